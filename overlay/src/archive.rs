@@ -1,0 +1,32 @@
+//! The archive as its readers see it.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tfr::{BlockHash, Height, Heights, RecordKind};
+
+/// Why the archive gave no record.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReadError {
+    /// The archive never had it.
+    #[error("{0}")]
+    NotArchived(String),
+    /// It is archived, but the group cannot supply it now.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+/// Verified history, for the gateway and the wallet tools.
+#[async_trait]
+pub trait Archive: Send + Sync + 'static {
+    /// The unbroken run of archived heights that ends at the archive's top. `None` while there is none.
+    fn heights(&self, kind: RecordKind) -> Option<Heights>;
+
+    /// The record of the block `hash` at `height`. If the archive has another block there, this one is not archived.
+    async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError>;
+
+    /// Call before putting `heights` back into the node: pruning spares them for `keep_for`, then removes them again.
+    /// A later call for the same heights replaces the time, so zero releases them.
+    async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()>;
+}

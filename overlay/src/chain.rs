@@ -1,0 +1,87 @@
+//! What the sidecar needs from the node beside it, and from the rules of its chain.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tfr::{BlockHash, Height, Heights, RecordKind};
+
+pub const HEADER_LEN: usize = 80;
+
+/// A block header. Only a [`Chain`] can read it.
+pub type Header = [u8; HEADER_LEN];
+
+/// Where a header sits in its chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub hash: BlockHash,
+    pub parent: BlockHash,
+}
+
+/// How a node deletes old blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PruneMode {
+    /// It keeps everything.
+    Never,
+    /// Only when told to: the mode that the sidecar needs.
+    Manual,
+    /// By itself, whether or not the blocks are archived.
+    Automatic,
+}
+
+/// A node's state at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NodeInfo {
+    /// Names the chain for people and for comparing: nodes are on one chain exactly when these are equal.
+    pub chain: String,
+    /// The node's best block.
+    pub height: Height,
+    /// The node holds every block from here to `height`.
+    pub first_block: Height,
+    pub prune_mode: PruneMode,
+    /// It is still downloading the chain.
+    pub syncing: bool,
+    /// What its blocks and spent outputs take on disk.
+    pub disk_bytes: u64,
+}
+
+/// Why the node gave no answer. Each text says what the operator can do.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ChainError {
+    /// It is down or still starting. Asking again later may work.
+    #[error("{0}")]
+    Unavailable(String),
+    /// It turned down our credentials.
+    #[error("{0}")]
+    Unauthorized(String),
+    /// It answered with an error, or with something that we cannot use.
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// A node, and the checks of its chain. The checks work while the node is down.
+#[async_trait]
+pub trait Chain: Send + Sync + 'static {
+    async fn info(&self) -> Result<NodeInfo, ChainError>;
+
+    /// The headers of the node's best chain, pruned blocks included. They link up.
+    /// `None` if that chain does not reach the last height.
+    async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError>;
+
+    /// A block, or the outputs that it spends. `None` only if the node says that it does not hold the data.
+    async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError>;
+
+    /// Lets the node delete blocks up to `height`. It may delete fewer, or none.
+    async fn prune(&self, height: Height) -> Result<(), ChainError>;
+
+    /// Pauses or resumes the node's download.
+    async fn set_downloading(&self, on: bool) -> Result<(), ChainError>;
+
+    fn link(&self, header: &Header) -> Link;
+
+    /// Checks that `block` is exactly what `header` commits to, at `height` of the chain named `chain`.
+    fn check_block(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<(), String>;
+
+    /// Checks that `spent` is well formed. Headers do not commit to it, so that is all that can be checked.
+    fn check_spent(&self, spent: &[u8]) -> Result<(), String>;
+}

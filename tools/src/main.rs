@@ -1,0 +1,3 @@
+//! The `gcblock` command.
+
+fn main() {}
