@@ -1,1 +1,3 @@
 //! Who is in a group and what it has agreed.
+
+pub mod text;
