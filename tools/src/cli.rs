@@ -1,0 +1,27 @@
+//! The command line, and which code runs each command.
+
+use clap::{Parser, Subcommand};
+
+use crate::commands;
+
+/// Lets a pruned Bitcoin node produce any block, by sharing the chain's history with a group.
+#[derive(Parser)]
+#[command(name = "gcblock", version)]
+pub(crate) struct Cli {
+    /// Print one JSON value on standard output
+    #[arg(long, global = true)]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Cli {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let json = self.json;
+        match self.command {}
+    }
+}
