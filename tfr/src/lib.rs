@@ -1,7 +1,26 @@
 //! Erasure codes, layouts, segments and their proofs. No network, disk or clock.
 
+mod body;
+mod code;
 mod digest;
+mod encoded;
+mod field;
+mod fragment_set;
+mod kernel;
+mod layout;
+mod manifest;
+pub mod merkle;
 mod numbers;
+mod plan;
+mod record;
 
+pub use body::{Body, BodyBuilder, DecodeError, FinishError, PushError};
+pub use code::{Code, CodeError, Recipe};
 pub use digest::{BlockHash, Digest, SegmentId};
+pub use encoded::Encoded;
+pub use fragment_set::{FragmentSet, MAX_FRAGMENTS};
+pub use layout::{Layout, LayoutError, MAX_SEATS, Scheme, UnknownScheme};
+pub use manifest::{Extent, MAX_RECORDS, MAX_SEGMENT_LEN, Manifest, ManifestError};
 pub use numbers::{FragmentNo, Height, Heights, LayoutId, Position, RecordKind, Seat, Variant};
+pub use plan::{PlanError, PlanRequest, plan};
+pub use record::{Codec, MAX_RECORD_LEN, Record, UnpackError};
