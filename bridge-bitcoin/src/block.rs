@@ -1,0 +1,202 @@
+//! Finds the transactions in a block's bytes, without copying them or building a tree of objects.
+
+use std::iter;
+
+use overlay::{HEADER_LEN, Header};
+
+use crate::wire::{Cursor, Hash, Malformed, sha256d, write_bytes, write_count};
+
+/// No valid block is longer.
+pub(crate) const MAX_BLOCK_LEN: usize = 4_000_000;
+/// What a coinbase spends.
+pub(crate) const NO_OUTPOINT: [u8; 36] = {
+    let mut outpoint = [0; 36];
+    (outpoint[32], outpoint[33], outpoint[34], outpoint[35]) = (0xff, 0xff, 0xff, 0xff);
+    outpoint
+};
+
+pub(crate) struct Block<'a> {
+    pub raw: &'a [u8],
+    pub header: &'a Header,
+    /// The first is a coinbase.
+    pub txs: Vec<Tx<'a>>,
+}
+
+impl<'a> Block<'a> {
+    /// Accepts only the one serialization that a block has.
+    pub(crate) fn parse(raw: &'a [u8]) -> Result<Self, Malformed> {
+        let mut cursor = Cursor(raw);
+        let header = cursor.array()?;
+        let txs = (0..cursor.count()?).map(|_| Tx::read(&mut cursor)).collect::<Result<Vec<_>, _>>()?;
+        cursor.finish()?;
+        let is_coinbase = |tx: &Tx| tx.inputs().map(|input| input.outpoint).eq([&NO_OUTPOINT]);
+        if txs.first().is_some_and(is_coinbase) { Ok(Self { raw, header, txs }) } else { Err(Malformed::NoCoinbase) }
+    }
+
+    pub(crate) fn stripped_len(&self) -> usize {
+        self.raw.len() - self.txs.iter().map(|tx| tx.raw.len() - tx.stripped_len()).sum::<usize>()
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        3 * self.stripped_len() + self.raw.len()
+    }
+
+    /// The block as a client from before segwit wants it.
+    pub(crate) fn without_witnesses(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.stripped_len());
+        out.extend_from_slice(&self.raw[..HEADER_LEN]);
+        write_count(&mut out, self.txs.len());
+        self.txs.iter().flat_map(Tx::stripped_parts).for_each(|part| out.extend_from_slice(part));
+        out
+    }
+}
+
+pub(crate) struct Tx<'a> {
+    pub raw: &'a [u8],
+    /// The inputs, then the outputs, each list after its count.
+    lists: &'a [u8],
+    outputs: &'a [u8],
+    /// Empty if it has none.
+    witnesses: &'a [u8],
+}
+
+impl<'a> Tx<'a> {
+    pub(crate) fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
+        let start = *cursor;
+        cursor.take(4)?;
+        let has_marker = cursor.0.first() == Some(&0);
+        if has_marker && cursor.array()? != &[0, 1] {
+            return Err(Malformed::BadFlags);
+        }
+        let inputs_start = *cursor;
+        let input_count = cursor.count()?;
+        for _ in 0..input_count {
+            Input::read(cursor)?;
+        }
+        let outputs_start = *cursor;
+        Outputs::read(cursor)?;
+        let witnesses_start = *cursor;
+        if has_marker {
+            let mut items = 0;
+            for _ in 0..input_count {
+                for _ in 0..cursor.count()? {
+                    cursor.bytes()?;
+                    items += 1;
+                }
+            }
+            if items == 0 {
+                return Err(Malformed::BadFlags);
+            }
+        }
+        let witnesses = cursor.since(witnesses_start);
+        cursor.take(4)?;
+        let (lists, outputs) = (witnesses_start.since(inputs_start), witnesses_start.since(outputs_start));
+        Ok(Self { raw: cursor.since(start), lists, outputs, witnesses })
+    }
+
+    fn stripped_parts(&self) -> [&'a [u8]; 3] {
+        [&self.raw[..4], self.lists, &self.raw[self.raw.len() - 4..]]
+    }
+
+    pub(crate) fn txid(&self) -> Hash {
+        sha256d(&self.stripped_parts())
+    }
+
+    pub(crate) fn has_witness(&self) -> bool {
+        !self.witnesses.is_empty()
+    }
+
+    fn stripped_len(&self) -> usize {
+        self.lists.len() + 8
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        3 * self.stripped_len() + self.raw.len()
+    }
+
+    pub(crate) fn version(&self) -> u32 {
+        u32::from_le_bytes(*self.raw.first_chunk().expect("a parsed transaction has a version"))
+    }
+
+    pub(crate) fn lock_time(&self) -> u32 {
+        u32::from_le_bytes(*self.raw.last_chunk().expect("a parsed transaction has a lock time"))
+    }
+
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = Input<'a>> + use<'a> {
+        list(self.lists, Input::read)
+    }
+
+    pub(crate) fn outputs(&self) -> Outputs<'a> {
+        Outputs(self.outputs)
+    }
+
+    /// The items of the first input's witness.
+    pub(crate) fn first_witness(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        list(self.witnesses, Cursor::bytes)
+    }
+}
+
+/// Walks a counted list that has been read once already, and so cannot fail.
+fn list<'a, T>(
+    bytes: &'a [u8],
+    read: fn(&mut Cursor<'a>) -> Result<T, Malformed>,
+) -> impl Iterator<Item = T> + use<'a, T> {
+    let mut cursor = Cursor(bytes);
+    let count = cursor.count().unwrap_or(0);
+    iter::from_fn(move || read(&mut cursor).ok()).take(count)
+}
+
+pub(crate) struct Input<'a> {
+    pub outpoint: &'a [u8; 36],
+    pub script: &'a [u8],
+    pub sequence: u32,
+}
+
+impl<'a> Input<'a> {
+    fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
+        Ok(Self { outpoint: cursor.array()?, script: cursor.bytes()?, sequence: u32::from_le_bytes(*cursor.array()?) })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output<'a> {
+    pub satoshis: i64,
+    pub script: &'a [u8],
+}
+
+impl<'a> Output<'a> {
+    fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
+        Ok(Self { satoshis: i64::from_le_bytes(*cursor.array()?), script: cursor.bytes()? })
+    }
+
+    pub(crate) fn write(self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.satoshis.to_le_bytes());
+        write_bytes(out, self.script);
+    }
+}
+
+/// A well-formed list of outputs after their count: those that a transaction makes, or those that it spends.
+#[derive(Clone, Copy)]
+pub(crate) struct Outputs<'a>(&'a [u8]);
+
+impl<'a> Outputs<'a> {
+    pub(crate) fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
+        let start = *cursor;
+        for _ in 0..cursor.count()? {
+            Output::read(cursor)?;
+        }
+        Ok(Self(cursor.since(start)))
+    }
+
+    pub(crate) fn raw(self) -> &'a [u8] {
+        self.0
+    }
+
+    pub(crate) fn iter(self) -> impl Iterator<Item = Output<'a>> + use<'a> {
+        list(self.0, Output::read)
+    }
+
+    pub(crate) fn satoshis(self) -> i64 {
+        self.iter().fold(0, |sum, output| sum.saturating_add(output.satoshis))
+    }
+}

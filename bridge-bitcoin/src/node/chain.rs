@@ -1,0 +1,240 @@
+//! The node as a [`Chain`]: by REST where it offers that, and by RPC otherwise.
+
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use overlay::{Chain, ChainError, Header, Link, NodeInfo, PruneMode};
+use parking_lot::Mutex;
+use reqwest::StatusCode;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::json;
+use tfr::{BlockHash, Height, Heights, RecordKind};
+
+use super::Node;
+use super::rpc::{RpcError, code};
+use crate::network::{Network, signet_name};
+use crate::spent::{self, VerboseBlock};
+use crate::{check, wire};
+
+/// The most that Core's REST gives at once.
+const HEADERS_PER_REQUEST: u32 = 2000;
+/// How often to start over when the best chain changes under a read of its headers.
+const HEADER_ATTEMPTS: usize = 3;
+/// The node may be restarted with REST, or upgraded, while we run.
+const REST_RETRY: Duration = Duration::from_secs(60);
+
+/// When each REST route was last found missing. Older nodes have only some of them.
+#[derive(Default)]
+pub(super) struct RestRoutes {
+    block: Mutex<Option<Instant>>,
+    spent: Mutex<Option<Instant>>,
+    headers: Mutex<Option<Instant>>,
+}
+
+enum RestAnswer {
+    Data(Bytes),
+    NotHeld,
+    NotOffered,
+}
+
+#[derive(Deserialize)]
+struct BlockchainInfo {
+    chain: String,
+    blocks: u32,
+    initialblockdownload: bool,
+    size_on_disk: u64,
+    pruned: bool,
+    #[serde(default)]
+    pruneheight: u32,
+    #[serde(default)]
+    automatic_pruning: bool,
+    signet_challenge: Option<String>,
+}
+
+impl Node {
+    async fn rest(&self, missing_since: &Mutex<Option<Instant>>, path: String) -> Result<RestAnswer, ChainError> {
+        if missing_since.lock().is_some_and(|since| since.elapsed() < REST_RETRY) {
+            return Ok(RestAnswer::NotOffered);
+        }
+        let (status, body) = self.rpc().rest(&path).await?;
+        // A route that does not exist is a 404 too, but only a real one names the block.
+        let text = || String::from_utf8_lossy(&body);
+        let about_block = || text().split_once(' ').is_some_and(|(first, _)| wire::hash_from_hex(first).is_some());
+        match status {
+            StatusCode::OK => Ok(RestAnswer::Data(body)),
+            StatusCode::NOT_FOUND if about_block() => Ok(RestAnswer::NotHeld),
+            StatusCode::INTERNAL_SERVER_ERROR => {
+                Err(ChainError::Failed(format!("the node failed to read {path}: {:.200}", text().trim())))
+            }
+            _ => {
+                *missing_since.lock() = Some(Instant::now());
+                Ok(RestAnswer::NotOffered)
+            }
+        }
+    }
+
+    async fn block(&self, hash: BlockHash) -> Result<Option<Bytes>, ChainError> {
+        let block = match self.rest(&self.0.rest.block, format!("block/{hash}.bin")).await? {
+            RestAnswer::Data(block) => block,
+            RestAnswer::NotHeld => return Ok(None),
+            RestAnswer::NotOffered => {
+                let reply = self.rpc().call::<String>("getblock", json!([hash.to_string(), 0])).await;
+                let Some(hex) = if_held(reply)? else { return Ok(None) };
+                const_hex::decode(hex).unwrap_or_default().into()
+            }
+        };
+        if block.first_chunk().is_none_or(|header| wire::link(header).hash != hash) {
+            return Err(ChainError::Failed(format!("the node gave other data for block {hash}: check its disk")));
+        }
+        Ok(Some(block))
+    }
+
+    async fn spent(&self, hash: BlockHash) -> Result<Option<Bytes>, ChainError> {
+        match self.rest(&self.0.rest.spent, format!("spenttxouts/{hash}.bin")).await? {
+            RestAnswer::Data(spent) => Ok(Some(spent)),
+            RestAnswer::NotHeld => Ok(None),
+            RestAnswer::NotOffered => {
+                let reply = self.rpc().call::<VerboseBlock>("getblock", json!([hash.to_string(), 3])).await;
+                let Some(block) = if_held(reply)? else { return Ok(None) };
+                match block.spent().map_err(|error| ChainError::Failed(error.to_string()))? {
+                    Some(spent) => Ok(Some(spent.into())),
+                    None => self.ensure_tells_spent().await.map(|()| None),
+                }
+            }
+        }
+    }
+
+    /// Before version 23, `getblock` leaves out spent outputs that the node does hold. Pruning would destroy them.
+    async fn ensure_tells_spent(&self) -> Result<(), ChainError> {
+        if self.version().await? < 230_000 {
+            let text = "this Bitcoin Core cannot tell which outputs a block spends: upgrade it to version 23 or later";
+            return Err(ChainError::Failed(text.to_owned()));
+        }
+        Ok(())
+    }
+
+    /// Core's version, such as 290100 for 29.1.
+    pub(crate) async fn version(&self) -> Result<u32, ChainError> {
+        #[derive(Deserialize)]
+        struct NetworkInfo {
+            version: u32,
+        }
+        Ok(self.rpc().call::<NetworkInfo>("getnetworkinfo", json!([])).await?.version)
+    }
+
+    /// The hashes of the best chain at `heights`. `None` if it does not reach one of them.
+    pub(crate) async fn hashes(&self, heights: Vec<Height>) -> Result<Option<Vec<BlockHash>>, ChainError> {
+        match self.rpc().batch::<String>("getblockhash", heights.into_iter().map(|height| json!([height.0]))).await {
+            Err(error) if error.is(code::INVALID_PARAMETER, "out of range") => Ok(None),
+            reply => {
+                let hashes = reply?.iter().map(|hash| wire::parse_block_hash(hash)).collect::<Option<_>>();
+                hashes.map(Some).ok_or_else(|| ChainError::Failed("the node's getblockhash gave no hash".to_owned()))
+            }
+        }
+    }
+
+    /// Headers from `first` on: fewer than `count` if the chain got shorter meanwhile.
+    async fn header_run(&self, first: u32, count: u32) -> Result<Bytes, ChainError> {
+        let Some(&[start]) = self.hashes(vec![Height(first)]).await?.as_deref() else { return Ok(Bytes::new()) };
+        let path = format!("headers/{start}.bin?count={count}");
+        if let RestAnswer::Data(run) = self.rest(&self.0.rest.headers, path).await? {
+            return Ok(run);
+        }
+        let hashes = self.hashes((first..first + count).map(Height).collect()).await?.unwrap_or_default();
+        let params = hashes.into_iter().map(|hash| json!([hash.to_string(), false]));
+        let hex = self.rpc().batch::<String>("getblockheader", params).await?.concat();
+        Ok(const_hex::decode(hex).unwrap_or_default().into())
+    }
+
+    fn chain_name(&self, info: &BlockchainInfo) -> String {
+        // Nodes before version 29 do not report their challenge.
+        let challenge = info.signet_challenge.as_ref().or(self.0.location.signet_challenge.as_ref());
+        match challenge.filter(|_| info.chain == "signet").map(const_hex::decode) {
+            Some(Ok(challenge)) => signet_name(&challenge),
+            _ => info.chain.clone(),
+        }
+    }
+}
+
+/// Turns the node's ways of saying that it has no such block into `None`.
+fn if_held<T>(reply: Result<T, RpcError>) -> Result<Option<T>, ChainError> {
+    match reply {
+        Err(error) if error.is(code::MISC, "not available") || error.is(code::NOT_FOUND, "Block not found") => Ok(None),
+        reply => Ok(Some(reply?)),
+    }
+}
+
+#[async_trait]
+impl Chain for Node {
+    async fn info(&self) -> Result<NodeInfo, ChainError> {
+        let info: BlockchainInfo = self.rpc().call("getblockchaininfo", json!([])).await?;
+        Ok(NodeInfo {
+            chain: self.chain_name(&info),
+            height: Height(info.blocks),
+            first_block: Height(info.pruneheight),
+            prune_mode: match (info.pruned, info.automatic_pruning) {
+                (false, _) => PruneMode::Never,
+                (true, false) => PruneMode::Manual,
+                (true, true) => PruneMode::Automatic,
+            },
+            syncing: info.initialblockdownload,
+            disk_bytes: info.size_on_disk,
+        })
+    }
+
+    async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {
+        let (first, last) = (heights.first().0, heights.last().0);
+        for _ in 0..HEADER_ATTEMPTS {
+            if last > self.rpc().call::<u32>("getblockcount", json!([])).await? {
+                return Ok(None);
+            }
+            let mut headers: Vec<Header> = Vec::with_capacity(heights.count() as usize);
+            for start in (first..=last).step_by(HEADERS_PER_REQUEST as usize) {
+                let run = self.header_run(start, HEADERS_PER_REQUEST.min(last - start + 1)).await?;
+                headers.extend_from_slice(run.as_chunks().0);
+            }
+            let mut parent = None;
+            let mut follows = |link: Link| parent.replace(link.hash).is_none_or(|parent| parent == link.parent);
+            if headers.len() as u64 == heights.count() && headers.iter().all(|header| follows(wire::link(header))) {
+                return Ok(Some(headers));
+            }
+        }
+        Err(ChainError::Unavailable(format!("the node's chain keeps changing at heights {heights}")))
+    }
+
+    async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError> {
+        match kind {
+            RecordKind::Block => self.block(block).await,
+            RecordKind::Spent => self.spent(block).await,
+            RecordKind::File => Ok(None),
+        }
+    }
+
+    async fn prune(&self, height: Height) -> Result<(), ChainError> {
+        match self.rpc().call::<IgnoredAny>("pruneblockchain", json!([height.0])).await {
+            Err(error) if !error.is(code::MISC, "too short for pruning") => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn set_downloading(&self, on: bool) -> Result<(), ChainError> {
+        self.rpc().call::<IgnoredAny>("setnetworkactive", json!([on])).await?;
+        Ok(())
+    }
+
+    fn link(&self, header: &Header) -> Link {
+        wire::link(header)
+    }
+
+    fn check_block(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<(), String> {
+        let network =
+            Network::of_chain(chain).ok_or_else(|| format!("the rules of the chain {chain:?} are unknown"))?;
+        check::check_block(network, height, header, block).map_err(|error| format!("block {height} is bad: {error}"))
+    }
+
+    fn check_spent(&self, record: &[u8]) -> Result<(), String> {
+        spent::parse(record).map(drop).map_err(|error| format!("a record of spent outputs is bad: {error}"))
+    }
+}

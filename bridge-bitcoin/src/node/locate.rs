@@ -1,0 +1,207 @@
+//! Finds the node's address and credentials as `bitcoin-cli` does, without touching the network.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use reqwest::Url;
+use serde::{Deserialize, Serialize};
+
+use super::conf::{Conf, network_named};
+use super::rpc::Credentials;
+use crate::network::{MAIN, NETWORKS, Network};
+
+/// What the operator said about the node. The rest comes from Core's data directory and `bitcoin.conf`.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct NodeOptions {
+    pub datadir: Option<PathBuf>,
+    pub conf: Option<PathBuf>,
+    pub network: Option<String>,
+    pub rpc_url: Option<String>,
+    pub cookie: Option<PathBuf>,
+    pub user: Option<String>,
+    pub password: Option<String>,
+}
+
+impl fmt::Debug for NodeOptions {
+    // The URL may hold a password too.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NodeOptions")
+            .field("datadir", &self.datadir)
+            .field("conf", &self.conf)
+            .field("network", &self.network)
+            .field("cookie", &self.cookie)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Why the node cannot be found. No variant repeats text that could hold a password.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LocateError {
+    #[error(
+        "Bitcoin Core's data directory {0} does not exist: name it with --bitcoin-datadir, \
+         or give --bitcoin-rpc and --bitcoin-cookie"
+    )]
+    NoDatadir(PathBuf),
+    #[error("cannot read {path}: {reason}")]
+    Unreadable { path: PathBuf, reason: String },
+    #[error("{path}, line {line}: {reason}")]
+    BadLine { path: PathBuf, line: usize, reason: &'static str },
+    #[error("bitcoin.conf chooses several networks: keep one of chain, regtest, signet, testnet and testnet4")]
+    ManyNetworks,
+    #[error("there is no network named {0:?}: use main, test, testnet4, signet or regtest")]
+    UnknownNetwork(String),
+    #[error("{0} in bitcoin.conf has no valid value: correct it, or give --bitcoin-rpc")]
+    BadSetting(&'static str),
+    #[error("the node's RPC address is not valid: write it like http://127.0.0.1:8332 (Core does not speak https)")]
+    BadUrl,
+    #[error("an RPC user was given without a password: add the password, or leave both out to use the cookie")]
+    NoPassword,
+    #[error("cannot set up an HTTP client: {0}")]
+    Client(String),
+}
+
+/// Where the node is, and what its configuration says that its RPC does not.
+pub(super) struct Location {
+    pub url: Url,
+    pub credentials: Credentials,
+    /// The `bitcoin.conf` that applies, whether or not it exists yet.
+    pub conf_path: Option<PathBuf>,
+    pub p2p_port: Option<u16>,
+    pub signet_challenge: Option<String>,
+}
+
+pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Location, LocateError> {
+    let mut given_url = options.rpc_url.as_deref().map(parse_url).transpose()?;
+    let in_url = given_url.as_mut().and_then(take_credentials);
+    let has_credentials = in_url.is_some() || options.cookie.is_some() || options.password.is_some();
+    // A node that is fully described may be on another machine, so the local default must not interfere.
+    let needs_files = options.datadir.is_some() || options.conf.is_some() || given_url.is_none() || !has_credentials;
+    let files = if needs_files { Files::read(options, default_datadir)? } else { Files::none(options)? };
+    let setting = |key| files.conf.get(files.network, key);
+    let password = |user: Option<&str>, password: &str| Credentials::Password {
+        user: user.or(setting("rpcuser")).unwrap_or_default().to_owned(),
+        password: password.to_owned(),
+    };
+
+    let credentials = if let Some(given) = &options.password {
+        password(options.user.as_deref(), given)
+    } else if let Some(credentials) = options.cookie.clone().map(Credentials::Cookie).or(in_url) {
+        credentials
+    } else if let Some(configured) = setting("rpcpassword") {
+        password(options.user.as_deref(), configured)
+    } else if options.user.is_some() {
+        return Err(LocateError::NoPassword);
+    } else if files.datadir.is_dir() {
+        let name = setting("rpccookiefile").unwrap_or(".cookie");
+        Credentials::Cookie(files.datadir.join(files.network.folder).join(name))
+    } else {
+        return Err(LocateError::NoDatadir(files.datadir));
+    };
+
+    let port = |key| setting(key).map(|text| parse_port(text).ok_or(LocateError::BadSetting(key))).transpose();
+    let (mut url, named_port) = match given_url {
+        Some(url) => (url, options.rpc_url.as_deref().and_then(port_in)),
+        None => {
+            let host = setting("rpcconnect").unwrap_or("127.0.0.1");
+            let url = parse_url(host).map_err(|_| LocateError::BadSetting("rpcconnect"))?;
+            (url, port("rpcport")?.or(port_in(host)))
+        }
+    };
+    let rpc_port = named_port.or(port("rpcport")?).unwrap_or(files.network.rpc_port);
+    url.set_port(Some(rpc_port)).map_err(|()| LocateError::BadUrl)?;
+    let p2p_port = setting("bind").and_then(port_in).or(port("port")?);
+    let signet_challenge = setting("signetchallenge").map(str::to_owned);
+    Ok(Location { url, credentials, p2p_port, signet_challenge, conf_path: files.conf_path })
+}
+
+pub(super) fn default_datadir() -> PathBuf {
+    let home = std::env::home_dir().unwrap_or_default();
+    home.join(if cfg!(target_os = "macos") { "Library/Application Support/Bitcoin" } else { ".bitcoin" })
+}
+
+/// What Core's files say.
+struct Files {
+    datadir: PathBuf,
+    conf_path: Option<PathBuf>,
+    conf: Conf,
+    network: &'static Network,
+}
+
+impl Files {
+    fn none(options: &NodeOptions) -> Result<Self, LocateError> {
+        let network = options.network.as_deref().map_or(Ok(&MAIN), network_named)?;
+        Ok(Self { datadir: PathBuf::new(), conf_path: None, conf: Conf::default(), network })
+    }
+
+    fn read(options: &NodeOptions, default_datadir: &Path) -> Result<Self, LocateError> {
+        let base = options.datadir.as_deref().unwrap_or(default_datadir);
+        if options.datadir.is_some() && !base.is_dir() {
+            return Err(LocateError::NoDatadir(base.to_owned()));
+        }
+        // Core takes a relative name from its data directory. People also mean the current one.
+        let conf_path = match &options.conf {
+            Some(path) if path.is_file() && !base.join(path).exists() => path.clone(),
+            Some(path) => base.join(path),
+            None => base.join("bitcoin.conf"),
+        };
+        let mut conf = Conf::default();
+        if options.conf.is_some() || conf_path.try_exists().unwrap_or(true) {
+            conf.read(&conf_path)?;
+        }
+        let given = options.network.as_deref().map(network_named).transpose()?;
+        let chosen = |conf: &Conf| if given.is_some() { Ok(given) } else { conf.network() };
+        for include in conf.includes(chosen(&conf)?.unwrap_or(&MAIN)) {
+            conf.read(&base.join(include))?;
+        }
+        let moved = conf.get(chosen(&conf)?.unwrap_or(&MAIN), "datadir").filter(|_| options.datadir.is_none());
+        let datadir = moved.map_or(base, Path::new).to_owned();
+        let network = chosen(&conf)?.or_else(|| only_network_in(&datadir)).unwrap_or(&MAIN);
+        Ok(Self { datadir, conf_path: Some(conf_path), conf, network })
+    }
+}
+
+/// A network chosen on bitcoind's command line shows only in which folder it has used.
+fn only_network_in(datadir: &Path) -> Option<&'static Network> {
+    let is_used =
+        |network: &&Network| ["chainstate", ".cookie"].iter().any(|n| datadir.join(network.folder).join(n).exists());
+    let mut used = NETWORKS.iter().filter(is_used);
+    used.next().filter(|_| used.next().is_none())
+}
+
+fn parse_url(text: &str) -> Result<Url, LocateError> {
+    let text = text.trim();
+    let full = if text.contains("://") {
+        text.to_owned()
+    } else if text.parse::<std::net::Ipv6Addr>().is_ok() {
+        format!("http://[{text}]")
+    } else {
+        format!("http://{text}")
+    };
+    Url::parse(&full).ok().filter(|url| url.scheme() == "http" && url.has_host()).ok_or(LocateError::BadUrl)
+}
+
+fn parse_port(text: &str) -> Option<u16> {
+    text.parse().ok().filter(|port| *port != 0)
+}
+
+/// The port written in an address. `Url` cannot tell an absent port from port 80.
+fn port_in(address: &str) -> Option<u16> {
+    let authority = address.trim().rsplit("://").next()?.split('/').next()?.rsplit('@').next()?;
+    let (host, port) = authority.rsplit_once(':')?;
+    parse_port(port).filter(|_| !host.contains(':') || host.ends_with(']'))
+}
+
+/// Moves a user and password out of `url`, which is printed in messages.
+fn take_credentials(url: &mut Url) -> Option<Credentials> {
+    let decode = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let credentials =
+        url.password().map(|p| Credentials::Password { user: decode(url.username()), password: decode(p) });
+    // These fail only for a URL without a host.
+    let _ = (url.set_password(None), url.set_username(""));
+    credentials
+}
+
+#[cfg(test)]
+#[path = "locate_tests.rs"]
+mod tests;

@@ -1,0 +1,62 @@
+//! The Bitcoin Core node beside the sidecar.
+
+mod chain;
+mod conf;
+mod locate;
+pub(crate) mod rpc;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use locate::{LocateError, NodeOptions};
+
+use self::chain::RestRoutes;
+use self::locate::Location;
+use self::rpc::Rpc;
+
+/// A handle to the node. It holds no connection, so it outlasts the node's restarts, and clones are cheap.
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    rpc: Rpc,
+    location: Location,
+    rest: RestRoutes,
+}
+
+impl Node {
+    /// Works out where the node is and how to log in. The node need not be running.
+    pub fn locate(options: &NodeOptions) -> Result<Self, LocateError> {
+        let location = locate::locate(options, &locate::default_datadir())?;
+        let rpc = Rpc::new(&location.url, location.credentials.clone())
+            .map_err(|error| LocateError::Client(error.to_string()))?;
+        Ok(Self(Arc::new(Inner { rpc, location, rest: RestRoutes::default() })))
+    }
+
+    /// The address of its RPC port, without credentials.
+    pub fn url(&self) -> &str {
+        &self.0.rpc.base
+    }
+
+    /// Where its `bitcoin.conf` is or would be. `None` if it was found without its data directory.
+    pub fn conf_path(&self) -> Option<&Path> {
+        self.0.location.conf_path.as_deref()
+    }
+
+    pub(crate) fn rpc(&self) -> &Rpc {
+        &self.0.rpc
+    }
+
+    /// Its P2P address, as far as its configuration tells.
+    pub(crate) fn p2p_address(&self, default_port: u16) -> String {
+        let Location { url, p2p_port, .. } = &self.0.location;
+        format!("{}:{}", url.host_str().unwrap_or_default(), p2p_port.unwrap_or(default_port))
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Node").field(&self.url()).finish()
+    }
+}

@@ -1,0 +1,255 @@
+//! Core's HTTP interface: JSON-RPC calls under our own credentials, and REST.
+
+use std::error::Error;
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::Bytes;
+use overlay::ChainError;
+use reqwest::{RequestBuilder, StatusCode, Url};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+/// Core can be busy for minutes while it writes its coins to a slow disk.
+const CALL_TIMEOUT: Duration = Duration::from_secs(300);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Well under the 30 s after which Core closes an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long to wait before each new try when Core's work queue is full.
+const BUSY_PAUSES_MS: [u64; 4] = [20, 100, 400, 1000];
+
+/// Core's error codes.
+pub(crate) mod code {
+    pub(crate) const MISC: i64 = -1;
+    pub(crate) const NOT_FOUND: i64 = -5;
+    pub(crate) const INVALID_PARAMETER: i64 = -8;
+    pub(crate) const WARMING_UP: i64 = -28;
+    pub(crate) const NO_SUCH_METHOD: i64 = -32601;
+    pub(crate) const PARSE: i64 = -32700;
+}
+
+/// It holds a password, so it has no `Debug`.
+#[derive(Clone)]
+pub(super) enum Credentials {
+    Cookie(PathBuf),
+    Password { user: String, password: String },
+}
+
+impl Credentials {
+    /// Core writes a new cookie at each start, so the file is read for every request.
+    fn current(&self) -> Result<(String, String), ChainError> {
+        let path = match self {
+            Self::Password { user, password } => return Ok((user.clone(), password.clone())),
+            Self::Cookie(path) => path,
+        };
+        let shown = path.display();
+        let bytes = std::fs::read(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => ChainError::Unavailable(format!(
+                "there is no cookie at {shown}: start bitcoind, or name its data directory with --bitcoin-datadir"
+            )),
+            _ => ChainError::Unauthorized(format!(
+                "cannot read the cookie {shown}: {error}; run as the node's user, \
+                 or join its group and put rpccookieperms=group in bitcoin.conf"
+            )),
+        })?;
+        let text = grouping::text::decode(&bytes).unwrap_or_default();
+        let (user, password) = text.trim().split_once(':').ok_or_else(|| {
+            ChainError::Unauthorized(format!("{shown} is not a cookie: name the node's .cookie with --bitcoin-cookie"))
+        })?;
+        Ok((user.to_owned(), password.to_owned()))
+    }
+
+    fn refusal(&self) -> String {
+        match self {
+            Self::Cookie(path) => format!("the cookie {}: check that it is this node's", path.display()),
+            Self::Password { user, .. } => format!("the password of {user:?}: check rpcauth or rpcpassword"),
+        }
+    }
+}
+
+/// An error object in a reply.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, serde::Serialize)]
+pub(crate) struct Refusal {
+    pub code: i64,
+    pub message: String,
+}
+
+impl Refusal {
+    pub(crate) fn new(code: i64, message: impl Into<String>) -> Self {
+        Self { code, message: message.into() }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RpcError {
+    #[error("the node answered {method} with error {}: {}", refusal.code, refusal.message)]
+    Refused { method: &'static str, refusal: Refusal },
+    #[error(transparent)]
+    NoAnswer(#[from] ChainError),
+}
+
+impl RpcError {
+    /// Whether the node refused with `code`, in words that include `words`.
+    pub(crate) fn is(&self, code: i64, words: &str) -> bool {
+        matches!(self, Self::Refused { refusal, .. } if refusal.code == code && refusal.message.contains(words))
+    }
+}
+
+impl From<RpcError> for ChainError {
+    fn from(error: RpcError) -> Self {
+        match error {
+            RpcError::NoAnswer(error) => error,
+            RpcError::Refused { .. } => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Reply<'a> {
+    #[serde(borrow)]
+    result: Option<&'a RawValue>,
+    error: Option<Refusal>,
+}
+
+impl Reply<'_> {
+    fn into_result<T: DeserializeOwned>(self, method: &'static str) -> Result<T, RpcError> {
+        match self.error {
+            Some(Refusal { code: code::WARMING_UP, message }) => {
+                Err(ChainError::Unavailable(format!("the node is starting: {message}")).into())
+            }
+            Some(refusal) => Err(RpcError::Refused { method, refusal }),
+            None => Ok(parse(method, self.result.map_or("null", RawValue::get).as_bytes())?),
+        }
+    }
+}
+
+fn parse<'a, T: Deserialize<'a>>(method: &str, bytes: &'a [u8]) -> Result<T, ChainError> {
+    serde_json::from_slice(bytes).map_err(|error| {
+        ChainError::Failed(format!("cannot read the answer to {method} ({error}): is this Bitcoin Core's RPC port?"))
+    })
+}
+
+pub(crate) struct Rpc {
+    pub http: reqwest::Client,
+    /// Without a trailing slash or credentials.
+    pub base: String,
+    credentials: Credentials,
+}
+
+impl Rpc {
+    pub(super) fn new(url: &Url, credentials: Credentials) -> reqwest::Result<Self> {
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(16)
+            .build()?;
+        Ok(Self { http, base: url.as_str().trim_end_matches('/').to_owned(), credentials })
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, RpcError> {
+        self.call_at("/", Some(CALL_TIMEOUT), method, params).await
+    }
+
+    /// A call to `path`, which may name a wallet. Without a `timeout` it takes as long as it needs.
+    pub(crate) async fn call_at<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        timeout: Option<Duration>,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T, RpcError> {
+        let body = self.post(path, timeout, method, request(method, params)).await?;
+        parse::<Reply>(method, &body)?.into_result(method)
+    }
+
+    /// Calls `method` once for each of `params`, in one request.
+    pub(crate) async fn batch<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: impl IntoIterator<Item = Value>,
+    ) -> Result<Vec<T>, RpcError> {
+        let calls: Vec<Value> = params.into_iter().map(|params| request(method, params)).collect();
+        let count = calls.len();
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        let body = self.post("/", Some(CALL_TIMEOUT), method, calls.into()).await?;
+        let replies: Vec<Reply> = parse(method, &body)?;
+        if replies.len() != count {
+            let text = format!("the node gave {} answers to {count} calls of {method}", replies.len());
+            return Err(ChainError::Failed(text).into());
+        }
+        replies.into_iter().map(|reply| reply.into_result(method)).collect()
+    }
+
+    async fn post(
+        &self,
+        path: &str,
+        timeout: Option<Duration>,
+        method: &str,
+        body: Value,
+    ) -> Result<Bytes, ChainError> {
+        let body = Bytes::from(body.to_string());
+        loop {
+            let sent = self.credentials.current()?;
+            let build = || {
+                let request = self.http.post(format!("{}{path}", self.base)).body(body.clone());
+                let request = request.header("content-type", "application/json").basic_auth(&sent.0, Some(&sent.1));
+                if let Some(timeout) = timeout { request.timeout(timeout) } else { request }
+            };
+            return match self.send(build).await? {
+                (StatusCode::UNAUTHORIZED, _) if self.credentials.current()? != sent => continue,
+                (StatusCode::UNAUTHORIZED, _) => Err(ChainError::Unauthorized(format!(
+                    "the node at {} turned down {}",
+                    self.base,
+                    self.credentials.refusal()
+                ))),
+                (StatusCode::FORBIDDEN, _) => Err(ChainError::Unauthorized(format!(
+                    "the node at {} forbids {method}: check rpcallowip and rpcwhitelist in bitcoin.conf",
+                    self.base
+                ))),
+                (_, body) => Ok(body),
+            };
+        }
+    }
+
+    pub(crate) async fn rest(&self, path: &str) -> Result<(StatusCode, Bytes), ChainError> {
+        self.send(|| self.http.get(format!("{}/rest/{path}", self.base)).timeout(CALL_TIMEOUT)).await
+    }
+
+    async fn send(&self, build: impl Fn() -> RequestBuilder) -> Result<(StatusCode, Bytes), ChainError> {
+        let mut pauses = BUSY_PAUSES_MS.into_iter();
+        loop {
+            let response = build().send().await.map_err(|error| self.unreachable(&error))?;
+            let status = response.status();
+            let body = response.bytes().await.map_err(|error| self.unreachable(&error))?;
+            if status != StatusCode::SERVICE_UNAVAILABLE {
+                return Ok((status, body));
+            }
+            let reason = String::from_utf8_lossy(&body);
+            match pauses.next().filter(|_| reason.contains("queue")) {
+                Some(pause) => tokio::time::sleep(Duration::from_millis(pause)).await,
+                None => return Err(ChainError::Unavailable(format!("the node is not ready: {:.200}", reason.trim()))),
+            }
+        }
+    }
+
+    pub(crate) fn unreachable(&self, error: &(dyn Error + 'static)) -> ChainError {
+        let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+        ChainError::Unavailable(format!(
+            "cannot reach the node at {}: {cause}; check that bitcoind runs there, with server=1",
+            self.base
+        ))
+    }
+}
+
+fn request(method: &str, params: Value) -> Value {
+    let mut request = json!({ "id": 0, "method": method });
+    request["params"] = params;
+    request
+}

@@ -1,0 +1,148 @@
+//! A real Bitcoin Core on regtest, for the tests named `real_core`. It listens on loopback and finds no peers.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use bridge_bitcoin::NodeOptions;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+/// Another process may take a port between our choosing it and Core's binding it.
+const START_ATTEMPTS: usize = 3;
+
+/// A running bitcoind. Dropping it kills it and removes its data.
+pub struct Core {
+    child: Child,
+    datadir: TempDir,
+    rpc: SocketAddr,
+    p2p: SocketAddr,
+}
+
+impl Core {
+    /// Starts `$BITCOIND_EXE` and waits until it answers. Its ports are in the `bitcoin.conf` of its data directory.
+    pub fn start(extra_args: &[&str]) -> Self {
+        let mut log = String::new();
+        for _ in 0..START_ATTEMPTS {
+            let datadir = tempfile::tempdir().expect("a temporary folder");
+            let [rpc, p2p] = free_addresses();
+            let conf = format!(
+                "regtest=1\ndnsseed=0\nfixedseeds=0\nnatpmp=0\nlistenonion=0\ndiscover=0\n\
+                 dbcache=16\npar=1\nkeypool=20\nfallbackfee=0.0002\nunsafesqlitesync=1\n\
+                 [regtest]\nrpcport={}\nrpcbind=127.0.0.1\nrpcallowip=127.0.0.1\nbind={p2p}\n",
+                rpc.port()
+            );
+            std::fs::write(datadir.path().join("bitcoin.conf"), conf).expect("writing bitcoin.conf");
+            let mut core = Self { child: spawn(datadir.path(), extra_args), datadir, rpc, p2p };
+            match core.wait_until_ready() {
+                Ok(()) => return core,
+                Err(errors) => log = errors,
+            }
+        }
+        panic!("bitcoind did not start: {log}");
+    }
+
+    /// Stops it cleanly, and starts it again on the same data and ports.
+    pub fn restart(&mut self, extra_args: &[&str]) {
+        self.call("stop", json!([])).expect("bitcoind takes `stop`");
+        self.child.wait().expect("bitcoind exits");
+        self.child = spawn(self.datadir(), extra_args);
+        self.wait_until_ready().expect("bitcoind starts again");
+    }
+
+    fn wait_until_ready(&mut self) -> Result<(), String> {
+        let started = Instant::now();
+        while self.call("getblockcount", json!([])).is_err() {
+            if started.elapsed() > START_TIMEOUT || self.child.try_wait().is_ok_and(|status| status.is_some()) {
+                return Err(std::fs::read_to_string(self.datadir().join("stderr")).unwrap_or_default());
+            }
+            std::thread::sleep(Duration::from_millis(25));
+        }
+        Ok(())
+    }
+
+    pub fn datadir(&self) -> &Path {
+        self.datadir.path()
+    }
+
+    pub fn rpc_address(&self) -> SocketAddr {
+        self.rpc
+    }
+
+    pub fn rpc_url(&self) -> String {
+        format!("http://{}", self.rpc)
+    }
+
+    pub fn cookie_path(&self) -> PathBuf {
+        self.datadir().join("regtest/.cookie")
+    }
+
+    pub fn p2p_address(&self) -> SocketAddr {
+        self.p2p
+    }
+
+    /// Names it by its data directory alone, as an operator would.
+    pub fn node_options(&self) -> NodeOptions {
+        NodeOptions { datadir: Some(self.datadir().to_owned()), ..NodeOptions::default() }
+    }
+
+    /// The call's result, or its error object as JSON text.
+    pub fn call(&self, method: &str, params: Value) -> Result<Value, String> {
+        self.call_at("/", method, params)
+    }
+
+    /// A call to a path such as `/wallet/NAME`.
+    pub fn call_at(&self, path: &str, method: &str, params: Value) -> Result<Value, String> {
+        let cookie = std::fs::read_to_string(self.cookie_path()).map_err(|error| error.to_string())?;
+        let body = json!({ "id": 1, "method": method, "params": params }).to_string();
+        let (status, reply) = exchange(self.rpc, path, &cookie, Some(&body)).map_err(|error| error.to_string())?;
+        let mut reply: Value = serde_json::from_slice(&reply).map_err(|_| format!("HTTP status {status}"))?;
+        if reply["error"].is_null() { Ok(reply["result"].take()) } else { Err(reply["error"].to_string()) }
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+fn spawn(datadir: &Path, extra_args: &[&str]) -> Child {
+    let exe = std::env::var_os("BITCOIND_EXE").expect("this test needs BITCOIND_EXE, the path of bitcoind");
+    Command::new(exe)
+        .arg(format!("-datadir={}", datadir.display()))
+        .arg("-printtoconsole=0")
+        .args(extra_args)
+        .stdout(Stdio::null())
+        .stderr(std::fs::File::create(datadir.join("stderr")).expect("a file for bitcoind's errors"))
+        .spawn()
+        .expect("BITCOIND_EXE can be run")
+}
+
+/// Loopback addresses that nothing listens on just now.
+pub fn free_addresses<const N: usize>() -> [SocketAddr; N] {
+    let listeners = [(); N].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port"));
+    listeners.map(|listener| listener.local_addr().expect("a bound socket has an address"))
+}
+
+/// One HTTP request, a POST if it has a body, as `user:password`. Gives the status and the body.
+pub fn exchange(to: SocketAddr, path: &str, login: &str, body: Option<&str>) -> std::io::Result<(u16, Vec<u8>)> {
+    let (method, body) = body.map_or(("GET", ""), |body| ("POST", body));
+    let login = data_encoding::BASE64.encode(login.as_bytes());
+    let head =
+        format!("Host: {to}\r\nConnection: close\r\nAuthorization: Basic {login}\r\nContent-Length: {}", body.len());
+    let mut stream = TcpStream::connect(to)?;
+    stream.set_read_timeout(Some(Duration::from_secs(300)))?;
+    stream.write_all(format!("{method} {path} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())?;
+    let mut reply = Vec::new();
+    stream.read_to_end(&mut reply)?;
+    let status = reply.get(9..12).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+    match (status, reply.windows(4).position(|bytes| bytes == b"\r\n\r\n")) {
+        (Some(status), Some(head_len)) => Ok((status, reply.split_off(head_len + 4))),
+        _ => Err(std::io::ErrorKind::InvalidData.into()),
+    }
+}
