@@ -1,5 +1,7 @@
 //! The running sidecar: network, store, sealing, reading, repair and pruning. It knows nothing of Bitcoin.
 
+pub mod net;
+
 mod archive;
 mod chain;
 mod transport;

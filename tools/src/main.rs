@@ -2,6 +2,8 @@
 
 mod cli;
 mod commands;
+#[allow(dead_code)] // Until `run` uses it.
+mod net_args;
 
 use std::process::ExitCode;
 

@@ -1,0 +1,114 @@
+//! The real [`Transport`]: libp2p over TCP, Noise and Yamux, with relays and hole punching for members behind NAT.
+//!
+//! Each request has a stream of its own, which the caller's task reads and writes. So a caller that gives up resets the
+//! stream and frees its place at once, and no fragment passes through the task that drives the swarm.
+
+mod address;
+mod call;
+mod config;
+mod driver;
+mod peers;
+mod reach;
+mod serve;
+mod shaping;
+mod socket;
+mod streams;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use grouping::{MemberId, SecretKey};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::{Access, Inbox, Lane, Transport, TransportError};
+pub use config::{NetConfig, NetError, Shaping};
+use driver::Command;
+pub use driver::NetworkDriver;
+use peers::Shared;
+use wire::Kind;
+
+/// Requests that the sidecar has not picked up yet. Each peer's own limits keep it from filling this.
+const INBOX_LEN: usize = 256;
+
+/// This sidecar's end of the network. It works while its [`NetworkDriver`] runs.
+pub struct Network {
+    shared: Arc<Shared>,
+    /// Dropping this stops the driver.
+    _running: oneshot::Sender<()>,
+}
+
+impl Network {
+    /// Returns once every address is being listened on.
+    pub async fn start(identity: &SecretKey, config: NetConfig) -> Result<(Arc<Self>, Inbox, NetworkDriver), NetError> {
+        let (requests, inbox) = mpsc::channel(INBOX_LEN);
+        let (commands, command_queue) = mpsc::channel(INBOX_LEN);
+        let (running, stopped) = oneshot::channel();
+        let shared = Arc::new(Shared::new(identity.id(), config.shaping.clone(), requests, commands));
+        let driver = NetworkDriver::start(identity, &config, shared.clone(), command_queue, stopped).await?;
+        Ok((Arc::new(Self { shared, _running: running }), inbox, driver))
+    }
+
+    pub fn id(&self) -> MemberId {
+        self.shared.local
+    }
+
+    /// The bytes sent and received so far, before encryption and without TCP's own.
+    pub fn traffic(&self) -> (u64, u64) {
+        self.shared.traffic.totals()
+    }
+
+    /// Connects to whichever sidecar listens at `address`, and remembers it there.
+    pub async fn introduce(&self, address: &str) -> Result<MemberId, TransportError> {
+        let (address, expected) = address::parse_with_peer(address)
+            .ok_or_else(|| TransportError::Unreachable(format!("{address:?} {}", address::EXPECTED_FORM)))?;
+        let addresses = address::resolve(vec![address.clone()]).await;
+        let address = addresses.first().cloned().ok_or_else(|| call::unreachable("its name does not resolve"))?;
+        let peer = self.shared.ask(|done| Command::DialAt { address: address.clone(), expected, done }).await??;
+        self.shared.remember(peer, vec![address]);
+        Ok(peer)
+    }
+
+    /// The shortest of a few round trips to `peer`. The peer can make it look longer, but not shorter.
+    pub async fn round_trip(&self, peer: MemberId, timeout: Duration) -> Result<Duration, TransportError> {
+        call::within(timeout, call::round_trip(&self.shared, peer)).await
+    }
+}
+
+#[async_trait]
+impl Transport for Network {
+    async fn request(
+        &self,
+        to: MemberId,
+        lane: Lane,
+        bytes: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes, TransportError> {
+        let kind = match lane {
+            Lane::Control => Kind::Control,
+            Lane::Bulk => Kind::Bulk,
+        };
+        call::within(timeout, call::request(&self.shared, to, kind, &bytes)).await
+    }
+
+    fn learn(&self, peer: MemberId, addresses: &[String]) {
+        let usable = addresses.iter().take(4 * address::MAX_ADDRESSES).filter_map(|text| address::parse(text));
+        self.shared.remember(peer, usable.take(address::MAX_ADDRESSES).collect());
+    }
+
+    fn set_access(&self, access: Access) {
+        *self.shared.access.write() = access;
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.shared.whereabouts.lock().addresses.iter().map(ToString::to_string).collect()
+    }
+
+    fn reached(&self) -> String {
+        self.shared.whereabouts.lock().summary.clone()
+    }
+}

@@ -1,0 +1,256 @@
+//! The libp2p behaviour that decides which connections stay, and hands their streams to callers and to `serve`.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::swarm::handler::ConnectionEvent;
+use libp2p::swarm::{
+    CloseConnection, ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
+    NetworkBehaviour, StreamUpgradeError, SubstreamProtocol, ToSwarm,
+};
+use libp2p::{Multiaddr, PeerId, StreamProtocol};
+use tokio::sync::mpsc;
+
+use super::peers::{Link, Opener, Peer, Shared};
+use super::serve::Caller;
+use super::{address, call, wire};
+use crate::TransportError;
+
+/// Two that crossed, one through a relay, and one that tested whether the peer is reachable.
+const CONNECTIONS_PER_PEER: usize = 4;
+/// Unfinished handshakes from one address, and from all addresses at which no member has been seen.
+const HANDSHAKES_PER_IP: usize = 64;
+const STRANGER_HANDSHAKES: usize = 192;
+/// A live peer acknowledges a new stream at once. One that sends nothing at all for this long is gone, although TCP
+/// would wait for a quarter of an hour.
+const SILENCE: Duration = Duration::from_secs(20);
+/// A stream's first bytes may queue behind fragments on a slow uplink.
+const NEGOTIATION_TIME: Duration = Duration::from_secs(60);
+
+struct Connection {
+    peer_id: PeerId,
+    peer: Arc<Peer>,
+    ip: Option<IpAddr>,
+    is_inbound: bool,
+}
+
+pub(super) struct Streams {
+    shared: Arc<Shared>,
+    outsider_connections: usize,
+    handshakes: HashMap<ConnectionId, Option<IpAddr>>,
+    /// IDs rise with time, so the oldest comes first.
+    connections: BTreeMap<ConnectionId, Connection>,
+    member_ips: HashMap<PeerId, IpAddr>,
+    closing: VecDeque<(PeerId, ConnectionId)>,
+}
+
+impl Streams {
+    pub(super) fn new(shared: Arc<Shared>, outsider_connections: usize) -> Self {
+        let (handshakes, connections, member_ips, closing) = Default::default();
+        Self { shared, outsider_connections, handshakes, connections, member_ips, closing }
+    }
+
+    /// The members that are connected, once for each connection.
+    pub(super) fn members(&self) -> impl Iterator<Item = (PeerId, &Arc<Peer>)> {
+        self.connections.values().filter(|c| self.shared.is_member(c.peer.id)).map(|c| (c.peer_id, &c.peer))
+    }
+
+    /// Closes what has gone silent or been banned.
+    pub(super) fn sweep(&mut self) {
+        let is_silent = |peer: &Peer| peer.silent_since.lock().is_some_and(|since| since.elapsed() > SILENCE);
+        let unwanted = self.connections.iter().filter(|(_, c)| is_silent(&c.peer) || self.is_banned(&c.peer, c.ip));
+        for id in unwanted.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.close(id);
+        }
+        let members = self.connections.values().filter(|c| self.shared.is_member(c.peer.id));
+        self.member_ips.extend(members.filter_map(|c| Some((c.peer_id, c.ip?))));
+    }
+
+    fn is_banned(&self, peer: &Peer, ip: Option<IpAddr>) -> bool {
+        let access = self.shared.access.read();
+        !access.members.contains(&peer.id) && ip.is_some_and(|ip| access.banned_ips.contains(&ip))
+    }
+
+    fn admit(
+        &mut self,
+        id: ConnectionId,
+        peer_id: PeerId,
+        ip: Option<IpAddr>,
+        dialled: Option<Multiaddr>,
+        is_inbound: bool,
+    ) -> Result<Handler, ConnectionDenied> {
+        let member = address::member_id(peer_id).ok_or_else(|| ConnectionDenied::new("its key is not Ed25519"))?;
+        let peer = self.shared.peer(member);
+        if self.is_banned(&peer, ip) {
+            return Err(ConnectionDenied::new("its address is banned"));
+        }
+        // The newest connection is the likeliest to be alive, so it is an old one that makes room.
+        let oldest =
+            Some(peer.links.borrow()).filter(|links| links.len() >= CONNECTIONS_PER_PEER).map(|links| links[0].id);
+        if let Some(surplus) = oldest.or_else(|| self.surplus_outsider(is_inbound && !self.shared.is_member(member))) {
+            self.close(surplus);
+        }
+        let (open, opens) = mpsc::channel(1);
+        peer.links.send_modify(|links| links.push(Link { id, ip, dialled, open }));
+        *peer.silent_since.lock() = None;
+        self.connections.insert(id, Connection { peer_id, peer: peer.clone(), ip, is_inbound });
+        Ok(Handler { caller: Caller { shared: self.shared.clone(), peer, ip }, opens })
+    }
+
+    /// When outsiders fill their share, the oldest connection of the address that has most. A flood then displaces itself.
+    fn surplus_outsider(&self, one_is_coming: bool) -> Option<ConnectionId> {
+        let is_outsider = |c: &Connection| one_is_coming && c.is_inbound && !self.shared.is_member(c.peer.id);
+        let outsiders: Vec<_> = self.connections.iter().filter(|(_, c)| is_outsider(c)).collect();
+        let mut counts = HashMap::new();
+        outsiders.iter().for_each(|(_, c)| *counts.entry(c.ip).or_insert(0) += 1);
+        let busiest = outsiders.iter().rev().max_by_key(|(_, c)| counts[&c.ip]);
+        busiest.filter(|_| outsiders.len() >= self.outsider_connections).map(|&(&id, _)| id)
+    }
+
+    fn close(&mut self, id: ConnectionId) {
+        if let Some(peer_id) = self.forget(id) {
+            self.closing.push_back((peer_id, id));
+        }
+    }
+
+    fn forget(&mut self, id: ConnectionId) -> Option<PeerId> {
+        self.handshakes.remove(&id);
+        let connection = self.connections.remove(&id)?;
+        connection.peer.links.send_modify(|links| links.retain(|link| link.id != id));
+        Some(connection.peer_id)
+    }
+}
+
+/// The far end's address, unless `route` goes through a relay.
+fn direct_ip(route: &Multiaddr, far_end: &Multiaddr) -> Option<IpAddr> {
+    address::ip(far_end).filter(|_| !address::is_relayed(route))
+}
+
+impl NetworkBehaviour for Streams {
+    type ConnectionHandler = Handler;
+    type ToSwarm = Infallible;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let ip = direct_ip(local, remote);
+        let is_known = ip.is_some_and(|ip| self.member_ips.values().any(|&known| known == ip));
+        let from_there = self.handshakes.values().filter(|&&other| other == ip).count();
+        if from_there >= HANDSHAKES_PER_IP || !is_known && self.handshakes.len() >= STRANGER_HANDSHAKES {
+            return Err(ConnectionDenied::new("too many handshakes are under way"));
+        }
+        self.handshakes.insert(id, ip);
+        Ok(())
+    }
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<Handler, ConnectionDenied> {
+        self.handshakes.remove(&id);
+        self.admit(id, peer, direct_ip(local, remote), None, true)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        remote: &Multiaddr,
+        _: Endpoint,
+        port: PortUse,
+    ) -> Result<Handler, ConnectionDenied> {
+        let ip = direct_ip(remote, remote);
+        // Our own dials take a new port. Hole punching reuses the listening one.
+        let dialled = address::usable(remote.clone()).filter(|_| ip.is_some() && port == PortUse::New);
+        self.admit(id, peer, ip, dialled, false)
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        match event {
+            FromSwarm::ConnectionClosed(closed) => self.forget(closed.connection_id),
+            FromSwarm::ListenFailure(failure) => self.forget(failure.connection_id),
+            FromSwarm::DialFailure(failure) => self.forget(failure.connection_id),
+            _ => None,
+        };
+    }
+
+    fn on_connection_handler_event(&mut self, _: PeerId, _: ConnectionId, event: Infallible) {
+        match event {}
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, Infallible>> {
+        match self.closing.pop_front() {
+            Some((peer_id, id)) => {
+                Poll::Ready(ToSwarm::CloseConnection { peer_id, connection: CloseConnection::One(id) })
+            }
+            None => Poll::Pending,
+        }
+    }
+}
+
+/// Opens and accepts the streams of one connection.
+pub(super) struct Handler {
+    caller: Caller,
+    opens: mpsc::Receiver<Opener>,
+}
+
+type Upgrade = ReadyUpgrade<StreamProtocol>;
+
+fn protocol<Info>(info: Info) -> SubstreamProtocol<Upgrade, Info> {
+    SubstreamProtocol::new(ReadyUpgrade::new(wire::PROTOCOL), info).with_timeout(NEGOTIATION_TIME)
+}
+
+impl ConnectionHandler for Handler {
+    type FromBehaviour = Infallible;
+    type ToBehaviour = Infallible;
+    type InboundProtocol = Upgrade;
+    type OutboundProtocol = Upgrade;
+    type InboundOpenInfo = ();
+    type OutboundOpenInfo = Opener;
+
+    fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
+        protocol(())
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opener, Infallible>> {
+        while let Poll::Ready(Some(opener)) = self.opens.poll_recv(cx) {
+            if !opener.is_closed() {
+                return Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol: protocol(opener) });
+            }
+        }
+        Poll::Pending
+    }
+
+    fn on_behaviour_event(&mut self, event: Infallible) {
+        match event {}
+    }
+
+    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opener>) {
+        // A caller that has given up no longer listens, and its stream is dropped.
+        match event {
+            ConnectionEvent::FullyNegotiatedInbound(inbound) => {
+                drop(tokio::spawn(self.caller.clone().serve(inbound.protocol)))
+            }
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => drop(outbound.info.send(Ok(outbound.protocol))),
+            ConnectionEvent::DialUpgradeError(failure) => drop(failure.info.send(Err(match failure.error {
+                StreamUpgradeError::Timeout => TransportError::TimedOut,
+                StreamUpgradeError::NegotiationFailed => TransportError::NoSharedVersion,
+                error => call::unreachable(error),
+            }))),
+            _ => {}
+        }
+    }
+}

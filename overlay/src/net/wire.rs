@@ -1,0 +1,92 @@
+//! What goes over one stream: a request and its reply, each a tag, a big-endian `u32` length and that many bytes.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use libp2p::StreamProtocol;
+
+use super::peers::Peer;
+
+/// The protocol's name carries its version.
+pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/1");
+
+/// A body is moved in pieces of this size, and memory for it is taken only as it arrives.
+const PIECE_LEN: usize = 64 << 10;
+/// A peer that lets one piece wait for this long has stopped.
+const PIECE_TIME: Duration = Duration::from_secs(120);
+/// More than the negotiation and the Yamux frames around one message.
+const FRAMING_LEN: usize = 128;
+
+/// The tag of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Control = 0,
+    Bulk = 1,
+    /// The body comes straight back, to time the round trip.
+    Echo = 2,
+    /// Asks to be dialled at the port in the body, to learn whether that works.
+    DialBack = 3,
+    /// Between sidecars that are looking for a group.
+    Finding = 4,
+}
+
+impl Kind {
+    pub(super) fn from_tag(tag: u8) -> Option<Self> {
+        [Self::Control, Self::Bulk, Self::Echo, Self::DialBack, Self::Finding]
+            .into_iter()
+            .find(|&kind| kind as u8 == tag)
+    }
+}
+
+/// The tag of a reply. Only `Done` has a body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Done = 0,
+    /// The request was not looked at, and may be sent again.
+    Busy = 1,
+    TooLong = 2,
+    Declined = 3,
+    UnknownKind = 4,
+}
+
+impl Outcome {
+    pub(super) fn from_tag(tag: u8) -> Self {
+        let known = [Self::Done, Self::Busy, Self::TooLong, Self::UnknownKind];
+        known.into_iter().find(|&outcome| outcome as u8 == tag).unwrap_or(Self::Declined)
+    }
+}
+
+pub(super) async fn write(stream: &mut (impl AsyncWrite + Unpin), tag: u8, body: &[u8]) -> io::Result<()> {
+    let len = u32::try_from(body.len()).map_err(io::Error::other)?;
+    // A short message goes out as one frame.
+    let (start, rest) = body.split_at(body.len().min(4096));
+    let start = [&[tag][..], &len.to_be_bytes(), start].concat();
+    for piece in [start.as_slice()].into_iter().chain(rest.chunks(PIECE_LEN)) {
+        tokio::time::timeout(PIECE_TIME, stream.write_all(piece)).await??;
+    }
+    stream.flush().await
+}
+
+/// A message's tag and the length of its body.
+pub(super) async fn read_head(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<(u8, usize)> {
+    let mut head = [0; 5];
+    stream.read_exact(&mut head).await?;
+    let [tag, len @ ..] = head;
+    Ok((tag, u32::from_be_bytes(len) as usize))
+}
+
+/// The caller has checked `len` against its limit.
+pub(super) async fn read_body(stream: &mut (impl AsyncRead + Unpin), len: usize, from: &Peer) -> io::Result<Bytes> {
+    from.claim(FRAMING_LEN);
+    // The system backs this with memory only where it is written.
+    let mut body = Vec::with_capacity(len);
+    while body.len() < len {
+        let start = body.len();
+        body.resize(len.min(start + PIECE_LEN), 0);
+        tokio::time::timeout(PIECE_TIME, stream.read_exact(&mut body[start..])).await??;
+        from.claim(body.len() - start);
+    }
+    Ok(body.into())
+}

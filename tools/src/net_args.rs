@@ -1,0 +1,58 @@
+//! The flags that say how a sidecar takes part in the network.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::Args;
+use overlay::net::NetConfig;
+
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Network")]
+pub(crate) struct NetArgs {
+    /// Where to listen for other sidecars; may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',', default_value = "/ip4/0.0.0.0/tcp/8338")]
+    listen: Vec<String>,
+
+    /// An address at which others reach this sidecar, such as a forwarded port or a host name; may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
+    external_address: Vec<String>,
+
+    /// Ask the home router, over UPnP, to forward the listening port
+    #[arg(long)]
+    port_mapping: bool,
+
+    /// Do not carry traffic for members behind NAT
+    #[arg(long)]
+    no_relay: bool,
+
+    /// Stay on a relay instead of trying for a direct connection through NAT
+    #[arg(long)]
+    no_hole_punching: bool,
+
+    /// For tests: hold back everything received for this long
+    #[arg(long, hide = true, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    test_delay: Option<Duration>,
+
+    /// For tests: peers with the same region are not delayed
+    #[arg(long, hide = true, value_name = "NAME")]
+    test_region: Option<String>,
+
+    /// For tests: send at most this much each second
+    #[arg(long, hide = true, value_name = "SIZE")]
+    test_uplink: Option<ByteSize>,
+}
+
+impl NetArgs {
+    pub(crate) fn config(&self) -> NetConfig {
+        let mut config = NetConfig::new(self.listen.clone());
+        config.external.clone_from(&self.external_address);
+        config.port_mapping = self.port_mapping;
+        config.relay = !self.no_relay;
+        config.hole_punching = !self.no_hole_punching;
+        config.shaping.delay = self.test_delay.unwrap_or_default();
+        config.shaping.region.clone_from(&self.test_region);
+        config.shaping.uplink = self.test_uplink.and_then(|size| NonZeroU64::new(size.as_u64()));
+        config
+    }
+}
