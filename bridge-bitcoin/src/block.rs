@@ -4,7 +4,7 @@ use std::iter;
 
 use overlay::{HEADER_LEN, Header};
 
-use crate::wire::{Cursor, Hash, Malformed, sha256d, write_bytes, write_count};
+use crate::wire::{Cursor, Hash, Malformed, count_len, sha256d, write_bytes, write_count};
 
 /// No valid block is longer.
 pub(crate) const MAX_BLOCK_LEN: usize = 4_000_000;
@@ -167,6 +167,10 @@ pub(crate) struct Output<'a> {
 impl<'a> Output<'a> {
     fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
         Ok(Self { satoshis: i64::from_le_bytes(*cursor.array()?), script: cursor.bytes()? })
+    }
+
+    pub(crate) fn serialized_len(self) -> usize {
+        8 + count_len(self.script.len()) + self.script.len()
     }
 
     pub(crate) fn write(self, out: &mut Vec<u8>) {

@@ -12,6 +12,17 @@ pub(crate) fn raw(value: &(impl Serialize + ?Sized)) -> Raw {
     serde_json::value::to_raw_value(value).expect("our maps have string keys, so they serialize")
 }
 
+pub(crate) fn text(value: &impl Serialize) -> String {
+    Box::<str>::from(raw(value)).into()
+}
+
+/// `bytes` as a JSON string of hex digits, which need no search for characters to escape.
+pub(crate) fn hex_text(bytes: &[u8]) -> String {
+    let mut text = vec![b'"'; 2 * bytes.len() + 2];
+    const_hex::encode_to_slice(bytes, &mut text[1..=2 * bytes.len()]).expect("there are two digits for each byte");
+    String::from_utf8(text).expect("hex digits are ASCII")
+}
+
 /// An object whose members are kept as the text that they came in.
 #[derive(Default)]
 pub(crate) struct Object(pub Vec<(String, Raw)>);
@@ -32,6 +43,12 @@ impl Object {
             Some((_, old)) => *old = raw(&value),
             None => self.0.push((key.to_owned(), raw(&value))),
         }
+    }
+
+    /// Adds a member before the one named `next`, or at the end.
+    pub(crate) fn insert_before(&mut self, next: &str, key: &str, value: impl Serialize) {
+        let index = self.0.iter().position(|(name, _)| name == next).unwrap_or(self.0.len());
+        self.0.insert(index, (key.to_owned(), raw(&value)));
     }
 
     pub(crate) fn with(mut self, key: &str, value: impl Serialize) -> Self {

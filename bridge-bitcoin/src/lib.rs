@@ -1,12 +1,12 @@
 //! Everything that knows Bitcoin: the node's interface, block checks and the gateway.
 
-// The gateway, which comes next, uses the rest.
-#![allow(dead_code)]
-
 pub mod blk;
 mod block;
 mod call;
 mod check;
+#[cfg(test)]
+mod fixture;
+mod gateway;
 mod http;
 mod json;
 mod network;
@@ -15,9 +15,11 @@ mod node;
 mod recorded;
 mod spent;
 pub mod stand_in;
+pub mod wallet;
 mod wire;
 
-pub use node::{LocateError, Node, NodeOptions};
+pub use gateway::{Gateway, GatewayOptions, ListenError};
+pub use node::{LocateError, Node, NodeOptions, Survey};
 
 #[cfg(test)]
 fn shared_data(name: &str) -> std::path::PathBuf {

@@ -45,14 +45,22 @@ pub(crate) fn field<const N: usize>(header: &Header, offset: usize) -> [u8; N] {
     *header[offset..].first_chunk().expect("the field lies within a header")
 }
 
+/// How many bytes `count` takes on the wire.
+pub(crate) fn count_len(count: usize) -> usize {
+    match count {
+        0..0xfd => 1,
+        0xfd..0x1_0000 => 3,
+        _ => 5,
+    }
+}
+
 pub(crate) fn write_count(out: &mut Vec<u8>, count: usize) {
-    let (prefix, width): (&[u8], usize) = match count {
-        0..0xfd => (&[], 1),
-        0xfd..0x1_0000 => (&[0xfd], 2),
-        _ => (&[0xfe], 4),
-    };
-    out.extend_from_slice(prefix);
-    out.extend_from_slice(&count.to_le_bytes()[..width]);
+    let [a, b, c, d] = (count as u32).to_le_bytes();
+    match count_len(count) {
+        1 => out.push(a),
+        3 => out.extend_from_slice(&[0xfd, a, b]),
+        _ => out.extend_from_slice(&[0xfe, a, b, c, d]),
+    }
 }
 
 pub(crate) fn write_bytes(out: &mut Vec<u8>, bytes: &[u8]) {

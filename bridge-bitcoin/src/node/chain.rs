@@ -12,8 +12,8 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
-use super::Node;
 use super::rpc::{RpcError, code};
+use super::{Node, Survey};
 use crate::network::{Network, signet_name};
 use crate::spent::{self, VerboseBlock};
 use crate::{check, wire};
@@ -106,22 +106,13 @@ impl Node {
         }
     }
 
-    /// Before version 23, `getblock` leaves out spent outputs that the node does hold. Pruning would destroy them.
+    /// An old `getblock` leaves out spent outputs that the node does hold. Pruning would destroy them.
     async fn ensure_tells_spent(&self) -> Result<(), ChainError> {
-        if self.version().await? < 230_000 {
+        if self.version().await? < Survey::VERSION_TELLING_SPENT {
             let text = "this Bitcoin Core cannot tell which outputs a block spends: upgrade it to version 23 or later";
             return Err(ChainError::Failed(text.to_owned()));
         }
         Ok(())
-    }
-
-    /// Core's version, such as 290100 for 29.1.
-    pub(crate) async fn version(&self) -> Result<u32, ChainError> {
-        #[derive(Deserialize)]
-        struct NetworkInfo {
-            version: u32,
-        }
-        Ok(self.rpc().call::<NetworkInfo>("getnetworkinfo", json!([])).await?.version)
     }
 
     /// The hashes of the best chain at `heights`. `None` if it does not reach one of them.

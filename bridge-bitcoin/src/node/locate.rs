@@ -67,6 +67,7 @@ pub(super) struct Location {
     pub credentials: Credentials,
     /// The `bitcoin.conf` that applies, whether or not it exists yet.
     pub conf_path: Option<PathBuf>,
+    pub blocks_dir: Option<PathBuf>,
     pub p2p_port: Option<u16>,
     pub signet_challenge: Option<String>,
 }
@@ -112,7 +113,9 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
     url.set_port(Some(rpc_port)).map_err(|()| LocateError::BadUrl)?;
     let p2p_port = setting("bind").and_then(port_in).or(port("port")?);
     let signet_challenge = setting("signetchallenge").map(str::to_owned);
-    Ok(Location { url, credentials, p2p_port, signet_challenge, conf_path: files.conf_path })
+    let blocks_base = setting("blocksdir").map_or(files.datadir.as_path(), Path::new);
+    let blocks_dir = needs_files.then(|| blocks_base.join(files.network.folder).join("blocks"));
+    Ok(Location { url, credentials, blocks_dir, p2p_port, signet_challenge, conf_path: files.conf_path })
 }
 
 pub(super) fn default_datadir() -> PathBuf {

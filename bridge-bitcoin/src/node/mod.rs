@@ -4,16 +4,19 @@ mod chain;
 mod conf;
 mod locate;
 pub(crate) mod rpc;
+mod survey;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
 pub use locate::{LocateError, NodeOptions};
+pub use survey::Survey;
 
 use self::chain::RestRoutes;
 use self::locate::Location;
 use self::rpc::Rpc;
+use crate::network::{MAIN, Network};
 
 /// A handle to the node. It holds no connection, so it outlasts the node's restarts, and clones are cheap.
 #[derive(Clone)]
@@ -48,8 +51,9 @@ impl Node {
         &self.0.rpc
     }
 
-    /// Its P2P address, as far as its configuration tells.
-    pub(crate) fn p2p_address(&self, default_port: u16) -> String {
+    /// Its P2P address as `host:port` when it is on `chain`, as far as its configuration tells.
+    pub fn p2p_address(&self, chain: &str) -> String {
+        let default_port = Network::of_chain(chain).unwrap_or(&MAIN).p2p_port;
         let Location { url, p2p_port, .. } = &self.0.location;
         format!("{}:{}", url.host_str().unwrap_or_default(), p2p_port.unwrap_or(default_port))
     }

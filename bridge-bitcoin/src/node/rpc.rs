@@ -24,10 +24,14 @@ const BUSY_PAUSES_MS: [u64; 4] = [20, 100, 400, 1000];
 /// Core's error codes.
 pub(crate) mod code {
     pub(crate) const MISC: i64 = -1;
+    pub(crate) const WALLET: i64 = -4;
     pub(crate) const NOT_FOUND: i64 = -5;
     pub(crate) const INVALID_PARAMETER: i64 = -8;
+    pub(crate) const WALLET_LOCKED: i64 = -13;
+    pub(crate) const NO_SUCH_WALLET: i64 = -18;
     pub(crate) const WARMING_UP: i64 = -28;
     pub(crate) const NO_SUCH_METHOD: i64 = -32601;
+    pub(crate) const INTERNAL: i64 = -32603;
     pub(crate) const PARSE: i64 = -32700;
 }
 

@@ -123,6 +123,11 @@ impl StandIn {
         self.state.write().available = available;
     }
 
+    /// Changes the version that it reports, such as 280100 for 28.1, and nothing else.
+    pub fn set_version(&self, version: u32) {
+        self.state.write().version = version;
+    }
+
     /// Makes it prune whole files of this many bytes, as Core does. Until then it prunes block by block.
     pub fn set_file_size(&self, bytes: u64) {
         self.state.write().file_size = bytes;

@@ -11,26 +11,24 @@ use super::state::State;
 use crate::block::{Block, Output, Outputs, Tx};
 use crate::call::Call;
 use crate::http::{self, Response};
-use crate::json::{Object, Raw, raw};
+use crate::json::{Object, Raw, raw, text};
 use crate::node::rpc::{Refusal, code};
 use crate::spent::{self, amount_to_json};
 use crate::wire::{field, hash_to_hex, link, parse_block_hash};
 
-/// The version of Core whose replies the stand-in follows.
-const VERSION: u32 = 319_900;
 /// Core refuses to prune a shorter chain. This is its figure under `-fastprune`.
 const MIN_PRUNABLE_HEIGHT: Height = Height(100);
 
 pub(super) fn answer(state: &RwLock<State>, body: &[u8]) -> Response {
-    let reply = |status, json: Raw| http::response(status, http::JSON, String::from(Box::<str>::from(json)) + "\n");
+    let reply = |status, text: String| http::response(status, http::JSON, text + "\n");
     if let Ok(batch) = serde_json::from_slice::<Vec<&RawValue>>(body) {
         let calls = batch.iter().filter_map(|call| Call::parse(call.get()));
         let replies: Vec<Object> = calls.filter_map(|call| envelope(&call, run(state, &call))).collect();
-        return reply(StatusCode::OK, raw(&replies));
+        return reply(StatusCode::OK, text(&replies));
     }
     let Some(call) = str::from_utf8(body).ok().and_then(Call::parse) else {
         let error = Refusal::new(code::PARSE, "Parse error");
-        return reply(StatusCode::INTERNAL_SERVER_ERROR, raw(&json!({ "result": null, "error": error, "id": null })));
+        return reply(StatusCode::INTERNAL_SERVER_ERROR, text(&json!({ "result": null, "error": error, "id": null })));
     };
     let outcome = run(state, &call);
     let status = match outcome.as_ref().err().filter(|_| !call.is_version_2()) {
@@ -39,7 +37,7 @@ pub(super) fn answer(state: &RwLock<State>, body: &[u8]) -> Response {
         Some(_) => StatusCode::INTERNAL_SERVER_ERROR,
     };
     match envelope(&call, outcome) {
-        Some(object) => reply(status, raw(&object)),
+        Some(object) => reply(status, text(&object)),
         None => http::response(StatusCode::NO_CONTENT, http::JSON, ""),
     }
 }
@@ -74,7 +72,7 @@ fn run(lock: &RwLock<State>, call: &Call) -> Result<Raw, Refusal> {
 fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
     Ok(match method {
         "getblockchaininfo" => raw(&blockchain_info(state)),
-        "getnetworkinfo" => raw(&json!({ "version": VERSION, "networkactive": state.network_active })),
+        "getnetworkinfo" => raw(&json!({ "version": state.version, "networkactive": state.network_active })),
         "getindexinfo" => raw(&json!({})),
         "getpeerinfo" => raw(&json!([])),
         "getblockcount" => raw(&state.tip),
@@ -92,11 +90,11 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
 
 /// The height of the block whose hash is the first parameter.
 fn asked(state: &State, call: &Call) -> Result<Height, Refusal> {
-    let text: String = call.param(0, &["blockhash"]).unwrap_or_default();
-    let hash = parse_block_hash(&text).ok_or_else(|| {
-        let message = match text.len() {
-            64 => format!("blockhash must be hexadecimal string (not '{text}')"),
-            len => format!("blockhash must be of length 64 (not {len}, for '{text}')"),
+    let given: String = call.param(0, &["blockhash"]).unwrap_or_default();
+    let hash = parse_block_hash(&given).ok_or_else(|| {
+        let message = match given.len() {
+            64 => format!("blockhash must be hexadecimal string (not '{given}')"),
+            len => format!("blockhash must be of length 64 (not {len}, for '{given}')"),
         };
         Refusal::new(code::INVALID_PARAMETER, message)
     })?;

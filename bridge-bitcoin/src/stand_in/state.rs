@@ -8,6 +8,8 @@ use tfr::{BlockHash, Height};
 
 use super::{StandInChain, StandInOptions};
 
+/// The version of Core whose replies the stand-in follows.
+const VERSION: u32 = 319_900;
 /// Core never prunes this many blocks at its tip.
 const BLOCKS_KEPT: u32 = 288;
 
@@ -19,6 +21,7 @@ pub(super) struct State {
     pub put_back: BTreeSet<Height>,
     pub prune_mode: PruneMode,
     pub file_size: u64,
+    pub version: u32,
     pub rest: bool,
     pub syncing: bool,
     pub network_active: bool,
@@ -37,6 +40,7 @@ impl State {
             put_back: BTreeSet::new(),
             prune_mode: options.prune_mode,
             file_size: 0,
+            version: VERSION,
             rest: options.rest,
             syncing: false,
             network_active: true,

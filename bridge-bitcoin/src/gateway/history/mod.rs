@@ -1,0 +1,215 @@
+//! Pruned blocks and spent outputs, from the cache, the group or the node's peers, within a time limit.
+
+mod cache;
+mod flights;
+mod peers;
+mod read_ahead;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use overlay::{Archive, ChainError, ReadError};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::json;
+use tfr::{BlockHash, Height, RecordKind};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use self::cache::Cache;
+use self::flights::Flights;
+use self::read_ahead::Readers;
+use crate::Node;
+use crate::node::rpc::{RpcError, code};
+use crate::wire::Malformed;
+
+/// Leaves a second of the promised ten for the node's own answer.
+const DEADLINE: Duration = Duration::from_secs(9);
+/// How long the group has before the node's peers are asked too.
+const GROUP_HEAD_START: Duration = Duration::from_secs(3);
+const CACHE_BYTES: usize = 48 << 20;
+/// Reads from the group at one time: for clients that wait, and ahead of them.
+const MAX_READS: usize = 16;
+const MAX_READS_AHEAD: usize = 16;
+
+/// Why there is no answer but the node's own.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Miss {
+    #[error("the node knows no such block")]
+    Unknown,
+    #[error("{0}")]
+    NotArchived(String),
+    /// Asking again later may work.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl From<ReadError> for Miss {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::NotArchived(reason) => Self::NotArchived(reason),
+            ReadError::Unavailable(reason) => Self::Unavailable(reason),
+        }
+    }
+}
+
+impl From<ChainError> for Miss {
+    fn from(error: ChainError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<RpcError> for Miss {
+    fn from(error: RpcError) -> Self {
+        if error.is(code::NOT_FOUND, "Block not found") { Self::Unknown } else { Self::Unavailable(error.to_string()) }
+    }
+}
+
+impl From<Malformed> for Miss {
+    fn from(error: Malformed) -> Self {
+        Self::Unavailable(format!("an archived record is malformed: {error}"))
+    }
+}
+
+/// Where the node has a block in its tree of headers.
+#[derive(Clone, Copy, Deserialize)]
+pub(super) struct Place {
+    pub height: Height,
+    /// Below 1 off the best chain.
+    pub confirmations: i64,
+    pub time: u32,
+}
+
+type Key = (RecordKind, BlockHash);
+
+#[derive(Clone)]
+pub(super) struct History(Arc<Inner>);
+
+struct Inner {
+    node: Node,
+    archive: Arc<dyn Archive>,
+    cache: Mutex<Cache>,
+    readers: Mutex<Readers>,
+    from_group: Flights<Key, Result<Bytes, Miss>>,
+    from_peers: Flights<BlockHash, Option<Bytes>>,
+    reads: Semaphore,
+    reads_ahead: Arc<Semaphore>,
+}
+
+impl History {
+    pub(super) fn new(node: Node, archive: Arc<dyn Archive>) -> Self {
+        Self(Arc::new(Inner {
+            node,
+            archive,
+            cache: Mutex::new(Cache::new(CACHE_BYTES)),
+            readers: Mutex::default(),
+            from_group: Flights::default(),
+            from_peers: Flights::default(),
+            reads: Semaphore::new(MAX_READS),
+            reads_ahead: Arc::new(Semaphore::new(MAX_READS_AHEAD)),
+        }))
+    }
+
+    pub(super) fn node(&self) -> &Node {
+        &self.0.node
+    }
+
+    /// Whether the archive has every block below `first_block`.
+    pub(super) fn covers_below(&self, first_block: Height) -> bool {
+        let archived = self.0.archive.heights(RecordKind::Block);
+        first_block.previous().is_none_or(|last| archived.is_some_and(|a| a.first() == Height(0) && a.contains(last)))
+    }
+
+    pub(super) async fn place(&self, hash: BlockHash) -> Result<Place, Miss> {
+        Ok(self.node().rpc().call("getblockheader", json!([hash.to_string()])).await?)
+    }
+
+    /// A block with the outputs that it spends, unless those were never archived.
+    pub(super) async fn block_with_spent(&self, hash: BlockHash) -> Result<(Bytes, Option<Bytes>), Miss> {
+        match tokio::join!(self.record(RecordKind::Block, hash), self.record(RecordKind::Spent, hash)) {
+            (block, Err(Miss::NotArchived(_))) => Ok((block?, None)),
+            (block, spent) => Ok((block?, Some(spent?))),
+        }
+    }
+
+    pub(super) async fn record(&self, kind: RecordKind, hash: BlockHash) -> Result<Bytes, Miss> {
+        let cached = self.0.cache.lock().get((kind, hash));
+        if let Some((height, bytes)) = cached {
+            self.read_ahead(kind, height);
+            return Ok(bytes);
+        }
+        let late = || Miss::Unavailable(format!("the group did not supply the {kind} of {hash} in time"));
+        let found = timeout(DEADLINE, self.fetch(kind, hash)).await.unwrap_or_else(|_| Err(late()));
+        if let Err(Miss::Unavailable(reason)) = &found {
+            tracing::warn!("a client asked for pruned data that cannot be had now: {reason}");
+        }
+        found
+    }
+
+    async fn fetch(&self, kind: RecordKind, hash: BlockHash) -> Result<Bytes, Miss> {
+        let place = self.place(hash).await?;
+        let mut group = std::pin::pin!(async {
+            let _turn = self.0.reads.acquire().await;
+            let read = self.read_from_group(kind, place.height, hash);
+            self.read_ahead(kind, place.height);
+            read.await
+        });
+        // No peer serves spent outputs, or blocks off the best chain.
+        if kind != RecordKind::Block || place.confirmations < 1 {
+            return group.await;
+        }
+        let peers = || {
+            let node = self.node().clone();
+            self.0.from_peers.join(hash, DEADLINE, async move { peers::fetch(&node, hash).await })
+        };
+        match timeout(GROUP_HEAD_START, &mut group).await {
+            Ok(Ok(block)) => Ok(block),
+            Ok(Err(miss)) => peers().await.flatten().ok_or(miss),
+            Err(_) => {
+                let mut peers = std::pin::pin!(peers());
+                tokio::select! {
+                    read = &mut group => match read {
+                        Ok(block) => Ok(block),
+                        Err(miss) => peers.await.flatten().ok_or(miss),
+                    },
+                    Some(Some(block)) = &mut peers => Ok(block),
+                }
+            }
+        }
+    }
+
+    /// Starts the read at once, or joins the one under way.
+    fn read_from_group(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+    ) -> impl Future<Output = Result<Bytes, Miss>> + use<> {
+        let inner = self.0.clone();
+        let flight = self.0.from_group.join((kind, hash), DEADLINE, async move {
+            // Another read may have ended since the caller looked.
+            if let Some((_, bytes)) = inner.cache.lock().get((kind, hash)) {
+                return Ok(bytes);
+            }
+            let bytes = inner.archive.read(kind, height, hash).await?;
+            inner.cache.lock().insert((kind, hash), height, &bytes);
+            Ok(bytes)
+        });
+        async move { flight.await.unwrap_or_else(|| Err(Miss::Unavailable(format!("reading block {height} timed out")))) }
+    }
+
+    /// Notes a request, and fetches what follows it if its reader is going through the chain.
+    fn read_ahead(&self, kind: RecordKind, height: Height) {
+        let wanted = self.0.readers.lock().note(kind, height);
+        let Some(heights) = wanted.and_then(|wanted| wanted.overlap(self.0.archive.heights(kind)?)) else { return };
+        let Ok(turns) = self.0.reads_ahead.clone().try_acquire_many_owned(heights.count() as u32) else { return };
+        let history = self.clone();
+        tokio::spawn(async move {
+            let hashes = history.node().hashes(heights.iter().collect()).await.ok().flatten().unwrap_or_default();
+            let reads = heights.iter().zip(hashes).map(|(height, hash)| history.read_from_group(kind, height, hash));
+            futures::future::join_all(reads).await;
+            drop(turns);
+        });
+    }
+}

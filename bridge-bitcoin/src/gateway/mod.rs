@@ -1,0 +1,106 @@
+//! Makes a pruned node look archival to its clients, over JSON-RPC, REST and P2P.
+//!
+//! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
+
+mod dialect;
+mod history;
+mod p2p;
+mod proxy;
+mod render;
+mod rest;
+mod rpc;
+mod stats;
+#[cfg(test)]
+mod tests;
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use overlay::Archive;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use self::history::History;
+use self::proxy::Proxy;
+use crate::{Node, http};
+
+/// Which listeners to open. By default, none.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GatewayOptions {
+    pub rpc_listen: Option<SocketAddr>,
+    pub p2p_listen: Option<SocketAddr>,
+    /// The node's own P2P address as `host:port`, if not the one that its configuration implies.
+    pub node_p2p: Option<String>,
+    /// Report an unpruned node while archive and node together cover the whole chain.
+    pub as_archival: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen for {protocol} clients on {address}: {cause}; choose another address")]
+pub struct ListenError {
+    protocol: &'static str,
+    address: SocketAddr,
+    cause: io::Error,
+}
+
+/// The running listeners. Dropping this closes them and their connections.
+pub struct Gateway {
+    rpc_address: Option<SocketAddr>,
+    p2p_address: Option<SocketAddr>,
+    listeners: JoinSet<Infallible>,
+}
+
+impl Gateway {
+    /// Opens the listeners. The node need not be running yet.
+    pub async fn start(options: GatewayOptions, node: Node, archive: Arc<dyn Archive>) -> Result<Self, ListenError> {
+        let history = History::new(node, archive);
+        let mut gateway = Self { rpc_address: None, p2p_address: None, listeners: JoinSet::new() };
+        if let Some(address) = options.rpc_listen {
+            let risk = "passwords cross the network in clear, REST needs none, and rpcallowip sees only this machine";
+            let (listener, address) = listen("RPC", address, risk).await?;
+            let proxy = Arc::new(Proxy::new(history.clone(), options.as_archival));
+            gateway.listeners.spawn(http::serve(listener, move |request, at| proxy.clone().answer(request, at)));
+            gateway.rpc_address = Some(address);
+        }
+        if let Some(address) = options.p2p_listen {
+            let risk = "whoever connects draws on the group, and gets what the node's whitelist grants this machine";
+            let (listener, address) = listen("P2P", address, risk).await?;
+            gateway.listeners.spawn(p2p::serve(listener, history, options.node_p2p));
+            gateway.p2p_address = Some(address);
+        }
+        Ok(gateway)
+    }
+
+    pub fn rpc_address(&self) -> Option<SocketAddr> {
+        self.rpc_address
+    }
+
+    pub fn p2p_address(&self) -> Option<SocketAddr> {
+        self.p2p_address
+    }
+
+    /// Waits until a listener dies, which only a bug can cause. Safe to cancel.
+    pub async fn failed(&mut self) -> tokio::task::JoinError {
+        match self.listeners.join_next().await {
+            Some(Err(error)) => error,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+async fn listen(
+    protocol: &'static str,
+    address: SocketAddr,
+    risk: &str,
+) -> Result<(TcpListener, SocketAddr), ListenError> {
+    let error = |cause| ListenError { protocol, address, cause };
+    let listener = TcpListener::bind(address).await.map_err(error)?;
+    let address = listener.local_addr().map_err(error)?;
+    if !address.ip().to_canonical().is_loopback() {
+        tracing::warn!("the gateway's {protocol} port {address} is open beyond loopback: {risk}");
+    }
+    Ok((listener, address))
+}

@@ -1,0 +1,112 @@
+//! Messages of Bitcoin's P2P protocol, version 1.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+
+use crate::wire::{Cursor, Hash, Malformed, sha256d, write_count};
+
+/// Core's own limits.
+const MAX_PAYLOAD_LEN: u32 = 4_000_000;
+const MAX_INVENTORY_ITEMS: usize = 50_000;
+/// How long one message may take to cross, once it has begun. A syncing node stops reading while it is busy.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(300);
+
+pub(super) type Magic = [u8; 4];
+
+pub(super) struct Message {
+    command: [u8; 12],
+    checksum: [u8; 4],
+    pub payload: Bytes,
+}
+
+fn checksum(payload: &[u8]) -> [u8; 4] {
+    *sha256d(&[payload]).first_chunk().expect("a hash is longer than a checksum")
+}
+
+pub(super) fn invalid(reason: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, reason.to_string())
+}
+
+impl Message {
+    pub(super) fn new(name: &str, payload: impl Into<Bytes>) -> Self {
+        let (mut command, payload) = ([0; 12], payload.into());
+        command[..name.len()].copy_from_slice(name.as_bytes());
+        Self { command, checksum: checksum(&payload), payload }
+    }
+
+    /// Whether it is an intact message named `name`. A damaged one is relayed, so its receiver decides.
+    pub(super) fn is(&self, name: &str) -> bool {
+        let padding = self.command.strip_prefix(name.as_bytes());
+        padding.is_some_and(|rest| rest.iter().all(|byte| *byte == 0)) && self.checksum == checksum(&self.payload)
+    }
+
+    /// Fails at the first four bytes if they are not `magic`, so a client that opens with version 2 falls back at once.
+    pub(super) async fn read(source: &mut (impl AsyncRead + Unpin), magic: Magic) -> io::Result<Self> {
+        let mut start = [0; 4];
+        source.read_exact(&mut start).await?;
+        if start != magic {
+            return Err(invalid("another network's magic, or the encrypted transport"));
+        }
+        let rest = async {
+            let (mut command, mut checksum, mut payload) = ([0; 12], [0; 4], Vec::new());
+            source.read_exact(&mut command).await?;
+            let len = source.read_u32_le().await?;
+            if len > MAX_PAYLOAD_LEN {
+                return Err(invalid("a message over 4 MB"));
+            }
+            source.read_exact(&mut checksum).await?;
+            if source.take(len.into()).read_to_end(&mut payload).await? < len as usize {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            Ok(Self { command, checksum, payload: payload.into() })
+        };
+        timeout(MESSAGE_TIMEOUT, rest).await?
+    }
+
+    pub(super) async fn write(&self, sink: &mut (impl AsyncWrite + Unpin), magic: Magic) -> io::Result<()> {
+        let header = [&magic[..], &self.command, &(self.payload.len() as u32).to_le_bytes(), &self.checksum].concat();
+        timeout(MESSAGE_TIMEOUT, sink.write_all_buf(&mut bytes::Buf::chain(&header[..], &self.payload[..]))).await?
+    }
+}
+
+/// An entry of `inv` or `getdata`.
+#[derive(Clone, Copy)]
+pub(super) struct Item {
+    pub kind: u32,
+    pub hash: Hash,
+}
+
+impl Item {
+    pub(super) const BLOCK: u32 = 2;
+    const COMPACT_BLOCK: u32 = 4;
+    const WITNESS_BLOCK: u32 = 1 << 30 | Self::BLOCK;
+
+    /// A request for a compact block may be met with the whole one (BIP 152).
+    pub(super) fn is_block(&self) -> bool {
+        [Self::BLOCK, Self::COMPACT_BLOCK, Self::WITNESS_BLOCK].contains(&self.kind)
+    }
+
+    pub(super) fn parse_list(payload: &[u8]) -> io::Result<Vec<Self>> {
+        let mut cursor = Cursor(payload);
+        let count = cursor.count().map_err(invalid)?;
+        if count > MAX_INVENTORY_ITEMS {
+            return Err(invalid("a list of over 50,000 items"));
+        }
+        let item = |_| Ok(Self { kind: u32::from_le_bytes(*cursor.array()?), hash: *cursor.array()? });
+        (0..count).map(item).collect::<Result<_, Malformed>>().map_err(invalid)
+    }
+
+    pub(super) fn list(name: &str, items: &[Self]) -> Message {
+        let mut payload = Vec::with_capacity(36 * items.len() + 3);
+        write_count(&mut payload, items.len());
+        for item in items {
+            payload.extend_from_slice(&item.kind.to_le_bytes());
+            payload.extend_from_slice(&item.hash);
+        }
+        Message::new(name, payload)
+    }
+}

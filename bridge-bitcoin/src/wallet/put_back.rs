@@ -1,0 +1,158 @@
+//! Puts archived blocks back into the node.
+
+use std::io;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use overlay::{Archive, Chain, ChainError, ReadError};
+use serde_json::json;
+use tfr::{BlockHash, Height, Heights, RecordKind};
+
+use crate::{Node, Survey};
+
+/// Core stops when its disk fills up.
+const MIN_FREE_BYTES: u64 = 512 << 20;
+const READS_AT_ONCE: usize = 8;
+const HASHES_AT_ONCE: usize = 1000;
+
+/// Why blocks did not go back into the node.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum PutBackError {
+    #[error(
+        "Bitcoin Core {} cannot take pruned blocks back: upgrade it to version 29 or later",
+        version / 10_000
+    )]
+    CoreTooOld { version: u32 },
+    #[error("the node's chain ends at height {tip}, below {asked}: wait for it to sync, or ask for less")]
+    BeyondTip { asked: Height, tip: Height },
+    #[error("the node has pruned block {0}, and the archive does not have it; `gcblock status` shows what it has")]
+    NotArchived(Height),
+    #[error("cannot get block {0} from the group: {1}")]
+    Read(Height, ReadError),
+    #[error("the node did not take block {0} back: {1}")]
+    Rejected(Height, String),
+    #[error("the node's disk has under 512 MiB free: make room, or ask for fewer blocks")]
+    DiskFull,
+    #[error("cannot tell the sidecar to leave the blocks in the node: {0}")]
+    Keep(io::Error),
+    #[error(transparent)]
+    Node(#[from] ChainError),
+}
+
+/// What went back into the node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct PutBack {
+    /// Blocks that the node lacked.
+    pub blocks: u64,
+    pub bytes: u64,
+}
+
+/// Makes the node hold every block of `heights` for `keep_for`. Calls `done` with each height that is in place.
+pub async fn put_back(
+    node: &Node,
+    archive: &dyn Archive,
+    heights: Heights,
+    keep_for: Duration,
+    mut done: impl FnMut(Height),
+) -> Result<PutBack, PutBackError> {
+    // A request that cannot be met must not hold up pruning.
+    pruned_part(node, archive, heights).await?;
+    archive.keep_in_node(heights, keep_for).await.map_err(PutBackError::Keep)?;
+    // The node may have pruned more before that took effect.
+    let pruned: Vec<Height> = pruned_part(node, archive, heights).await?.into_iter().flat_map(Heights::iter).collect();
+    let mut total = PutBack::default();
+    for chunk in pruned.chunks(HASHES_AT_ONCE) {
+        let changed = || ChainError::Unavailable("the node's chain got shorter; try again".to_owned());
+        let hashes = node.hashes(chunk.to_vec()).await?.ok_or_else(changed)?;
+        let reads: Vec<_> = chunk.iter().zip(hashes).map(|(height, hash)| read(archive, *height, hash)).collect();
+        let mut reads = stream::iter(reads).buffered(READS_AT_ONCE);
+        while let Some((height, block)) = reads.next().await.transpose()? {
+            if submit(node, height, &block).await? {
+                total.blocks += 1;
+                total.bytes += block.len() as u64;
+            }
+            done(height);
+        }
+    }
+    done(heights.last());
+    Ok(total)
+}
+
+/// The part of `heights` that the node has pruned, once it is clear that all of it can go back.
+pub(super) async fn pruned_part(
+    node: &Node,
+    archive: &dyn Archive,
+    heights: Heights,
+) -> Result<Option<Heights>, PutBackError> {
+    let info = node.info().await?;
+    if heights.last() > info.height {
+        return Err(PutBackError::BeyondTip { asked: heights.last(), tip: info.height });
+    }
+    let pruned = info.first_block.previous().and_then(|last| Heights::new(heights.first(), heights.last().min(last)));
+    let Some(pruned) = pruned else { return Ok(None) };
+    let version = node.version().await?;
+    if version < Survey::VERSION_TAKING_BLOCKS_BACK {
+        return Err(PutBackError::CoreTooOld { version });
+    }
+    let archived = archive.heights(RecordKind::Block);
+    match [pruned.first(), pruned.last()].into_iter().find(|end| archived.is_none_or(|all| !all.contains(*end))) {
+        Some(missing) => Err(PutBackError::NotArchived(missing)),
+        None => Ok(Some(pruned)),
+    }
+}
+
+async fn read(archive: &dyn Archive, height: Height, hash: BlockHash) -> Result<(Height, bytes::Bytes), PutBackError> {
+    let block = archive.read(RecordKind::Block, height, hash).await;
+    Ok((height, block.map_err(|error| PutBackError::Read(height, error))?))
+}
+
+/// Whether the block was new to the node.
+async fn submit(node: &Node, height: Height, block: &[u8]) -> Result<bool, PutBackError> {
+    if node.free_disk_bytes().is_some_and(|free| free < MIN_FREE_BYTES) {
+        return Err(PutBackError::DiskFull);
+    }
+    let verdict = node.rpc().call::<Option<String>>("submitblock", json!([const_hex::encode(block)])).await;
+    match verdict.map_err(ChainError::from)?.as_deref() {
+        // A block that is already part of the chain is stored without being connected again.
+        None | Some("inconclusive") => Ok(true),
+        Some("duplicate") => Ok(false),
+        Some(reason) => Err(PutBackError::Rejected(height, reason.to_owned())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::Pruned;
+
+    fn heights(first: u32, last: u32) -> Heights {
+        Heights::new(Height(first), Height(last)).unwrap()
+    }
+
+    #[tokio::test]
+    async fn pruned_blocks_go_back_and_are_kept() {
+        let Pruned { node, archive, chain, stand_in: _running, dir: _dir } = Pruned::start(0).await;
+        let hour = Duration::from_secs(3600);
+        let put = async |first, last| put_back(&node, &*archive, heights(first, last), hour, |_| {}).await;
+        assert_eq!(put(95, 97).await.unwrap().blocks, 3);
+        assert_eq!(put(90, 110).await.unwrap().blocks, 7, "three are back already, and from 100 on none was pruned");
+        let held = node.record(RecordKind::Block, chain.hash(Height(90))).await;
+        assert_eq!(held, Ok(Some(chain.block(Height(90)))));
+        assert_eq!(*archive.kept.lock(), [(heights(95, 97), hour), (heights(90, 110), hour)]);
+    }
+
+    #[tokio::test]
+    async fn an_impossible_request_changes_nothing() {
+        let pruned = Pruned::start(50).await;
+        let put = async |first, last| {
+            put_back(&pruned.node, &*pruned.archive, heights(first, last), Duration::MAX, |_| {}).await.unwrap_err()
+        };
+        assert!(matches!(put(49, 60).await, PutBackError::NotArchived(Height(49))));
+        assert!(matches!(put(60, 9999).await, PutBackError::BeyondTip { .. }));
+        pruned.stand_in.set_version(280_100);
+        assert!(put(60, 60).await.to_string().starts_with("Bitcoin Core 28 cannot take pruned blocks back"));
+        assert!(pruned.archive.kept.lock().is_empty());
+    }
+}
