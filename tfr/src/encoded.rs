@@ -93,7 +93,7 @@ impl Encoded {
         let grid = Grid { data: &self.body.data, k: self.k, slice_size: self.manifest.slice_size as usize };
         let column = usize::from(fragment.0);
         let parity = column.checked_sub(self.k).and_then(|parity| self.parity_rows.get(parity));
-        let parity = parity.map(|factors| Matrix::new(vec![factors.clone()]));
+        let parity = parity.map(|factors| Matrix::new(std::slice::from_ref(factors)));
         let mut bytes = vec![0; rows.len() * grid.slice_size];
         for (row, slice) in rows.zip(bytes.chunks_mut(grid.slice_size)) {
             match &parity {
@@ -137,7 +137,7 @@ impl<'a> Grid<'a> {
 
     /// Every fragment's leaves.
     fn leaves(self, parity_rows: &[Vec<u8>], rows: u32, threads: usize) -> Vec<Vec<Digest>> {
-        let matrix = Matrix::new(parity_rows.to_vec());
+        let matrix = Matrix::new(parity_rows);
         let width = self.k + parity_rows.len();
         let mut by_row = vec![Digest::default(); rows as usize * width];
         let rows_each = (rows as usize).div_ceil(threads.max(1));

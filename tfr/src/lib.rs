@@ -2,6 +2,7 @@
 
 mod body;
 mod code;
+mod dice;
 mod digest;
 mod encoded;
 mod field;
@@ -19,8 +20,11 @@ pub use code::{Code, CodeError, Recipe};
 pub use digest::{BlockHash, Digest, SegmentId};
 pub use encoded::Encoded;
 pub use fragment_set::{FragmentSet, MAX_FRAGMENTS};
-pub use layout::{Layout, LayoutError, MAX_SEATS, Scheme, UnknownScheme};
+pub use kernel::Kernel;
+pub use layout::{
+    Applicant, Layout, LayoutError, LossOdds, MAX_SEATS, ReadLatency, Repair, Scheme, SeatingError, UnknownScheme,
+};
 pub use manifest::{Extent, MAX_RECORDS, MAX_SEGMENT_LEN, Manifest, ManifestError};
 pub use numbers::{FragmentNo, Height, Heights, LayoutId, Position, RecordKind, Seat, Variant};
-pub use plan::{PlanError, PlanRequest, plan};
+pub use plan::{LeaCosts, PlanError, PlanRequest, lea_costs, plan};
 pub use record::{Codec, MAX_RECORD_LEN, Record, UnpackError};

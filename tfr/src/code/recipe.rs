@@ -1,7 +1,7 @@
 //! Works out how to make some fragments from others, and does it.
 
 use super::Code;
-use crate::kernel::Matrix;
+use crate::kernel::{Kernel, Matrix};
 use crate::{FragmentNo, FragmentSet, field};
 
 /// How to make some fragments from others. It holds for every row of every segment under its code.
@@ -20,11 +20,19 @@ impl Recipe {
         }
         let available = available.intersection(code.all());
         let missing = wanted.difference(available);
-        let sums = if missing.is_empty() { Vec::new() } else { solve(code, wanted, available)? };
-        let used = FragmentSet::of(available.indices().filter(|&source| sums.iter().any(|sum| sum[source] != 0)));
-        let sources = wanted.intersection(available).union(used);
-        let rows = sums.iter().map(|sum| sources.indices().map(|source| sum[source]).collect()).collect();
-        Some(Self { wanted, sources, matrix: Matrix::new(rows) })
+        let sources_of = |sums: &[Sum]| {
+            let used = available.indices().filter(|&source| sums.iter().any(|sum| sum[source] != 0));
+            wanted.intersection(available).union(FragmentSet::of(used))
+        };
+        let mut sums = if missing.is_empty() { Vec::new() } else { solve(code, wanted, available)? };
+        let local = |(fragment, sum): (FragmentNo, &Sum)| local_sum(code, fragment, available).unwrap_or(sum.clone());
+        let local: Vec<Sum> = missing.iter().zip(&sums).map(local).collect();
+        if sources_of(&local).len() <= sources_of(&sums).len() {
+            sums = local;
+        }
+        let sources = sources_of(&sums);
+        let rows: Vec<_> = sums.iter().map(|sum| sources.indices().map(|source| sum[source]).collect()).collect();
+        Some(Self { wanted, sources, matrix: Matrix::new(&rows) })
     }
 
     /// The fragments to read.
@@ -38,18 +46,34 @@ impl Recipe {
     /// Unless there is one input for each source, and all are equally long.
     pub fn apply(&self, inputs: &[&[u8]]) -> Vec<Vec<u8>> {
         let len = inputs.first().map_or(0, |input| input.len());
-        assert!(inputs.len() == self.sources.len() && inputs.iter().all(|input| input.len() == len));
-        let mut outputs = Vec::with_capacity(self.wanted.len());
-        for fragment in self.wanted.iter() {
-            let source =
-                self.sources.contains(fragment).then(|| self.sources.intersection(FragmentSet::below(fragment.0)));
-            outputs.push(source.map_or_else(|| vec![0; len], |before| inputs[before.len()].to_vec()));
-        }
-        let computed = self.wanted.iter().zip(&mut outputs).filter(|(fragment, _)| !self.sources.contains(*fragment));
-        let mut computed: Vec<&mut [u8]> = computed.map(|(_, output)| output.as_mut_slice()).collect();
-        self.matrix.multiply(inputs, &mut computed);
+        let mut outputs: Vec<_> = self.wanted.iter().map(|_| vec![0; len]).collect();
+        self.apply_into(Kernel::fastest(), inputs, &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>());
         outputs
     }
+
+    /// Like [`apply`](Self::apply), into the caller's buffers.
+    ///
+    /// # Panics
+    /// Unless there is one input for each source and one output for each wanted fragment, all equally long.
+    pub fn apply_into(&self, kernel: Kernel, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        assert!(inputs.len() == self.sources.len() && outputs.len() == self.wanted.len());
+        let mut computed = Vec::with_capacity(outputs.len());
+        for (fragment, output) in self.wanted.iter().zip(outputs) {
+            if self.sources.contains(fragment) {
+                output.copy_from_slice(inputs[self.sources.intersection(FragmentSet::below(fragment.0)).len()]);
+            } else {
+                computed.push(&mut **output);
+            }
+        }
+        self.matrix.multiply_on(kernel, inputs, &mut computed);
+    }
+}
+
+/// `fragment` as the XOR of its siblings, if the code has such and they are all available.
+fn local_sum(code: &Code, fragment: FragmentNo, available: FragmentSet) -> Option<Sum> {
+    let siblings = code.local()?.siblings(fragment);
+    let factors = (0..code.fragments()).map(|other| siblings.contains(FragmentNo(other)).into());
+    siblings.is_subset(available).then(|| factors.collect())
 }
 
 /// Factors on all of a code's fragments.
@@ -68,6 +92,10 @@ impl Equations {
         }
     }
 
+    fn solved(&self) -> FragmentSet {
+        FragmentSet::of(self.0.iter().map(|(solved, _)| *solved))
+    }
+
     fn add(&mut self, solved: usize, mut equation: Sum) {
         let scale = field::inverse(equation[solved]);
         equation.iter_mut().for_each(|factor| *factor = field::multiply(*factor, scale));
@@ -76,7 +104,7 @@ impl Equations {
 }
 
 /// Writes each wanted fragment that is missing as a sum of available ones.
-fn solve(code: &Code, wanted: FragmentSet, available: FragmentSet) -> Option<Vec<Sum>> {
+pub(super) fn solve(code: &Code, wanted: FragmentSet, available: FragmentSet) -> Option<Vec<Sum>> {
     let parity_rows = code.parity_rows();
     let in_terms_of_data = |fragment: FragmentNo| {
         let mut sum = vec![0; usize::from(code.fragments())];
@@ -94,10 +122,7 @@ fn solve(code: &Code, wanted: FragmentSet, available: FragmentSet) -> Option<Vec
     for fragment in parity.intersection(wanted).iter().chain(parity.difference(wanted).iter()) {
         // Wanted parity is read anyway, so it may as well stand in for data that nobody asked for.
         let replaceable = if wanted.contains(fragment) { code.data().difference(wanted) } else { FragmentSet::new() };
-        if replaceable.is_empty()
-            && equations.0.iter().filter(|(solved, _)| unknown.contains(FragmentNo(*solved as u16))).count()
-                == unknown.len()
-        {
+        if replaceable.is_empty() && unknown.is_subset(equations.solved()) {
             break;
         }
         let mut equation = in_terms_of_data(fragment);

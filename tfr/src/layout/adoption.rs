@@ -1,7 +1,7 @@
 //! Who keeps a vacant seat's fragments until someone takes the seat.
 
 use super::Layout;
-use crate::{Digest, FragmentNo, FragmentSet, Variant};
+use crate::{Digest, FragmentNo, FragmentSet, Variant, dice};
 
 impl Layout {
     /// The extra fragments that each seated member should keep for the vacant seats, to bring the margin back to the
@@ -59,5 +59,5 @@ fn name_of(held: &FragmentSet) -> u64 {
 
 /// Rendezvous hashing: among equally loaded members, a fragment always prefers the same one.
 fn lot(name: u64, fragment: FragmentNo) -> u64 {
-    crate::plan::dice::scramble(name ^ u64::from(fragment.0))
+    dice::scramble(name ^ u64::from(fragment.0))
 }

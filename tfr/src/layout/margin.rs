@@ -6,8 +6,8 @@ use crate::{FragmentSet, Variant};
 
 impl Layout {
     /// How many of `holders`, whichever they are, can be lost with the segment still decodable; `None` if it is not
-    /// decodable now. It is exact for up to 20 holders, and otherwise never too high. With every seat held it is at
-    /// least the tolerance. A holder may be a member or a whole failure domain.
+    /// decodable now. It is never too high, and under Reed-Solomon it is exact for up to 20 holders. With every
+    /// seat held it is at least the tolerance. A holder may be a member or a whole failure domain.
     pub fn margin(&self, variant: Variant, holders: &[FragmentSet]) -> Option<u16> {
         let all = self.code.all();
         let mut holders: Vec<_> =
@@ -54,9 +54,7 @@ impl Layout {
 
 /// Whether every seat has a holder to itself. Small seats that lie within larger ones can hide this from the weights.
 fn each_has_its_own(table: &[FragmentSet], holders: &[FragmentSet]) -> bool {
-    let mut seats = table.to_vec();
-    seats.sort_by_key(|seat| std::cmp::Reverse(seat.len()));
-    let mut free = holders.to_vec();
-    free.sort_by_key(|held| held.len());
-    seats.iter().all(|seat| free.iter().position(|&held| seat.is_subset(held)).map(|own| free.remove(own)).is_some())
+    let able = |seat: &FragmentSet| (0..holders.len()).filter(|&holder| seat.is_subset(holders[holder])).collect();
+    let choices: Vec<Vec<usize>> = table.iter().map(able).collect();
+    proof::matching(&choices, holders.len()).iter().flatten().count() == table.len()
 }

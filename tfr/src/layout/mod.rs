@@ -1,14 +1,22 @@
 //! A layout: the code, and which fragments each seat holds.
 
 mod adoption;
+mod costs;
+mod local;
 mod margin;
 pub(crate) mod proof;
+mod risk;
 mod scheme;
+mod search;
+mod seating;
 mod spectral;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::costs::{ReadLatency, Repair};
+pub use self::risk::LossOdds;
 pub use self::scheme::{Scheme, UnknownScheme};
+pub use self::seating::{Applicant, SeatingError};
 use crate::{Code, FragmentSet, Position, SegmentId, Variant};
 
 /// The most seats in a layout. Further members sit on deeper levels.
@@ -69,9 +77,11 @@ impl Layout {
 
     fn fits_scheme(&self) -> bool {
         let own_row = |(seat, &held): (usize, &FragmentSet)| held == FragmentSet::of([seat]);
-        match self.scheme {
-            Scheme::Rs => self.tables.iter().all(|table| table.iter().enumerate().all(own_row)),
-            _ => true,
+        match (self.scheme, self.code.local()) {
+            (Scheme::Lrc, Some(local)) => self.tables == [local.table()],
+            (Scheme::Lrc, None) | (_, Some(_)) => false,
+            (Scheme::Rs, None) => self.tables.iter().all(|table| table.iter().enumerate().all(own_row)),
+            (_, None) => true,
         }
     }
 

@@ -1,15 +1,15 @@
 //! Proves that a segment survives the loss of any so many holders.
 //!
-//! The exact question is NP-hard, so there are three proofs, and any one suffices: spreading each fragment's weight over
-//! its holders, a bound from eigenvalues, and trying every loss. All use integers only.
+//! The exact question is NP-hard, so there are several proofs, and any one suffices. Three are quick bounds: weights,
+//! a matching and eigenvalues. Two are exact searches, tried while they stay small. All use integers only.
 
-use super::spectral;
-use crate::{Code, FragmentSet};
+use super::{search, spectral};
+use crate::{Code, FragmentSet, MAX_FRAGMENTS};
 
 /// How long a proof may take.
 #[derive(Clone, Copy)]
 pub(crate) struct Effort {
-    /// The most losses to try one by one.
+    /// The most steps of an exact search.
     pub(crate) cases: u64,
     /// The most holders for the eigenvalue bound, whose time is cubic in them.
     pub(crate) spectral_holders: usize,
@@ -32,12 +32,57 @@ pub(crate) fn survives(code: &Code, holders: &[FragmentSet], losses: usize, effo
     if losses >= holders.len() || !code.decodable(held) {
         return false;
     }
-    let slack = held.len() - usize::from(code.data_fragments());
+    let Some(local) = code.local() else { return keeps(holders, code.data_fragments().into(), losses, effort) };
+
+    // Any r of the r + 1 words give the data. Beyond that, each case may cost an elimination.
+    let word_survives = |&word: &FragmentSet| {
+        let holders: Vec<_> = holders.iter().map(|held| held.intersection(word)).collect();
+        keeps(&holders, local.k.into(), losses, Effort { cases: 0, spectral_holders: 0 })
+    };
+    local.words().filter(word_survives).count() >= usize::from(local.r)
+        || (binomial(holders.len(), losses) <= effort.cases / u64::from(code.fragments()).pow(2) * 4
+            && search::every_loss(holders, losses, |left| code.decodable(left)))
+}
+
+/// True only if `needed` distinct fragments are left after losing any `losses` of `holders`.
+fn keeps(holders: &[FragmentSet], needed: usize, losses: usize, effort: Effort) -> bool {
+    let Some(slack) = FragmentSet::union_of(holders).len().checked_sub(needed) else { return false };
     let mut copies = holders_by_fragment(holders);
+    // Holders that each stand for a fragment of their own take at most one with them.
+    if needed + losses <= holders.len() && matching(&copies, holders.len()).iter().flatten().count() >= needed + losses
+    {
+        return true;
+    }
     copies.retain(|copies| (1..=losses).contains(&copies.len()));
-    weight_bound(&copies, holders.len(), losses) <= slack
+    if weight_bound(&copies, holders.len(), losses) <= slack
         || (holders.len() <= effort.spectral_holders && spectral::loses_at_most(&copies, holders.len(), losses, slack))
-        || (binomial(holders.len(), losses) <= effort.cases && every_loss(holders, losses, |left| code.decodable(left)))
+    {
+        true
+    } else if binomial(holders.len(), losses) <= effort.cases {
+        search::every_loss(holders, losses, |left| left.len() >= needed)
+    } else {
+        holders.len() <= MAX_FRAGMENTS.into() && search::loses_at_most(&copies, losses, slack, effort.cases / 2)
+    }
+}
+
+/// Pairs as many items as possible with one of their choices each, no choice twice, favouring earlier items.
+/// Gives the item for each of the `places` that can be chosen.
+pub(crate) fn matching(choices: &[Vec<usize>], places: usize) -> Vec<Option<usize>> {
+    fn place(item: usize, choices: &[Vec<usize>], taken: &mut [Option<usize>], tried: &mut [bool]) -> bool {
+        let free = choices[item].iter().find(|&&choice| taken[choice].is_none());
+        let found = free.or_else(|| {
+            choices[item].iter().find(|&&choice| {
+                !std::mem::replace(&mut tried[choice], true)
+                    && taken[choice].is_some_and(|other| place(other, choices, taken, tried))
+            })
+        });
+        found.map(|&choice| taken[choice] = Some(item)).is_some()
+    }
+    let mut taken = vec![None; places];
+    for item in 0..choices.len() {
+        place(item, choices, &mut taken, &mut vec![false; places]);
+    }
+    taken
 }
 
 /// For each fragment number, the indices of its holders.
@@ -82,36 +127,6 @@ pub(crate) fn weight_bound(keepers: &[Vec<usize>], holders: usize, losses: usize
     }
 
     heaviest(even).min(heaviest(level)) + keepers.iter().filter(|keepers| keepers.is_empty()).count()
-}
-
-/// Whether `enough` holds for what is left after every loss of `losses` holders. It must hold for supersets too.
-pub(crate) fn every_loss(holders: &[FragmentSet], losses: usize, enough: impl Fn(FragmentSet) -> bool) -> bool {
-    let mut from = vec![FragmentSet::new(); holders.len() + 1];
-    for (index, &held) in holders.iter().enumerate().rev() {
-        from[index] = from[index + 1].union(held);
-    }
-    losses <= holders.len() && search(holders, &from, FragmentSet::new(), losses, &enough)
-}
-
-/// `from[i]` is the union of `holders[i..]`, and `kept` that of the survivors before them.
-fn search(
-    holders: &[FragmentSet],
-    from: &[FragmentSet],
-    mut kept: FragmentSet,
-    losses: usize,
-    enough: &impl Fn(FragmentSet) -> bool,
-) -> bool {
-    if losses == 0 {
-        return enough(kept.union(from[0]));
-    }
-    if losses == holders.len() {
-        return enough(kept);
-    }
-    (0..=holders.len() - losses).all(|lost| {
-        let survived = search(&holders[lost + 1..], &from[lost + 1..], kept, losses - 1, enough);
-        kept = kept.union(holders[lost]);
-        survived
-    })
 }
 
 /// The ways to choose `chosen` of `total`, or `u64::MAX` if that is near.

@@ -1,63 +1,45 @@
 //! The planner: from what a group asks for to a layout.
 
-pub(crate) mod dice;
+mod cyclic;
+mod direct;
+mod graphs;
+mod lea;
+mod relaxation;
+mod request;
 
-use serde::{Deserialize, Serialize};
-
+pub use self::lea::{LeaCosts, lea_costs};
+pub use self::request::{PlanError, PlanRequest};
 use crate::layout::proof::{self, Effort};
-use crate::{Code, CodeError, FragmentSet, Layout, MAX_SEATS, Scheme};
+use crate::{Code, FragmentSet, Layout, Scheme};
 
-/// What a group asks of its layout.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct PlanRequest {
-    pub scheme: Scheme,
-    pub seats: u16,
-    /// How many seats may be lost at once. By default, just under a third, and at least 1.
-    pub tolerate: Option<u16>,
-}
-
-impl PlanRequest {
-    pub fn new(scheme: Scheme, seats: u16, tolerate: Option<u16>) -> Self {
-        Self { scheme, seats, tolerate }
-    }
-}
-
-/// Why no layout meets a request.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum PlanError {
-    #[error("a layout has 2 to {MAX_SEATS} seats, not {0}")]
-    Seats(u16),
-    #[error("{seats} seats can tolerate the loss of 1 to {}, not {tolerate}", seats - 1)]
-    Tolerance { seats: u16, tolerate: u16 },
-    #[error(transparent)]
-    Code(#[from] CodeError),
-}
-
-/// Finds the layout for a request.
+/// Finds the layout for a request. Its tolerance is proven, and at least the one asked for.
+///
+/// The answer is the same on every machine, except under `lea`, whose solver works in floating point.
 pub fn plan(request: &PlanRequest) -> Result<Layout, PlanError> {
-    let seats = request.seats;
-    if !(2..=MAX_SEATS).contains(&seats) {
-        return Err(PlanError::Seats(seats));
+    let tolerate = request.check()?;
+    match request.scheme {
+        Scheme::Tfr if request.has_explicit_shape() => cyclic::plan(request),
+        Scheme::Tfr => graphs::plan(request.seats, tolerate),
+        Scheme::Rs => direct::reed_solomon(request, tolerate),
+        Scheme::Bft => direct::bft_store(request, tolerate),
+        Scheme::Lrc => direct::locally_repairable(request, tolerate),
+        Scheme::Lea => lea::plan(request, tolerate).map(|(layout, _)| layout),
     }
-    let tolerate = request.tolerate.unwrap_or(((seats - 1) / 3).max(1));
-    if !(1..seats).contains(&tolerate) {
-        return Err(PlanError::Tolerance { seats, tolerate });
+}
+
+/// The layout with the highest tolerance that its check will prove. The check must already accept `known`.
+fn with_proven_tolerance(scheme: Scheme, code: Code, known: u16, tables: Vec<Vec<FragmentSet>>) -> Layout {
+    let effort = Effort::to_check(tables.len());
+    let proven = |losses: &u16| tables.iter().all(|table| proof::survives(&code, table, (*losses).into(), effort));
+    let tolerance = (known + 1..).take_while(proven).last().unwrap_or(known);
+    Layout::new(scheme, code, tolerance, tables)
+}
+
+/// Turns each fragment's seats into each seat's fragments.
+fn table_of(seats: usize, keepers: &[impl AsRef<[usize]>]) -> Vec<FragmentSet> {
+    let mut table = vec![FragmentSet::new(); seats];
+    for (fragment, keepers) in keepers.iter().enumerate() {
+        keepers.as_ref().iter().for_each(|&seat| table[seat] = table[seat].union(FragmentSet::of([fragment])));
     }
-    let n = usize::from(seats);
-    if request.scheme == Scheme::Rs {
-        let code = Code::reed_solomon(seats - tolerate, tolerate + seats.div_ceil(2).min(256 - seats))?;
-        return Ok(Layout::new(Scheme::Rs, code, tolerate, vec![(0..n).map(|seat| FragmentSet::of([seat])).collect()]));
-    }
-    let pairs = (0..n).flat_map(|a| (a + 1..n).map(move |b| (a, b)));
-    let edges: Vec<_> = pairs
-        .filter(|(a, b)| n <= 16 || if n <= 22 { (a + b) % 2 == 1 } else { b - a == 1 || b - a == n - 1 })
-        .collect();
-    let holds = |seat| FragmentSet::of((0..edges.len()).filter(|&e| edges[e].0 == seat || edges[e].1 == seat));
-    let table: Vec<_> = (0..n).map(holds).collect();
-    let code = |k: usize| Code::reed_solomon(k as u16, (edges.len() - k) as u16);
-    let proven = |k| code(k).is_ok_and(|code| proof::survives(&code, &table, tolerate.into(), Effort::QUICK));
-    let code = code(proof::highest(1, edges.len(), proven))?;
-    Ok(Layout::new(request.scheme, code, tolerate, vec![table]))
+    table
 }

@@ -1,5 +1,9 @@
 //! Records: one block's bytes, or the outputs that it spends, hashed and compressed on their own.
 
+mod join;
+mod split;
+mod streams;
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +14,8 @@ use crate::{Digest, RecordKind};
 pub const MAX_RECORD_LEN: usize = 64 << 20;
 
 const ZSTD_LEVEL: i32 = 3;
+/// Twice the largest valid block. It bounds the memory for splitting and joining.
+const MAX_SPLIT_LEN: usize = 8_000_000;
 
 /// How a segment's records are compressed. A number keeps its meaning for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -20,11 +26,14 @@ impl Codec {
     pub const NONE: Self = Self(0);
     /// One zstd frame that states its content size.
     pub const ZSTD: Self = Self(1);
+    /// A Bitcoin block's fields, sorted into streams. Bytes that would not come back exactly are a zstd frame instead.
+    pub const FIELDS: Self = Self(2);
 
     /// The codec for new segments of this kind.
     pub fn preferred(kind: RecordKind) -> Self {
         match kind {
-            RecordKind::Block | RecordKind::Spent => Self::ZSTD,
+            RecordKind::Block => Self::FIELDS,
+            RecordKind::Spent => Self::ZSTD,
             // Files are encrypted, so they do not compress.
             RecordKind::File => Self::NONE,
         }
@@ -32,7 +41,7 @@ impl Codec {
 
     /// Whether this version can unpack it.
     pub fn is_known(self) -> bool {
-        matches!(self, Self::NONE | Self::ZSTD)
+        matches!(self, Self::NONE | Self::ZSTD | Self::FIELDS)
     }
 }
 
@@ -62,6 +71,7 @@ impl Record {
     pub fn pack(raw: &[u8], codec: Codec) -> Self {
         let packed = match codec {
             Codec::ZSTD => compress(raw),
+            Codec::FIELDS => pack_fields(raw).unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat()),
             _ => raw.to_vec(),
         };
         Self { digest: Self::digest_of(raw), raw_len: raw.len(), codec, packed }
@@ -70,8 +80,12 @@ impl Record {
     /// The record's own bytes again.
     pub fn unpack(packed: &[u8], codec: Codec) -> Result<Vec<u8>, UnpackError> {
         match codec {
-            Codec::NONE => within_limit(packed.len() as u64).map(|_| packed.to_vec()),
-            Codec::ZSTD => decompress(packed),
+            Codec::NONE => within(packed.len() as u64, MAX_RECORD_LEN).map(|_| packed.to_vec()),
+            Codec::ZSTD => decompress(packed, MAX_RECORD_LEN),
+            Codec::FIELDS => match packed.strip_prefix(&[0]) {
+                Some(frame) => decompress(frame, MAX_RECORD_LEN),
+                None => unpack_fields(packed).ok_or(UnpackError::Damaged),
+            },
             _ => Err(UnpackError::UnknownCodec(codec)),
         }
     }
@@ -100,19 +114,34 @@ impl fmt::Debug for Record {
     }
 }
 
-fn within_limit(len: u64) -> Result<usize, UnpackError> {
-    usize::try_from(len).ok().filter(|&len| len <= MAX_RECORD_LEN).ok_or(UnpackError::TooLong(len))
+fn within(len: u64, limit: usize) -> Result<usize, UnpackError> {
+    usize::try_from(len).ok().filter(|&len| len <= limit).ok_or(UnpackError::TooLong(len))
 }
 
 fn compress(raw: &[u8]) -> Vec<u8> {
     zstd::bulk::compress(raw, ZSTD_LEVEL).expect("zstd sizes its own output for the worst case")
 }
 
-fn decompress(frame: &[u8]) -> Result<Vec<u8>, UnpackError> {
+fn decompress(frame: &[u8], limit: usize) -> Result<Vec<u8>, UnpackError> {
     let stated = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten().ok_or(UnpackError::Damaged)?;
-    let len = within_limit(stated)?;
+    let len = within(stated, limit)?;
     if zstd::zstd_safe::find_frame_compressed_size(frame) != Ok(frame.len()) {
         return Err(UnpackError::Damaged);
     }
     zstd::bulk::decompress(frame, len).ok().filter(|raw| raw.len() == len).ok_or(UnpackError::Damaged)
+}
+
+/// The block's length, which is never 0, and then its streams.
+fn pack_fields(block: &[u8]) -> Option<Vec<u8>> {
+    let streams = (block.len() <= MAX_SPLIT_LEN).then(|| split::split(block))??;
+    let mut packed = Vec::with_capacity(block.len());
+    streams::put_number(&mut packed, block.len() as u64);
+    streams::store(&mut packed, &streams);
+    (packed.len() <= block.len() && unpack_fields(&packed)? == block).then_some(packed)
+}
+
+fn unpack_fields(mut packed: &[u8]) -> Option<Vec<u8>> {
+    let len = within(streams::take_number(&mut packed)?, MAX_SPLIT_LEN).ok()?;
+    let streams = streams::load(packed, 2 * len)?;
+    join::join(std::array::from_fn(|index| &*streams[index]), len)
 }

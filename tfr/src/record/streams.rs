@@ -1,0 +1,130 @@
+//! The streams that a block's fields are sorted into, and how they are stored.
+
+use std::borrow::Cow;
+
+use super::{compress, decompress};
+
+/// Like fields compress better side by side, and bytes that look random need not be tried at all.
+#[derive(Clone, Copy)]
+pub(super) enum Stream {
+    /// How many transactions, inputs, outputs, pushes and witness items.
+    Counts,
+    /// How each item is stored.
+    Tags,
+    /// How far back a repeated item or a spent transaction is.
+    Distances,
+    /// The lengths of the items that fit no pattern.
+    Lengths,
+    /// Those items themselves.
+    Literals,
+    Versions,
+    LockTimes,
+    Sequences,
+    OutputIndices,
+    Amounts,
+    /// The header, and hashes, keys and signatures without their framing.
+    Noise,
+}
+
+pub(super) const STREAMS: usize = Stream::Noise as usize + 1;
+
+/// An item is a spent transaction's ID, a push, a witness item or a script. Its tag is one of these, or `PATTERN` plus
+/// an index into [`PATTERNS`].
+pub(super) mod tag {
+    pub(crate) const LITERAL: u8 = 0;
+    pub(crate) const REPEAT: u8 = 1;
+    pub(crate) const EARLIER_TRANSACTION: u8 = 2;
+    pub(crate) const SIGNATURE: u8 = 3;
+    pub(crate) const PATTERN: u8 = 4;
+}
+
+/// A prefix, so many bytes of noise, and a suffix.
+pub(super) const PATTERNS: [(&[u8], usize, &[u8]); 12] = [
+    (&[], 0, &[]),
+    (&[], 32, &[]),                         // a transaction's ID
+    (&[], 64, &[]),                         // a Schnorr signature
+    (&[], 64, &[0x01]),                     // the same, with SIGHASH_ALL spelled out
+    (&[0x02], 32, &[]),                     // public keys
+    (&[0x03], 32, &[]),                     //
+    (&[0x04], 64, &[]),                     //
+    (&[0x76, 0xa9, 20], 20, &[0x88, 0xac]), // P2PKH
+    (&[0xa9, 20], 20, &[0x87]),             // P2SH
+    (&[0x00, 20], 20, &[]),                 // P2WPKH
+    (&[0x00, 32], 32, &[]),                 // P2WSH
+    (&[0x51, 32], 32, &[]),                 // P2TR
+];
+
+/// Literals and patterns of at least this length are numbered, so that a repeat can point back at them.
+pub(super) const SHORTEST_REPEAT: usize = 20;
+
+/// Appends the strict DER form, with SIGHASH_ALL, of a signature given as two 32-byte numbers.
+pub(super) fn put_signature(out: &mut Vec<u8>, numbers: &[u8]) {
+    let start = out.len();
+    out.extend([0x30, 0]);
+    for number in numbers.chunks(32) {
+        let digits = &number[number.iter().position(|&byte| byte != 0).unwrap_or(number.len() - 1)..];
+        let sign = usize::from(digits[0] >> 7);
+        out.extend([0x02, (sign + digits.len()) as u8]);
+        out.extend(&[0][..sign]);
+        out.extend(digits);
+    }
+    out[start + 1] = (out.len() - start - 2) as u8;
+    out.push(0x01);
+}
+
+/// LEB128.
+pub(super) fn put_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+pub(super) fn take_number(input: &mut &[u8]) -> Option<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = *input.split_off_first()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}
+
+pub(super) fn take<'a>(input: &mut &'a [u8], len: u64) -> Option<&'a [u8]> {
+    input.split_off(..usize::try_from(len).ok()?)
+}
+
+/// Appends each stream as twice its stored length, plus one if it is a zstd frame, and then its bytes.
+pub(super) fn store(out: &mut Vec<u8>, streams: &[Vec<u8>; STREAMS]) {
+    /// Below this, a frame's own header eats the gain.
+    const SHORTEST_COMPRESSED: usize = 32;
+    for (index, stream) in streams.iter().enumerate() {
+        let worth_trying = index != Stream::Noise as usize && stream.len() >= SHORTEST_COMPRESSED;
+        let frame = worth_trying.then(|| compress(stream)).filter(|frame| frame.len() < stream.len());
+        let stored = frame.as_ref().unwrap_or(stream);
+        put_number(out, stored.len() as u64 * 2 + u64::from(frame.is_some()));
+        out.extend(stored);
+    }
+}
+
+/// Undoes [`store`], unless the streams come to more than `room` bytes.
+pub(super) fn load(mut input: &[u8], mut room: usize) -> Option<Vec<Cow<'_, [u8]>>> {
+    let mut streams = Vec::with_capacity(STREAMS);
+    for _ in 0..STREAMS {
+        let header = take_number(&mut input)?;
+        let stored = take(&mut input, header / 2)?;
+        let stream = if header % 2 == 1 { Cow::Owned(decompress(stored, room).ok()?) } else { Cow::Borrowed(stored) };
+        room = room.checked_sub(stream.len())?;
+        streams.push(stream);
+    }
+    input.is_empty().then_some(streams)
+}
+
+/// A transaction's ID, from its version, its inputs and outputs, and its lock time.
+pub(super) fn transaction_id(parts: [&[u8]; 3]) -> [u8; 32] {
+    use sha2::{Digest as _, Sha256};
+    Sha256::digest(parts.into_iter().fold(Sha256::new(), Sha256::chain_update).finalize()).into()
+}
