@@ -17,11 +17,16 @@ pub(crate) struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Price a layout, or compare the schemes; needs no sidecar
+    Plan(commands::plan::PlanArgs),
+}
 
 impl Cli {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let json = self.json;
-        match self.command {}
+        match self.command {
+            Command::Plan(args) => commands::plan::run(args, json),
+        }
     }
 }
