@@ -1,5 +1,7 @@
 //! Who is in a group and what it has agreed.
 
+pub mod cluster;
+pub mod matrix;
 pub mod text;
 
 mod keys;

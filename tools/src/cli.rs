@@ -20,6 +20,8 @@ pub(crate) struct Cli {
 enum Command {
     /// Price a layout, or compare the schemes; needs no sidecar
     Plan(commands::plan::PlanArgs),
+    /// Form groups of nearby hosts from a matrix of distances
+    Cluster(commands::cluster::ClusterArgs),
 }
 
 impl Cli {
@@ -27,6 +29,7 @@ impl Cli {
         let json = self.json;
         match self.command {
             Command::Plan(args) => commands::plan::run(args, json),
+            Command::Cluster(args) => commands::cluster::run(args, json),
         }
     }
 }

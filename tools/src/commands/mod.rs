@@ -2,3 +2,4 @@
 
 pub(crate) mod layout_args;
 pub(crate) mod plan;
+pub(crate) mod cluster;
