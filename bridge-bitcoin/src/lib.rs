@@ -4,6 +4,7 @@ pub mod blk;
 mod block;
 mod call;
 mod check;
+pub mod crawl;
 #[cfg(test)]
 mod fixture;
 mod gateway;
@@ -11,6 +12,7 @@ mod http;
 mod json;
 mod network;
 mod node;
+mod p2p_wire;
 #[cfg(test)]
 mod recorded;
 mod spent;

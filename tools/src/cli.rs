@@ -22,6 +22,8 @@ enum Command {
     Plan(commands::plan::PlanArgs),
     /// Form groups of nearby hosts from a matrix of distances
     Cluster(commands::cluster::ClusterArgs),
+    /// Measure distances: hops in the Bitcoin network, or round trips between sidecars
+    Crawl(commands::crawl::CrawlArgs),
 }
 
 impl Cli {
@@ -30,6 +32,7 @@ impl Cli {
         match self.command {
             Command::Plan(args) => commands::plan::run(args, json),
             Command::Cluster(args) => commands::cluster::run(args, json),
+            Command::Crawl(args) => commands::crawl::run(args, json).await,
         }
     }
 }

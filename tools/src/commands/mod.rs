@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub(crate) mod cluster;
+pub(crate) mod crawl;
 pub(crate) mod layout_args;
 pub(crate) mod plan;
-pub(crate) mod cluster;

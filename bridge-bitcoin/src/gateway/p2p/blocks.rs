@@ -7,9 +7,9 @@ use overlay::Chain;
 use tfr::{BlockHash, Height, RecordKind};
 
 use super::Outlet;
-use super::message::{Item, Message, invalid};
 use crate::block::Block;
 use crate::gateway::history::{History, Miss};
+use crate::p2p_wire::{Item, Message, invalid};
 use crate::wire::{Cursor, Hash, Malformed, block_hash, reversed};
 
 const BLOCKS_AT_ONCE: usize = 4;

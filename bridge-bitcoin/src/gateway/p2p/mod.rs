@@ -2,7 +2,6 @@
 //! headers, announcements and transaction relay. Only requests for blocks are answered here.
 
 mod blocks;
-mod message;
 
 use std::convert::Infallible;
 use std::io;
@@ -17,10 +16,10 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::blocks::BlockServer;
-use self::message::{Item, Magic, Message, invalid};
 use super::history::History;
 use crate::http::accept;
 use crate::network::magic;
+use crate::p2p_wire::{Item, Magic, Message, invalid};
 
 const MAX_CLIENTS: usize = 32;
 /// Connections that have not yet said `version`. Beyond this the oldest is closed, so they keep no client out.

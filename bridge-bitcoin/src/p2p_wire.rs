@@ -15,9 +15,9 @@ const MAX_INVENTORY_ITEMS: usize = 50_000;
 /// How long one message may take to cross, once it has begun. A syncing node stops reading while it is busy.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(300);
 
-pub(super) type Magic = [u8; 4];
+pub(crate) type Magic = [u8; 4];
 
-pub(super) struct Message {
+pub(crate) struct Message {
     command: [u8; 12],
     checksum: [u8; 4],
     pub payload: Bytes,
@@ -27,25 +27,25 @@ fn checksum(payload: &[u8]) -> [u8; 4] {
     *sha256d(&[payload]).first_chunk().expect("a hash is longer than a checksum")
 }
 
-pub(super) fn invalid(reason: impl ToString) -> io::Error {
+pub(crate) fn invalid(reason: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, reason.to_string())
 }
 
 impl Message {
-    pub(super) fn new(name: &str, payload: impl Into<Bytes>) -> Self {
+    pub(crate) fn new(name: &str, payload: impl Into<Bytes>) -> Self {
         let (mut command, payload) = ([0; 12], payload.into());
         command[..name.len()].copy_from_slice(name.as_bytes());
         Self { command, checksum: checksum(&payload), payload }
     }
 
     /// Whether it is an intact message named `name`. A damaged one is relayed, so its receiver decides.
-    pub(super) fn is(&self, name: &str) -> bool {
+    pub(crate) fn is(&self, name: &str) -> bool {
         let padding = self.command.strip_prefix(name.as_bytes());
         padding.is_some_and(|rest| rest.iter().all(|byte| *byte == 0)) && self.checksum == checksum(&self.payload)
     }
 
     /// Fails at the first four bytes if they are not `magic`, so a client that opens with version 2 falls back at once.
-    pub(super) async fn read(source: &mut (impl AsyncRead + Unpin), magic: Magic) -> io::Result<Self> {
+    pub(crate) async fn read(source: &mut (impl AsyncRead + Unpin), magic: Magic) -> io::Result<Self> {
         let mut start = [0; 4];
         source.read_exact(&mut start).await?;
         if start != magic {
@@ -67,7 +67,7 @@ impl Message {
         timeout(MESSAGE_TIMEOUT, rest).await?
     }
 
-    pub(super) async fn write(&self, sink: &mut (impl AsyncWrite + Unpin), magic: Magic) -> io::Result<()> {
+    pub(crate) async fn write(&self, sink: &mut (impl AsyncWrite + Unpin), magic: Magic) -> io::Result<()> {
         let header = [&magic[..], &self.command, &(self.payload.len() as u32).to_le_bytes(), &self.checksum].concat();
         timeout(MESSAGE_TIMEOUT, sink.write_all_buf(&mut bytes::Buf::chain(&header[..], &self.payload[..]))).await?
     }
@@ -75,22 +75,22 @@ impl Message {
 
 /// An entry of `inv` or `getdata`.
 #[derive(Clone, Copy)]
-pub(super) struct Item {
+pub(crate) struct Item {
     pub kind: u32,
     pub hash: Hash,
 }
 
 impl Item {
-    pub(super) const BLOCK: u32 = 2;
+    pub(crate) const BLOCK: u32 = 2;
     const COMPACT_BLOCK: u32 = 4;
     const WITNESS_BLOCK: u32 = 1 << 30 | Self::BLOCK;
 
     /// A request for a compact block may be met with the whole one (BIP 152).
-    pub(super) fn is_block(&self) -> bool {
+    pub(crate) fn is_block(&self) -> bool {
         [Self::BLOCK, Self::COMPACT_BLOCK, Self::WITNESS_BLOCK].contains(&self.kind)
     }
 
-    pub(super) fn parse_list(payload: &[u8]) -> io::Result<Vec<Self>> {
+    pub(crate) fn parse_list(payload: &[u8]) -> io::Result<Vec<Self>> {
         let mut cursor = Cursor(payload);
         let count = cursor.count().map_err(invalid)?;
         if count > MAX_INVENTORY_ITEMS {
@@ -100,7 +100,7 @@ impl Item {
         (0..count).map(item).collect::<Result<_, Malformed>>().map_err(invalid)
     }
 
-    pub(super) fn list(name: &str, items: &[Self]) -> Message {
+    pub(crate) fn list(name: &str, items: &[Self]) -> Message {
         let mut payload = Vec::with_capacity(36 * items.len() + 3);
         write_count(&mut payload, items.len());
         for item in items {
