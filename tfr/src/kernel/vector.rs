@@ -24,12 +24,16 @@ pub(super) trait Vector: Copy {
     const BYTES: usize;
     /// How many vectors of sums fit in registers beside the temporaries.
     const SUMS: usize;
+    /// Whether one instruction XORs three vectors, so that inputs are best taken in pairs.
+    const XORS_THREE: bool = false;
 
     unsafe fn zero() -> Self;
     /// `from` must be readable for `BYTES` bytes. It need not be aligned.
     unsafe fn load(from: *const u8) -> Self;
     /// `to` must be writable for `BYTES` bytes. It need not be aligned.
     unsafe fn store(self, to: *mut u8);
+    /// Asks for a cache line ahead of need. Any address will do: it is never read.
+    unsafe fn prefetch(_line: *const u8) {}
     /// `self + factor * bytes`.
     unsafe fn add_product(self, factor: u8, bytes: Self) -> Self;
 }
@@ -38,6 +42,9 @@ pub(super) trait Vector: Copy {
 const TILE_ROWS: usize = 6;
 /// When the rows take several passes, each pass covers this much of every input, so the next finds it in the cache.
 const STRETCH: usize = 2048;
+/// The hardware follows only a few streams by itself, and there is one for each input.
+const PREFETCH_AHEAD: usize = 256;
+const CACHE_LINE: usize = 64;
 
 /// Needs `V`'s instructions, enabled in the caller so that all this inlines, and `job.len >= V::BYTES`.
 #[inline(always)]
@@ -89,26 +96,53 @@ unsafe fn sweep<V: Vector, const ROWS: usize>(job: &mut Job<'_, '_>, first_row: 
 /// Needs `at + WIDTH * V::BYTES <= job.len` and `first_row + ROWS <= job.outputs.len()`.
 #[inline(always)]
 unsafe fn tile<V: Vector, const ROWS: usize, const WIDTH: usize>(job: &mut Job<'_, '_>, first_row: usize, at: usize) {
-    let rows = job.outputs.len();
-    // SAFETY: every column is `job.len` long and has `rows` factors, so the bounds above cover each access.
+    // SAFETY: every column is `job.len` long and has a factor for each row, so the bounds above cover each access.
     unsafe {
         let mut sums = [[V::zero(); WIDTH]; ROWS];
-        for (column, input) in job.inputs.iter().enumerate() {
-            let mut bytes = [V::zero(); WIDTH];
-            for (lane, bytes) in bytes.iter_mut().enumerate() {
-                *bytes = V::load(input.as_ptr().add(at + lane * V::BYTES));
-            }
-            for (row, sums) in sums.iter_mut().enumerate() {
-                let factor = *job.factors.get_unchecked(column * rows + first_row + row);
-                for (lane, sum) in sums.iter_mut().enumerate() {
-                    *sum = sum.add_product(factor, bytes[lane]);
-                }
-            }
+        let paired = if V::XORS_THREE { job.inputs.len() / 2 } else { 0 };
+        for pair in 0..paired {
+            add_columns::<V, ROWS, WIDTH, 2>(&mut sums, job, first_row, 2 * pair, at);
+        }
+        for column in 2 * paired..job.inputs.len() {
+            add_columns::<V, ROWS, WIDTH, 1>(&mut sums, job, first_row, column, at);
         }
         for (row, sums) in sums.iter().enumerate() {
             let output = job.outputs[first_row + row].as_mut_ptr();
             for (lane, sum) in sums.iter().enumerate() {
                 sum.store(output.add(at + lane * V::BYTES));
+            }
+        }
+    }
+}
+
+/// Needs the same as [`tile`], and `first_column + COLUMNS <= job.inputs.len()`.
+#[inline(always)]
+unsafe fn add_columns<V: Vector, const ROWS: usize, const WIDTH: usize, const COLUMNS: usize>(
+    sums: &mut [[V; WIDTH]; ROWS],
+    job: &Job<'_, '_>,
+    first_row: usize,
+    first_column: usize,
+    at: usize,
+) {
+    // SAFETY: as in `tile`.
+    unsafe {
+        let mut columns = [[V::zero(); WIDTH]; COLUMNS];
+        for (column, lanes) in columns.iter_mut().enumerate() {
+            for (lane, bytes) in lanes.iter_mut().enumerate() {
+                let from = job.inputs.get_unchecked(first_column + column).as_ptr().add(at + lane * V::BYTES);
+                *bytes = V::load(from);
+                if (lane * V::BYTES).is_multiple_of(CACHE_LINE) {
+                    V::prefetch(from.wrapping_add(PREFETCH_AHEAD));
+                }
+            }
+        }
+        for (row, sums) in sums.iter_mut().enumerate() {
+            for (lane, sum) in sums.iter_mut().enumerate() {
+                for (column, lanes) in columns.iter().enumerate() {
+                    let factor =
+                        job.factors.get_unchecked((first_column + column) * job.outputs.len() + first_row + row);
+                    *sum = sum.add_product(*factor, lanes[lane]);
+                }
             }
         }
     }

@@ -49,6 +49,7 @@ macro_rules! vector {
         impl Vector for $name {
             const BYTES: usize = size_of::<$register>();
             const SUMS: usize = $sums;
+            const XORS_THREE: bool = Self::BYTES == 64;
 
             #[inline(always)]
             unsafe fn zero() -> Self {
@@ -66,6 +67,11 @@ macro_rules! vector {
             }
 
             #[inline(always)]
+            unsafe fn prefetch(line: *const u8) {
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
+            }
+
+            #[inline(always)]
             unsafe fn add_product(self, factor: u8, bytes: Self) -> Self {
                 let ($sum, $factor, $bytes) = (self.0, usize::from(factor), bytes.0);
                 Self(unsafe { $add_product })
@@ -74,7 +80,7 @@ macro_rules! vector {
     };
 }
 
-vector!(Gfni512(__m512i), sums: 24, |sum, factor, bytes| {
+vector!(Gfni512(__m512i), sums: 20, |sum, factor, bytes| {
     _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(bytes, _mm512_set1_epi64(BIT_MATRICES[factor])))
 });
 

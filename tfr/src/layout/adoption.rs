@@ -1,7 +1,7 @@
 //! Who keeps a vacant seat's fragments until someone takes the seat.
 
 use super::Layout;
-use crate::{Digest, FragmentNo, FragmentSet, Variant, dice};
+use crate::{Digest, FragmentSet, Variant, dice};
 
 impl Layout {
     /// The extra fragments that each seated member should keep for the vacant seats, to bring the margin back to the
@@ -17,47 +17,53 @@ impl Layout {
             }
         }
         let orphans = FragmentSet::union_of(&vacant);
-        let mut adopted = vec![FragmentSet::new(); seated.len()];
+        let nothing = vec![FragmentSet::new(); seated.len()];
         if orphans.is_empty() {
-            return adopted;
+            return nothing;
         }
 
         let margin_with = |adopted: &[FragmentSet]| {
             let holders: Vec<_> = seated.iter().zip(adopted).map(|(held, &extra)| held.union(extra)).collect();
             self.margin(variant, &holders)
         };
-        // A member is known by what it holds, so that its lot does not change with its place in the list.
-        let names: Vec<u64> = seated.iter().map(name_of).collect();
-        let mut best = (margin_with(&adopted), adopted.clone());
+        let mut best = (margin_with(&nothing), nothing);
         for copies in 1..=usize::from(self.tolerance) + 1 {
             if best.0 >= Some(self.tolerance) {
                 break;
             }
-            let mut grew = false;
-            for fragment in orphans.iter() {
-                let lacks = |&member: &usize| !seated[member].union(adopted[member]).contains(fragment);
-                if seated.len() - (0..seated.len()).filter(lacks).count() >= copies {
-                    continue;
-                }
-                let candidates = (0..seated.len()).filter(lacks).filter(|&member| has_room.get(member) == Some(&true));
-                if let Some(member) = candidates.min_by_key(|&at| (adopted[at].len(), lot(names[at], fragment))) {
-                    grew |= adopted[member].insert(fragment);
-                }
-            }
-            if let Some(margin) = grew.then(|| margin_with(&adopted)).filter(|&margin| margin > best.0) {
-                best = (margin, adopted.clone());
+            let adopted = share_out(orphans, copies, seated, has_room);
+            let margin = margin_with(&adopted);
+            if margin > best.0 {
+                best = (margin, adopted);
             }
         }
         best.1
     }
 }
 
+/// Brings each orphan up to `copies` holders, by rendezvous hashing with bounded loads: an orphan always prefers the
+/// same members, and passes over only those a quarter above the average. So a small change moves few fragments.
+fn share_out(orphans: FragmentSet, copies: usize, seated: &[FragmentSet], has_room: &[bool]) -> Vec<FragmentSet> {
+    let lacking = |orphan| copies.saturating_sub(seated.iter().filter(|held| held.contains(orphan)).count());
+    // A member is known by what it holds, so that its lot does not change with its place in the list.
+    let willing = seated.iter().zip(has_room).enumerate().filter(|(_, (_, has_room))| **has_room);
+    let willing: Vec<(usize, u64)> = willing.map(|(member, (held, _))| (member, name_of(held))).collect();
+    let fair_load = (5 * orphans.iter().map(lacking).sum::<usize>()).div_ceil(4 * willing.len().max(1));
+
+    let mut adopted = vec![FragmentSet::new(); seated.len()];
+    for orphan in orphans.iter() {
+        let mut queue: Vec<_> = willing.iter().filter(|(member, _)| !seated[*member].contains(orphan)).collect();
+        queue.sort_by_key(|&&(member, name)| {
+            ((adopted[member].len() + 1).saturating_sub(fair_load), dice::scramble(name ^ u64::from(orphan.0)))
+        });
+        for &(member, _) in queue.into_iter().take(lacking(orphan)) {
+            adopted[member].insert(orphan);
+        }
+    }
+    adopted
+}
+
 fn name_of(held: &FragmentSet) -> u64 {
     let [a, b, c, d, e, f, g, h, ..] = Digest::of("gcblock adopter 1", held).0;
     u64::from_le_bytes([a, b, c, d, e, f, g, h])
-}
-
-/// Rendezvous hashing: among equally loaded members, a fragment always prefers the same one.
-fn lot(name: u64, fragment: FragmentNo) -> u64 {
-    dice::scramble(name ^ u64::from(fragment.0))
 }

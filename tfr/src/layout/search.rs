@@ -55,3 +55,25 @@ fn stays_within(keepers: &[Holders], lost: Holders, losses: usize, slack: usize,
             .all(|next| stays_within(&in_reach[next..], lost.union(in_reach[next]), losses, slack, steps))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dice::Dice;
+    use crate::layout::proof::holders_by_fragment;
+
+    #[test]
+    fn both_searches_agree() {
+        let mut dice = Dice::new(1);
+        for _ in 0..300 {
+            let holders: Vec<_> = (0..9).map(|_| FragmentSet::of(dice.pick(4, 0..16))).collect();
+            let mut copies = holders_by_fragment(&holders);
+            copies.retain(|keepers| !keepers.is_empty());
+            for (losses, slack) in (1..9).flat_map(|losses| (0..12).map(move |slack| (losses, slack))) {
+                let by_holders = every_loss(&holders, losses, |left| left.len() + slack >= copies.len());
+                assert_eq!(loses_at_most(&copies, losses, slack, u64::MAX), by_holders);
+                assert!(by_holders || !loses_at_most(&copies, losses, slack, 100));
+            }
+        }
+    }
+}

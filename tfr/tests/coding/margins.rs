@@ -95,13 +95,18 @@ fn adoption_brings_the_margin_back_and_shares_the_load() {
             let seated = &table[vacant..];
             let adopted = layout.adoptions(Variant(0), seated, &vec![true; seated.len()]);
             let holders: Vec<_> = seated.iter().zip(&adopted).map(|(held, &extra)| held.union(extra)).collect();
-            let reachable = layout.tolerance().min(seated.len() as u16 - 1);
             if usize::from(layout.tolerance()) < seated.len() {
-                assert!(layout.margin(Variant(0), &holders) >= Some(reachable), "{scheme} {seats} less {vacant}");
+                assert!(
+                    layout.margin(Variant(0), &holders) >= Some(layout.tolerance()),
+                    "{scheme} {seats} less {vacant}"
+                );
             }
             assert!(union(adopted.iter().copied()).is_subset(union(table[..vacant].iter().copied())));
             let loads = || adopted.iter().map(|extra| extra.len());
-            assert!(loads().max().unwrap() <= loads().sum::<usize>().div_ceil(seated.len()) + 1, "{adopted:?}");
+            assert!(
+                loads().max().unwrap() <= (5 * loads().sum::<usize>()).div_ceil(4 * seated.len()) + 1,
+                "{adopted:?}"
+            );
         }
     }
 }
@@ -116,4 +121,18 @@ fn adoption_skips_members_without_room_and_ignores_their_order() {
     seated.reverse();
     has_room.reverse();
     assert!(layout.adoptions(Variant(0), &seated, &has_room).iter().rev().eq(&adopted));
+}
+
+#[test]
+fn one_member_running_out_of_room_moves_few_adoptions() {
+    let layout = planned(Scheme::Tfr, 22);
+    let seated = level(&layout, 0, 0).split_off(1);
+    let before = layout.adoptions(Variant(0), &seated, &[true; 21]);
+    let moved = |full: usize| {
+        let after = layout.adoptions(Variant(0), &seated, &std::array::from_fn::<_, 21, _>(|member| member != full));
+        after.iter().zip(&before).map(|(after, &before)| after.difference(before).len()).sum::<usize>()
+    };
+    // Each member's own adoptions have to move, which makes `all` in sum.
+    let (moved, all) = ((0..21).map(moved).sum::<usize>(), before.iter().map(|extra| extra.len()).sum::<usize>());
+    assert!(moved <= 3 * all, "{moved} moves where {all} are needed");
 }

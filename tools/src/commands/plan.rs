@@ -14,7 +14,7 @@ use super::layout_args::LayoutArgs;
 /// Mainnet's blocks and spent outputs.
 const MAINNET_BYTES: f64 = 800e9;
 /// What compression leaves of them, from the sample in docs/benchmarks.md.
-const PACKED_PART: f64 = 0.70;
+const PACKED_PART: f64 = 0.73;
 
 #[derive(Args, Debug)]
 pub(crate) struct PlanArgs {
