@@ -30,15 +30,15 @@ impl Applicant {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SeatingError {
-    #[error("the members are in {domains} domains, so losing {lost} leaves nobody; add members in other domains")]
+    #[error("losing {lost} of the domains leaves nobody, since there are only {domains}; add members in other domains")]
     TooFewDomains { domains: usize, lost: u16 },
     #[error(
-        "losing the {lost} largest domains takes {gone} members, and the {left} left hold at most {held} of the \
+        "losing the largest {lost} of the domains takes {gone} members, and the {left} left hold at most {held} of the \
          {needed} fragments needed; tolerate {gone} losses, or add members in other domains"
     )]
     TooConcentrated { lost: u16, gone: usize, left: usize, held: usize, needed: u16 },
     #[error(
-        "no seating was found that survives the loss of any {lost} domains, which may take {gone} members; \
+        "no seating was found that survives the loss of any {lost} of the domains, which may take {gone} members; \
          with every seat filled, a layout that tolerates {gone} losses survives it under any seating"
     )]
     NotFound { lost: u16, gone: usize },

@@ -117,7 +117,11 @@ fn adoption_skips_members_without_room_and_ignores_their_order() {
     let mut seated = level(&layout, 0, 0).split_off(1);
     let mut has_room: Vec<bool> = (0..9).map(|member| member != 2).collect();
     let adopted = layout.adoptions(Variant(0), &seated, &has_room);
-    assert!(adopted[2].is_empty() && !adopted[3].is_empty());
+    assert!(adopted[2].is_empty());
+    assert_eq!(
+        adopted.iter().map(|extra| extra.len()).sum::<usize>(),
+        seated[0].len() * usize::from(layout.tolerance())
+    );
     seated.reverse();
     has_room.reverse();
     assert!(layout.adoptions(Variant(0), &seated, &has_room).iter().rev().eq(&adopted));

@@ -22,23 +22,23 @@ pub(crate) struct PlanArgs {
     layout: LayoutArgs,
 
     /// Set all schemes side by side, and recommend one
-    #[arg(long, conflicts_with_all = ["scheme", "table"], help_heading = None)]
+    #[arg(long, conflicts_with_all = ["scheme", "table"])]
     compare: bool,
 
     /// The part of the time that each member is present, as 0.95 or 95%
-    #[arg(long, default_value = "95%", value_parser = parse_uptime, help_heading = None)]
+    #[arg(long, default_value = "95%", value_parser = parse_uptime)]
     uptime: f64,
 
     /// Each member's failure domain, such as its operator or provider; seats them to survive the loss of whole domains
-    #[arg(long, value_name = "A,B,...", value_delimiter = ',', help_heading = None)]
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',')]
     domains: Vec<String>,
 
     /// How many whole domains may be lost at once
-    #[arg(long, value_name = "Y", default_value_t = 1, requires = "domains", help_heading = None)]
+    #[arg(long, value_name = "Y", default_value_t = 1, requires = "domains")]
     domain_losses: u16,
 
     /// Also list each seat's fragments
-    #[arg(long, help_heading = None)]
+    #[arg(long)]
     table: bool,
 }
 
