@@ -1,8 +1,12 @@
 //! The options that choose a layout, shared by every command that plans one.
 
+mod round_trips;
+
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser as _};
 use tfr::{PlanRequest, Scheme};
+
+use self::round_trips::RoundTripArgs;
 
 const SCHEME_OPTIONS: &str = "Scheme options";
 
@@ -56,6 +60,9 @@ pub(crate) struct LayoutArgs {
     /// lea: how much each seat reads, in any unit [default: all alike]
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', help_heading = SCHEME_OPTIONS)]
     read_rates: Vec<u32>,
+
+    #[command(flatten)]
+    round_trips: RoundTripArgs,
 }
 
 fn schemes() -> impl clap::builder::TypedValueParser<Value = Scheme> {
@@ -79,6 +86,7 @@ impl LayoutArgs {
         request.locality = self.locality;
         request.storage_weight = self.storage_weight;
         request.read_rates.clone_from(rates);
+        request.round_trips_us = self.round_trips.between(self.seats)?;
         Ok(request)
     }
 }
