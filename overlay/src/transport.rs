@@ -41,7 +41,7 @@ pub type Inbox = mpsc::Receiver<Incoming>;
 pub struct Access {
     /// These always get in, whatever their address and however many outsiders knock.
     pub members: BTreeSet<MemberId>,
-    /// Outsiders at these addresses do not get in.
+    /// Outsiders at these addresses are told so, and their requests are not read.
     pub banned_ips: BTreeSet<IpAddr>,
 }
 
@@ -64,6 +64,12 @@ pub trait Transport: Send + Sync + 'static {
     /// within `timeout`. Dropping the future gives up. `to` is never this sidecar.
     async fn request(&self, to: MemberId, lane: Lane, bytes: Bytes, timeout: Duration)
     -> Result<Bytes, TransportError>;
+
+    /// The time to `to` and back, once connected. The peer can make it look longer, but not shorter.
+    async fn round_trip(&self, to: MemberId, timeout: Duration) -> Result<Duration, TransportError> {
+        let start = tokio::time::Instant::now();
+        self.request(to, Lane::Control, Bytes::new(), timeout).await.map(|_| start.elapsed())
+    }
 
     /// Replaces the addresses to dial `peer` at. They come from peers, so any text may turn up.
     fn learn(&self, peer: MemberId, addresses: &[String]);

@@ -32,7 +32,7 @@ fn manner(peer: usize) -> Manner {
         17 => Manner::Garbage,
         27 => Manner::Oversized,
         37 => Manner::BrokenList,
-        _ if peer % 2 == 0 => Manner::Addr,
+        _ if peer.is_multiple_of(2) => Manner::Addr,
         _ => Manner::AddrV2,
     }
 }

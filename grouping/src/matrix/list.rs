@@ -22,7 +22,7 @@ pub(super) fn is_list(table: &Table, labels: Option<Labels>) -> bool {
     let numbered_header = table.sample[0].cells.iter().map(|cell| cell.parse().ok()).eq([0, 1, 2].map(Some));
     match table.sample.as_slice() {
         rows @ [_, _] => !square(rows, 1),
-        rows @ [_, _, _] => !square(rows, 0) && !(table.width > 3 && square(rows, 1)),
+        rows @ [_, _, _] => !(square(rows, 0) || table.width > 3 && square(rows, 1)),
         [_, rows @ ..] if rows.len() == 3 && numbered_header => !square(rows, 0),
         // A padded triangle also has short rows, but it has long ones too.
         rows => table.width == 3 || rows.iter().all(|row| row.used() <= 3),

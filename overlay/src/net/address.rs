@@ -11,11 +11,13 @@ pub(super) const MAX_ADDRESSES: usize = 8;
 pub(super) const EXPECTED_FORM: &str = "is not an address like /ip4/203.0.113.5/tcp/8338 or 203.0.113.5:8338";
 
 const MAX_TEXT_LEN: usize = 400;
+/// Ports below this belong to other services, such as mail.
+const LOWEST_PORT: u16 = 1024;
 const LOOKUP_TIME: Duration = Duration::from_secs(5);
 
 /// From how far away an address can be dialled.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Scope {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Scope {
     Machine,
     Private,
     Global,
@@ -76,6 +78,29 @@ pub(super) fn usable(mut address: Multiaddr) -> Option<Multiaddr> {
     (is_host && rest_fits).then_some(address)
 }
 
+/// The addresses that may be dialled on the word of a stranger at `source`, without repeats. It cannot point us at a
+/// network more private than its own, nor at a name, which might resolve to one.
+pub(super) fn plausible(addresses: impl IntoIterator<Item = Multiaddr>, source: Scope) -> Vec<Multiaddr> {
+    let is_host = |ip: IpAddr| match ip.to_canonical() {
+        IpAddr::V4(ip) => !ip.is_link_local() && (1..224).contains(&ip.octets()[0]),
+        IpAddr::V6(ip) => !(ip.is_unicast_link_local() || ip.is_multicast() || ip.is_unspecified()),
+    };
+    let mut kept = Vec::new();
+    for address in addresses.into_iter().filter_map(usable) {
+        let fits =
+            ip(&address).is_some_and(is_host) && Scope::of(&address) >= source && port(&address) >= Some(LOWEST_PORT);
+        if fits && kept.len() < MAX_ADDRESSES && !kept.contains(&address) {
+            kept.push(address);
+        }
+    }
+    kept
+}
+
+/// [`plausible`], for addresses as text.
+pub(crate) fn plausible_texts(addresses: &[String], source: Scope) -> Vec<String> {
+    plausible(addresses.iter().filter_map(|text| parse(text)), source).iter().map(ToString::to_string).collect()
+}
+
 /// Replaces each host name with its addresses. A name that does not resolve in time is left out.
 pub(super) async fn resolve(addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
     let one = async |address: Multiaddr| -> Vec<Multiaddr> {
@@ -96,6 +121,17 @@ pub(super) async fn resolve(addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
 
 pub(super) fn tcp(socket: SocketAddr) -> Multiaddr {
     Multiaddr::from(socket.ip()).with(Protocol::Tcp(socket.port()))
+}
+
+/// The address as a socket's, unless it has a name or a relay in it.
+pub(super) fn socket(text: &str) -> Option<SocketAddr> {
+    first_hop(text).filter(|_| parse(text).is_some_and(|address| !is_relayed(&address)))
+}
+
+/// What is dialled to reach the address: its owner, or its relay. `None` for a name.
+pub(crate) fn first_hop(text: &str) -> Option<SocketAddr> {
+    let address = parse(text)?;
+    Some(SocketAddr::new(ip(&address)?, port(&address)?))
 }
 
 /// The first hop's IP address.

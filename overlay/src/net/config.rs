@@ -18,7 +18,7 @@ pub struct NetConfig {
     pub relay: bool,
     /// Try to replace a relayed connection with a direct one.
     pub hole_punching: bool,
-    /// The most connections from sidecars that are not members.
+    /// The most connections from sidecars that are not members, and the most to them.
     pub outsider_connections: usize,
     pub shaping: Shaping,
 }

@@ -18,6 +18,7 @@ use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent}
 use libp2p::{Multiaddr, PeerId, Swarm, dcutr, identify, relay, upnp};
 use tokio::sync::{mpsc, oneshot};
 
+use super::directory::{Directory, Errand, Found};
 use super::peers::Shared;
 use super::reach::Reach;
 use super::streams::Streams;
@@ -42,15 +43,25 @@ pub(super) struct Behaviour {
     circuits: relay::client::Behaviour,
     hole_punching: Toggle<dcutr::Behaviour>,
     port_mapping: Toggle<upnp::tokio::Behaviour>,
+    directory: Directory,
 }
 
 type Dialled = oneshot::Sender<Result<MemberId, TransportError>>;
 
 pub(super) enum Command {
     /// Connects to a peer by any route.
-    Dial { peer: MemberId, addresses: Vec<Multiaddr>, done: Dialled },
+    Dial {
+        peer: MemberId,
+        addresses: Vec<Multiaddr>,
+        done: Dialled,
+    },
     /// Makes a new connection to just this address.
-    DialAt { address: Multiaddr, expected: Option<PeerId>, done: Dialled },
+    DialAt {
+        address: Multiaddr,
+        expected: Option<PeerId>,
+        done: Dialled,
+    },
+    Directory(Errand, oneshot::Sender<Found>),
 }
 
 /// A dial under way. Callers that want the same one share it.
@@ -115,9 +126,7 @@ impl NetworkDriver {
 
     async fn listen(&mut self, text: &str) -> Result<(), NetError> {
         let failed = |reason: &dyn ToString| NetError::Listen { address: text.into(), reason: reason.to_string() };
-        let parsed = address::parse(text).filter(|address| !address::is_relayed(address));
-        let wanted = parsed.and_then(|address| Some(SocketAddr::new(address::ip(&address)?, address::port(&address)?)));
-        let wanted = wanted.ok_or_else(|| NetError::BadAddress(text.into()))?;
+        let wanted = address::socket(text).ok_or_else(|| NetError::BadAddress(text.into()))?;
         // libp2p sets SO_REUSEPORT, and would share a port with another sidecar in silence. A plain bind finds that out.
         // On all IPv6 interfaces it would also claim IPv4's port, which our own other listener may hold.
         let probe = if wanted.is_ipv6() && wanted.ip().is_unspecified() {
@@ -156,6 +165,9 @@ impl NetworkDriver {
                 None => drop(done.send(Err(call::unreachable("its ID is not a valid key")))),
             },
             Command::DialAt { address, expected, done } => self.dial(expected, vec![address], Vec::new(), done),
+            Command::Directory(errand, done) => {
+                self.swarm.behaviour_mut().directory.run(errand, |peer| self.shared.addresses_of(peer), done);
+            }
         }
     }
 
@@ -208,16 +220,24 @@ impl NetworkDriver {
             SwarmEvent::ExpiredListenAddr { address, .. } => self.reach.listener_lost(&address),
             SwarmEvent::ListenerClosed { listener_id, .. } => self.reach.listener_closed(listener_id),
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. })) => {
-                if let Some(member) = address::member_id(peer_id).filter(|_| self.shared.shaping.region.is_some()) {
-                    self.shared.peer(member).is_near.store(info.agent_version == agent(&self.shared), Relaxed);
-                }
-                self.reach.identified(peer_id, &info);
+                self.on_identified(peer_id, &info);
             }
             SwarmEvent::Behaviour(BehaviourEvent::HolePunching(dcutr::Event { remote_peer_id, result })) => {
                 tracing::debug!(peer_id = %remote_peer_id, ?result, "hole punching ended");
             }
             SwarmEvent::Behaviour(BehaviourEvent::PortMapping(event)) => self.on_port_mapping(event),
             _ => {}
+        }
+    }
+
+    fn on_identified(&mut self, id: PeerId, info: &identify::Info) {
+        let Some(peer) = address::member_id(id).map(|member| self.shared.peer(member)) else { return };
+        peer.is_near.store(self.shared.shaping.region.is_some() && info.agent_version == agent(&self.shared), Relaxed);
+        self.reach.identified(id, info);
+        let from = peer.best_link().and_then(|link| link.ip);
+        self.swarm.behaviour_mut().directory.identified(id, from, info);
+        if self.shared.is_member(peer.id) && !info.protocols.contains(&wire::PROTOCOL) {
+            tracing::warn!("member {:.8} is of no use: {}", peer.id, TransportError::NoSharedVersion);
         }
     }
 
@@ -254,6 +274,7 @@ fn new_swarm(identity: &SecretKey, config: &NetConfig, shared: &Arc<Shared>) -> 
         hole_punching: config.hole_punching.then(|| dcutr::Behaviour::new(local)).into(),
         // Merely making this behaviour searches for the router.
         port_mapping: config.port_mapping.then(upnp::tokio::Behaviour::default).into(),
+        directory: Directory::new(local, shared.local),
     };
     let settings = swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(IDLE_TIME)

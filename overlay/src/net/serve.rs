@@ -62,6 +62,9 @@ impl Caller {
         };
         let kind = Kind::from_tag(tag).ok_or(Failure::Tell(Outcome::UnknownKind))?;
         let is_member = self.shared.is_member(self.peer.id);
+        if !is_member && self.ip.is_some_and(|ip| self.shared.access.read().banned_ips.contains(&ip)) {
+            return Err(Failure::Tell(Outcome::Banned));
+        }
         if len > if is_member { MAX_MESSAGE_LEN } else { MAX_OUTSIDER_REQUEST_LEN } {
             return Err(Failure::Tell(Outcome::TooLong));
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use grouping::MemberId;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::core::upgrade::ReadyUpgrade;
@@ -62,20 +63,15 @@ impl Streams {
         self.connections.values().filter(|c| self.shared.is_member(c.peer.id)).map(|c| (c.peer_id, &c.peer))
     }
 
-    /// Closes what has gone silent or been banned.
+    /// Closes what has gone silent.
     pub(super) fn sweep(&mut self) {
         let is_silent = |peer: &Peer| peer.silent_since.lock().is_some_and(|since| since.elapsed() > SILENCE);
-        let unwanted = self.connections.iter().filter(|(_, c)| is_silent(&c.peer) || self.is_banned(&c.peer, c.ip));
+        let unwanted = self.connections.iter().filter(|(_, c)| is_silent(&c.peer));
         for id in unwanted.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close(id);
         }
         let members = self.connections.values().filter(|c| self.shared.is_member(c.peer.id));
         self.member_ips.extend(members.filter_map(|c| Some((c.peer_id, c.ip?))));
-    }
-
-    fn is_banned(&self, peer: &Peer, ip: Option<IpAddr>) -> bool {
-        let access = self.shared.access.read();
-        !access.members.contains(&peer.id) && ip.is_some_and(|ip| access.banned_ips.contains(&ip))
     }
 
     fn admit(
@@ -88,13 +84,10 @@ impl Streams {
     ) -> Result<Handler, ConnectionDenied> {
         let member = address::member_id(peer_id).ok_or_else(|| ConnectionDenied::new("its key is not Ed25519"))?;
         let peer = self.shared.peer(member);
-        if self.is_banned(&peer, ip) {
-            return Err(ConnectionDenied::new("its address is banned"));
-        }
         // The newest connection is the likeliest to be alive, so it is an old one that makes room.
         let oldest =
             Some(peer.links.borrow()).filter(|links| links.len() >= CONNECTIONS_PER_PEER).map(|links| links[0].id);
-        if let Some(surplus) = oldest.or_else(|| self.surplus_outsider(is_inbound && !self.shared.is_member(member))) {
+        if let Some(surplus) = oldest.or_else(|| self.surplus_outsider(member, is_inbound)) {
             self.close(surplus);
         }
         let (open, opens) = mpsc::channel(1);
@@ -105,8 +98,12 @@ impl Streams {
     }
 
     /// When outsiders fill their share, the oldest connection of the address that has most. A flood then displaces itself.
-    fn surplus_outsider(&self, one_is_coming: bool) -> Option<ConnectionId> {
-        let is_outsider = |c: &Connection| one_is_coming && c.is_inbound && !self.shared.is_member(c.peer.id);
+    /// Each direction has a share, so callers cannot displace those whom we call.
+    fn surplus_outsider(&self, newcomer: MemberId, is_inbound: bool) -> Option<ConnectionId> {
+        if self.shared.is_member(newcomer) {
+            return None;
+        }
+        let is_outsider = |c: &Connection| c.is_inbound == is_inbound && !self.shared.is_member(c.peer.id);
         let outsiders: Vec<_> = self.connections.iter().filter(|(_, c)| is_outsider(c)).collect();
         let mut counts = HashMap::new();
         outsiders.iter().for_each(|(_, c)| *counts.entry(c.ip).or_insert(0) += 1);

@@ -49,11 +49,12 @@ pub(super) enum Outcome {
     TooLong = 2,
     Declined = 3,
     UnknownKind = 4,
+    Banned = 5,
 }
 
 impl Outcome {
     pub(super) fn from_tag(tag: u8) -> Self {
-        let known = [Self::Done, Self::Busy, Self::TooLong, Self::UnknownKind];
+        let known = [Self::Done, Self::Busy, Self::TooLong, Self::UnknownKind, Self::Banned];
         known.into_iter().find(|&outcome| outcome as u8 == tag).unwrap_or(Self::Declined)
     }
 }

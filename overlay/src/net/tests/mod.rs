@@ -1,15 +1,16 @@
-//! Real networks on loopback: requests, their limits, and what a flood can and cannot do.
+//! Real networks on loopback: requests, failures and the directory.
+
+mod limits;
 
 use std::num::NonZeroU64;
 
+use futures::StreamExt;
 use futures::future::join_all;
 use futures::io::Cursor;
-use futures::{AsyncWriteExt, FutureExt};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::peers::{ALL_OUTSIDER_REQUESTS, BULK_REQUESTS, OUTSIDER_REQUESTS, OUTSIDER_UNCLAIMED_BYTES};
 use super::*;
-use crate::{Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN};
+use crate::{Incoming, MAX_MESSAGE_LEN};
 
 /// Long enough for a loaded machine; no test that passes waits for it.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -50,26 +51,6 @@ fn echo(mut inbox: Inbox) -> mpsc::UnboundedReceiver<Incoming> {
 
 async fn ask(from: &Network, to: &Network, lane: Lane, bytes: impl Into<Bytes>) -> Result<Bytes, TransportError> {
     from.request(to.id(), lane, bytes.into(), PATIENCE).await
-}
-
-/// Sends requests as a peer would that keeps to no limit of its own, and leaves their streams open.
-async fn flood(from: &Network, to: &Network, count: usize) -> Vec<libp2p::Stream> {
-    let peer = from.shared.peer(to.id());
-    let mut streams = Vec::new();
-    for _ in 0..count {
-        let mut stream = call::open(&from.shared, &peer).await.unwrap();
-        wire::write(&mut stream, Kind::Bulk as u8, b"hold").await.unwrap();
-        streams.push(stream);
-    }
-    streams
-}
-
-async fn take(held: &mut mpsc::UnboundedReceiver<Incoming>, count: usize) -> Vec<Incoming> {
-    let mut taken = Vec::new();
-    while taken.len() < count {
-        taken.push(timeout(PATIENCE, held.recv()).await.unwrap().unwrap());
-    }
-    taken
 }
 
 fn reason(result: Result<Bytes, TransportError>) -> String {
@@ -137,85 +118,13 @@ async fn failures_to_connect_say_why_and_a_restarted_peer_is_found_again() {
 }
 
 #[tokio::test]
-async fn a_flooding_member_fills_only_its_own_lane() {
-    let ((server, inbox), (flooder, _), (reader, _)) = (start(1).await, start(2).await, start(3).await);
-    let mut held = echo(inbox);
-    form_group(&[&server, &flooder, &reader]);
-    let mut streams = flood(&flooder, &server, 100).await;
-    let taken = take(&mut held, BULK_REQUESTS).await;
-    assert_eq!(wire::read_head(streams.last_mut().unwrap()).await.unwrap(), (wire::Outcome::Busy as u8, 0));
-    assert_eq!(ask(&reader, &server, Lane::Bulk, "read").await.unwrap(), "read");
-    assert_eq!(ask(&flooder, &server, Lane::Control, "vote").await.unwrap(), "vote");
-    assert!(held.is_empty());
-
-    // An honest request waits its turn, and gets it.
-    drop(streams);
-    let mut waiting = ask(&flooder, &server, Lane::Bulk, "later").boxed();
-    assert!(timeout(Duration::from_millis(100), &mut waiting).await.is_err());
-    drop((taken, held));
-    assert_eq!(waiting.await.unwrap(), "later");
-}
-
-#[tokio::test]
-async fn outsiders_share_small_limits_and_never_displace_a_member() {
-    let (server, inbox) = start_with(1, |config| config.outsider_connections = 10).await;
-    let (member, _) = start(2).await;
-    let mut held = echo(inbox);
-    form_group(&[&server, &member]);
-    ask(&member, &server, Lane::Control, "hello").await.unwrap();
-    let member_link = server.shared.peer(member.id()).best_link().unwrap().id;
-
-    let mut outsiders = Vec::new();
-    for seed in 10..26 {
-        let (outsider, _) = start(seed).await;
-        outsider.learn(server.id(), &server.addresses());
-        if seed == 10 {
-            assert!(ask(&outsider, &server, Lane::Bulk, vec![0; MAX_OUTSIDER_REQUEST_LEN]).await.is_ok());
-            assert!(
-                reason(ask(&outsider, &server, Lane::Bulk, vec![0; MAX_OUTSIDER_REQUEST_LEN + 1]).await)
-                    .contains("only from members")
-            );
-        }
-        let streams = flood(&outsider, &server, 20).await;
-        outsiders.push((outsider, streams));
-    }
-    let taken = take(&mut held, ALL_OUTSIDER_REQUESTS).await;
-    assert_eq!(ask(&member, &server, Lane::Bulk, "read").await.unwrap(), "read");
-    assert!(held.is_empty());
-    assert_eq!(server.shared.peer(member.id()).best_link().unwrap().id, member_link);
-    let ids = outsiders.iter().map(|(outsider, _)| outsider.id());
-    assert!(ids.clone().all(|id| taken.iter().filter(|request| request.from == id).count() <= OUTSIDER_REQUESTS));
-    assert_eq!(ids.filter(|&id| server.shared.peer(id).best_link().is_some()).count(), 10);
-}
-
-#[tokio::test]
-async fn an_outsider_that_sends_unasked_bytes_is_cut_off_but_may_send_long_replies() {
-    let ((server, inbox), (outsider, mut outsider_inbox)) = (start(1).await, start(2).await);
-    let _held = echo(inbox);
-    outsider.learn(server.id(), &server.addresses());
-    let streams = flood(&outsider, &server, OUTSIDER_REQUESTS).await;
-    let mut links = outsider.shared.peer(server.id()).links.subscribe();
-    for mut stream in streams {
-        stream.write_all(&[0; OUTSIDER_UNCLAIMED_BYTES / 3]).await.ok();
-        tokio::spawn(async move { sleep(PATIENCE).map(|()| drop(stream)).await });
-    }
-    timeout(PATIENCE, links.wait_for(Vec::is_empty)).await.unwrap().ok();
-
-    server.learn(outsider.id(), &outsider.addresses());
-    for _ in 0..2 {
-        let answer = async { outsider_inbox.recv().await.unwrap().reply.send(vec![7; 2 << 20].into()).unwrap() };
-        assert_eq!(tokio::join!(ask(&server, &outsider, Lane::Bulk, "log"), answer).0.unwrap().len(), 2 << 20);
-    }
-}
-
-#[tokio::test]
 async fn a_banned_address_keeps_out_outsiders_but_not_members() {
     let ((server, inbox), (member, _), (outsider, _)) = (start(1).await, start(2).await, start(3).await);
     let _held = echo(inbox);
     server.set_access(Access { members: [member.id()].into(), banned_ips: [[127, 0, 0, 1].into()].into() });
     [&member, &outsider].iter().for_each(|network| network.learn(server.id(), &server.addresses()));
     assert!(ask(&member, &server, Lane::Control, "x").await.is_ok());
-    assert!(matches!(ask(&outsider, &server, Lane::Control, "x").await, Err(TransportError::Unreachable(_))));
+    assert!(reason(ask(&outsider, &server, Lane::Control, "x").await).contains("blacklist"));
 }
 
 #[tokio::test]
@@ -235,4 +144,97 @@ async fn shaping_delays_other_regions_and_caps_the_uplink() {
     let start = Instant::now();
     ask(&a, &near, Lane::Bulk, vec![0; 200_000]).await.unwrap();
     assert!(start.elapsed() >= Duration::from_millis(350));
+}
+
+#[tokio::test]
+async fn a_peer_that_shares_no_protocol_version_gets_a_clear_refusal() {
+    use libp2p::request_response::{self, ProtocolSupport};
+    use libp2p::{StreamProtocol, SwarmBuilder, noise, swarm::SwarmEvent, tcp, yamux};
+
+    #[derive(Clone, Default)]
+    struct Unused;
+    impl request_response::Codec for Unused {
+        type Protocol = StreamProtocol;
+        type Request = ();
+        type Response = ();
+        async fn read_request<T: Send>(&mut self, _: &StreamProtocol, _: &mut T) -> std::io::Result<()> {
+            Ok(())
+        }
+        async fn read_response<T: Send>(&mut self, _: &StreamProtocol, _: &mut T) -> std::io::Result<()> {
+            Ok(())
+        }
+        async fn write_request<T: Send>(&mut self, _: &StreamProtocol, _: &mut T, (): ()) -> std::io::Result<()> {
+            Ok(())
+        }
+        async fn write_response<T: Send>(&mut self, _: &StreamProtocol, _: &mut T, (): ()) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+    let speaks = [(StreamProtocol::new("/gcblock/2"), ProtocolSupport::Full)];
+    let mut newer = SwarmBuilder::with_new_identity()
+        .with_tokio()
+        .with_tcp(tcp::Config::new(), noise::Config::new, yamux::Config::default)
+        .unwrap()
+        .with_behaviour(|_| request_response::Behaviour::<Unused>::new(speaks, Default::default()))
+        .unwrap()
+        .build();
+    newer.listen_on("/ip4/127.0.0.1/tcp/0".parse().unwrap()).unwrap();
+    let SwarmEvent::NewListenAddr { address, .. } = newer.select_next_some().await else { panic!("it listens") };
+    tokio::spawn(newer.for_each(async |_| {}));
+
+    let (ours, _) = start(1).await;
+    let peer = ours.introduce(&address.to_string()).await.unwrap();
+    for len in [0, 100, 1 << 20] {
+        let refusal = ours.request(peer, Lane::Control, vec![1; len].into(), PATIENCE).await;
+        assert_eq!(refusal, Err(TransportError::NoSharedVersion), "{len} bytes");
+    }
+}
+
+/// Asks only what would be dialled; nothing is.
+#[test]
+fn hearsay_leads_no_nearer_than_its_source() {
+    let heard = [
+        "203.0.113.5:8338",
+        "10.0.0.1:8338",
+        "[::ffff:127.0.0.1]:8338",
+        "169.254.1.1:8338",
+        "0.0.0.0:8338",
+        "224.0.0.1:8338",
+        "203.0.113.5:25",
+        "localhost:8338",
+    ];
+    let kept = |source| address::plausible(heard.map(|text| address::parse(text).unwrap()), source).len();
+    assert_eq!([Scope::Global, Scope::Private, Scope::Machine].map(kept), [1, 2, 3]);
+}
+
+#[tokio::test]
+async fn a_listing_is_found_through_a_chain_of_strangers_but_only_within_the_fence() {
+    let mut chain: Vec<Arc<Network>> = Vec::new();
+    for seed in 1..=5 {
+        let (network, _) = start(seed).await;
+        network.directory(Errand::Serve).await;
+        if let Some(last) = chain.last() {
+            let peer = network.introduce(&last.addresses()[0]).await.unwrap();
+            network.directory(Errand::Enter(peer, Scope::Machine)).await;
+        }
+        chain.push(network);
+    }
+    let listed = &chain[4];
+    let search = async |seed, scope| {
+        let (seeker, _) = start(seed).await;
+        let peer = seeker.introduce(&chain[0].addresses()[0]).await.unwrap();
+        seeker.directory(Errand::Enter(peer, scope)).await;
+        seeker.directory(Errand::Listed(listed.id().0.0[0] % SHELVES)).await
+    };
+    let found = async {
+        loop {
+            listed.directory(Errand::List).await;
+            sleep(Duration::from_millis(200)).await;
+            if let Some(addresses) = search(8, Scope::Machine).await.remove(&listed.id()) {
+                return addresses;
+            }
+        }
+    };
+    assert_eq!(timeout(PATIENCE, found).await.unwrap(), listed.addresses());
+    assert_eq!(search(9, Scope::Global).await, Found::new());
 }
