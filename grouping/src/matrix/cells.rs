@@ -11,6 +11,9 @@ const SAMPLE_LINES: usize = 40;
 /// Room for the distances, a label and some empty columns around them.
 const MAX_WIDTH: usize = MAX_COLUMNS + 64;
 
+/// What a spreadsheet calls a row that sums up the others.
+const SUMMARIES: [&str; 7] = ["total", "totals", "grand total", "sum", "average", "mean", "median"];
+
 /// One line that holds something.
 #[derive(Debug, Clone)]
 pub(super) struct Row<'a> {
@@ -26,6 +29,11 @@ impl Row<'_> {
 
     pub(super) fn count(&self, test: impl Fn(Value) -> bool) -> usize {
         self.cells.iter().filter(|cell| test(Value::of(cell))).count()
+    }
+
+    fn is_summary(&self) -> bool {
+        let name = self.cells.iter().find(|cell| !cell.is_empty());
+        name.is_some_and(|name| SUMMARIES.iter().any(|word| name.trim_end_matches(':').eq_ignore_ascii_case(word)))
     }
 
     /// Whether the row has distances, and no more text than two names or a few slips explain.
@@ -77,11 +85,28 @@ impl<'a> Table<'a> {
         Ok(table)
     }
 
-    /// Every row of data, each `width` cells long. A note under the table is left out.
+    /// The table under the first line that `recognise` takes for a header, and what it made of that line.
+    pub(super) fn under_header<T>(
+        text: &'a str,
+        decimal: Option<DecimalMark>,
+        recognise: impl Fn(&Row) -> Option<T>,
+    ) -> Option<(Self, T)> {
+        [',', ';', '\t', '|', ' '].into_iter().find_map(|separator| {
+            let mut lines = rows(text, separator).take(SAMPLE_LINES).map_while(Result::ok);
+            let (meaning, header) = lines.find_map(|row| Some((recognise(&row)?, row)))?;
+            let (width, sample) = (header.used(), vec![lines.next()?]);
+            let mut table = Self { text, separator, margin: 0, width, header: Some(header), sample, decimal };
+            table.decimal = decimal.or_else(|| table.proven_decimal_mark());
+            Some((table, meaning))
+        })
+    }
+
+    /// Every row of data, each `width` cells long. Rows of totals and a note under the table are left out.
     pub(super) fn rows(&self) -> impl Iterator<Item = Result<Row<'a>, MatrixError>> {
         let first_line = self.sample[0].line;
         let mut rows = rows(self.text, self.separator)
             .skip_while(move |row| row.as_ref().is_ok_and(|row| row.line < first_line))
+            .filter(move |row| !row.as_ref().is_ok_and(|row| row.line > first_line && row.is_summary()))
             .peekable();
         std::iter::from_fn(move || {
             let row = rows.next()?;

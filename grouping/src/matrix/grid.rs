@@ -1,6 +1,6 @@
 //! Reads a table with a row for each host, and works out which of its edges hold names.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::cells::{Row, Table};
 use super::error::excerpt;
@@ -124,11 +124,16 @@ fn detect_labels(table: &Table, grid: &Grid) -> Result<Labels, MatrixError> {
     }
     // Only numbers are left, so the edges are names if they count up, or mirror each other around an odd corner.
     let numbered = counts_up(&first_row[1..]) && counts_up(&first_column[1..]);
-    let mirrored = first_column[1..].starts_with(&first_row[1..]);
+    // A symmetric table mirrors its edges too, so they must also look like IDs: whole, and all different.
+    let ids: HashSet<u64> = first_column[1..].iter().filter_map(|cell| cell.parse().ok()).collect();
+    let mirrored = ids.len() + 1 == height && first_column[1..].starts_with(&first_row[1..]);
     let next_diagonal = table.sample.get(1).and_then(|row| row.cells.get(1));
     let both = match Value::of(first_row[0]) {
-        Value::Text => numbered || mirrored,
-        Value::Gap => numbered || mirrored && next_diagonal.is_some_and(|cell| Value::of(cell).is_number()),
+        Value::Text => numbered || mirrored && !first_row[0].contains(|c: char| c.is_numeric() || c == '!'),
+        Value::Gap => {
+            numbered
+                || mirrored && first_row[0].is_empty() && next_diagonal.is_some_and(|cell| Value::of(cell).is_number())
+        }
         _ if numbered && height == grid.width && height > 4 => {
             return Err(Cause::AmbiguousLabels.at(table.sample[0].line));
         }

@@ -29,13 +29,24 @@ pub(super) fn is_list(table: &Table, labels: Option<Labels>) -> bool {
     }
 }
 
-pub(super) fn read(table: &Table) -> Result<Matrix, MatrixError> {
-    let [from, to, distance] = column_order(table);
+/// The columns of from, to and distance, if this row names all three. Other columns may stand among them.
+pub(super) fn named_columns(row: &Row) -> Option<[usize; 3]> {
+    let named =
+        |words: &[&str]| row.cells.iter().position(|cell| words.iter().any(|word| cell.eq_ignore_ascii_case(word)));
+    let (from, to) = (named(&["from", "source", "src"])?, named(&["to", "target", "destination", "dst"])?);
+    let distances: Vec<usize> = (0..row.cells.len()).filter(|&index| names_distance(&row.cells[index])).collect();
+    // Of a minimum, a mean and a maximum, none is chosen in silence.
+    if let [distance] = distances[..] { Some([from, to, distance]) } else { None }
+}
+
+/// Without `columns`, the table must have just three.
+pub(super) fn read(table: &Table, columns: Option<[usize; 3]>) -> Result<Matrix, MatrixError> {
+    let [from, to, distance] = columns.unwrap_or_else(|| column_order(table));
     let mut hosts = Hosts::default();
     let mut pairs = Vec::new();
     for row in table.rows() {
         let row = row?;
-        if row.used() > 3 || row.cells.len() < 3 {
+        if columns.is_none() && (row.used() > 3 || row.cells.len() < 3) {
             return Err(Cause::Width { found: row.used(), expected: 3 }.at(row.line));
         }
         let (a, b) = (hosts.number(&row, from)?, hosts.number(&row, to)?);
@@ -44,6 +55,12 @@ pub(super) fn read(table: &Table) -> Result<Matrix, MatrixError> {
         if distance > 0.0 && a != b {
             pairs.push((a as u32, b as u32, distance));
         }
+    }
+    // What looked like a header is a pair with a spoilt distance, if it names a host.
+    if let Some(header) = table.header.as_ref().filter(|header| columns.is_none() && header.used() == 3)
+        && [from, to].iter().any(|&index| hosts.numbers.contains_key(header.cells[index].as_ref()))
+    {
+        table.distance(header, distance)?;
     }
     let (labels, rank) = hosts.ordered();
     for (a, b, _) in &mut pairs {
@@ -69,15 +86,16 @@ pub(super) fn read(table: &Table) -> Result<Matrix, MatrixError> {
 
 /// The distance is last, unless a header names it in another place.
 fn column_order(table: &Table) -> [usize; 3] {
-    let names_distance = |index: usize| {
-        let name = table.header.as_ref().and_then(|header| header.cells.get(index)).map(|name| name.to_lowercase());
-        name.is_some_and(|name| name.split(|c: char| !c.is_alphabetic()).any(|word| DISTANCE_WORDS.contains(&word)))
-    };
-    match (0..3).rev().find(|&index| names_distance(index)) {
+    let name = |index: usize| table.header.as_ref().and_then(|header| header.cells.get(index));
+    match (0..3).rev().find(|&index| name(index).is_some_and(|name| names_distance(name))) {
         Some(0) => [1, 2, 0],
         Some(1) => [0, 2, 1],
         _ => [0, 1, 2],
     }
+}
+
+fn names_distance(name: &str) -> bool {
+    name.to_lowercase().split(|c: char| !c.is_alphabetic()).any(|word| DISTANCE_WORDS.contains(&word))
 }
 
 /// Every host if they are few; else the most measured hosts, as many as it takes to keep every pair.

@@ -69,11 +69,12 @@ impl Matrix {
             return Err(MatrixError::TooLarge);
         }
         let text = crate::text::decode(bytes)?;
-        let table = cells::Table::sniff(&text, options.decimal)?;
-        let matrix = if list::is_list(&table, options.labels) {
-            list::read(&table)?
-        } else {
-            grid::read(&table, options.labels)?
+        let matrix = match cells::Table::under_header(&text, options.decimal, list::named_columns) {
+            Some((table, columns)) => list::read(&table, Some(columns))?,
+            None => match cells::Table::sniff(&text, options.decimal)? {
+                table if list::is_list(&table, options.labels) => list::read(&table, None)?,
+                table => grid::read(&table, options.labels)?,
+            },
         };
         if matrix.cells.iter().any(|&cell| cell > 0.0) { Ok(matrix) } else { Err(MatrixError::Empty) }
     }

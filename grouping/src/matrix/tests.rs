@@ -119,6 +119,32 @@ fn triples_read_like_the_table() {
 }
 
 #[test]
+fn a_spoilt_first_cell_is_not_taken_for_a_header() {
+    for rest in [",7.5,8,9,3\n7.5,0,5,6,2\n8,5,0,4,2\n9,6,4,0,2\n3,2,2,2,0\n", ",7,8,8\n7,0,5,6\n8,5,0,4\n8,6,4,0\n"] {
+        for gap in ["", "NaN"] {
+            assert_eq!(
+                distances(&parse(&format!("{gap}{rest}")).unwrap()),
+                distances(&parse(&format!("0{rest}")).unwrap())
+            );
+        }
+        assert_eq!(cause(&format!("oops{rest}")), (1, Cause::NotANumber { column: 1, text: "oops".into() }));
+    }
+    assert_eq!(parse(",17,40,23\n17,0,5,6\n40,5,0,4\n23,6,4,0\n").unwrap().label(1), "40");
+    for (header, line) in [("", 1), ("from,to,ms\n", 2), ("x,y,z\n", 2)] {
+        let spoilt = format!("{header}a,b,about 7\na,c,8\nb,c,9\nb,d,9\nc,d,9\n");
+        assert_eq!(cause(&spoilt), (line, Cause::NotANumber { column: 3, text: "about 7".into() }));
+    }
+}
+
+#[test]
+fn totals_and_further_columns_are_left_out() {
+    let text = save(&table("", ".", &NAMES, Some(""), Labels { rows: true, columns: true }), ",");
+    assert_clean(&format!("{text}Total,1,2,3,4,5\nAverage:,1,2,3,4,5\n"));
+    let list = parse("day;To;RTT (ms);From;note\nMon;b;7,5;a;ok\nMon;c;8;a;\nTue;c;9;b;slow\nTotal;;24,5;;\n").unwrap();
+    assert_eq!((list.label(0), distances(&list)[1].clone()), ("a".into(), vec![7.5, 0.0, 9.0]));
+}
+
+#[test]
 fn directions_are_averaged_and_columns_are_matched_by_name() {
     let matrix = parse(",c,a,b\na,-1,0,10\nb,5,20,0\nc,0,8,\n").unwrap();
     assert_eq!(distances(&matrix), [[0.0, 15.0, 8.0], [15.0, 0.0, 5.0], [8.0, 5.0, 0.0]]);
