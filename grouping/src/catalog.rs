@@ -1,0 +1,136 @@
+//! The sealed segments, by number and by height.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tfr::{Digest, Extent, Height, Heights, LayoutId, RecordKind, SegmentId, Variant};
+
+use crate::{LogHeight, SegmentNo};
+
+/// A segment under one layout. The whole manifest stays in the log, since all of them would crowd memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Coding {
+    pub layout: LayoutId,
+    pub variant: Variant,
+    pub manifest: Digest,
+    /// The entry that holds the manifest.
+    pub logged_at: LogHeight,
+    /// The compressed records' length.
+    pub data_len: u64,
+    pub fragment_len: u64,
+}
+
+/// A sealed segment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Segment {
+    pub no: SegmentNo,
+    pub id: SegmentId,
+    pub extent: Extent,
+    pub raw_bytes: u64,
+    /// How many members' own nodes had the same records when it was sealed.
+    pub confirmed: u16,
+    /// A reorganisation took it out of the chain. It is still kept: its first blocks may exist nowhere else.
+    pub retracted: bool,
+    pub coding: Coding,
+    /// Codings that it has moved from, the newest last. Members keep them until `coding` is safe.
+    pub former: Vec<Coding>,
+}
+
+impl Segment {
+    /// The newest first.
+    pub fn codings(&self) -> impl Iterator<Item = &Coding> {
+        [&self.coding].into_iter().chain(self.former.iter().rev())
+    }
+}
+
+/// Every segment that a group has sealed.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    segments: Vec<Arc<Segment>>,
+    /// Those that are part of the chain now, by their first height.
+    in_chain: BTreeMap<(RecordKind, Height), SegmentNo>,
+    by_id: BTreeMap<SegmentId, SegmentNo>,
+    by_manifest: BTreeMap<Digest, SegmentNo>,
+}
+
+impl Catalog {
+    pub fn get(&self, no: SegmentNo) -> Option<&Arc<Segment>> {
+        self.segments.get(no.0 as usize)
+    }
+
+    /// All segments that members must keep, in the order of their numbers.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Arc<Segment>> {
+        self.segments.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.segments.is_empty()
+    }
+
+    /// Whether any segment is out of the chain.
+    pub fn has_retracted(&self) -> bool {
+        self.in_chain.len() < self.segments.len()
+    }
+
+    pub fn by_id(&self, id: SegmentId) -> Option<&Arc<Segment>> {
+        self.get(*self.by_id.get(&id)?)
+    }
+
+    pub fn by_manifest(&self, manifest: Digest) -> Option<(&Arc<Segment>, Coding)> {
+        let segment = self.get(*self.by_manifest.get(&manifest)?)?;
+        Some((segment, *segment.codings().find(|coding| coding.manifest == manifest)?))
+    }
+
+    /// The chain's segment that holds `height`.
+    pub fn at(&self, kind: RecordKind, height: Height) -> Option<&Arc<Segment>> {
+        let (_, &no) = self.in_chain.range((kind, Height(0))..=(kind, height)).next_back()?;
+        self.get(no).filter(|segment| segment.extent.heights.contains(height))
+    }
+
+    /// The chain's segments that end at or above `height`, upward.
+    pub fn from(&self, kind: RecordKind, height: Height) -> impl DoubleEndedIterator<Item = &Arc<Segment>> {
+        let first = self.at(kind, height).map_or(height, |segment| segment.extent.heights.first());
+        self.in_chain.range((kind, first)..=(kind, Height(u32::MAX))).filter_map(|(_, &no)| self.get(no))
+    }
+
+    /// The unbroken runs of archived heights, upward.
+    pub fn runs(&self, kind: RecordKind) -> Vec<Heights> {
+        join_runs(self.from(kind, Height(0)).map(|segment| segment.extent.heights))
+    }
+
+    pub(crate) fn next_no(&self) -> SegmentNo {
+        SegmentNo(self.segments.len() as u32)
+    }
+
+    /// Adds a segment, or replaces the one with its number.
+    pub(crate) fn put(&mut self, segment: Segment) {
+        let place = (segment.extent.kind, segment.extent.heights.first());
+        if !segment.retracted {
+            self.in_chain.insert(place, segment.no);
+        } else if self.in_chain.get(&place) == Some(&segment.no) {
+            self.in_chain.remove(&place);
+        }
+        self.by_id.insert(segment.id, segment.no);
+        self.by_manifest.insert(segment.coding.manifest, segment.no);
+        match self.segments.get_mut(segment.no.0 as usize) {
+            Some(known) => *known = Arc::new(segment),
+            None => self.segments.push(Arc::new(segment)),
+        }
+    }
+}
+
+/// Merges runs that touch or overlap. They must come in the order of their first heights.
+pub fn join_runs(runs: impl IntoIterator<Item = Heights>) -> Vec<Heights> {
+    let mut joined = Vec::<Heights>::new();
+    for run in runs {
+        match joined.last_mut() {
+            Some(last) if run.first() <= last.last().next() => {
+                *last = Heights::new(last.first(), run.last().max(last.last())).unwrap_or(*last);
+            }
+            _ => joined.push(run),
+        }
+    }
+    joined
+}

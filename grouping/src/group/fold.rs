@@ -1,0 +1,243 @@
+//! Starting a group from its genesis, and moving it on by one entry.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tfr::{Digest, LayoutId};
+
+use super::{Group, Objection};
+use crate::{
+    Catalog, Entry, Epoch, Evidence, FORMAT_LEVEL, Genesis, Intent, LogHeight, Member, MemberId, Motion, Profile,
+    PublicKey, Shape, Signable, Signed, Standing, Statement, Timestamp,
+};
+
+const FORMER_VOTE_KEYS: usize = 8;
+
+/// Whether signatures and evidence inside a motion are checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scrutiny {
+    Full,
+    /// Honest voters checked them before they certified the entry, and catching up would take much longer.
+    Certified,
+}
+
+impl Scrutiny {
+    pub(super) fn demand(self, holds: impl FnOnce() -> bool, otherwise: Objection) -> Result<(), Objection> {
+        ensure(self == Self::Certified || holds(), otherwise)
+    }
+
+    pub(super) fn genuine<T: Signable>(self, signed: &Signed<T>) -> Result<(), Objection> {
+        self.demand(|| signed.is_genuine(), Objection::Forged)
+    }
+}
+
+pub(super) fn ensure(holds: bool, otherwise: Objection) -> Result<(), Objection> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+pub(super) fn malformed(why: impl ToString) -> Objection {
+    Objection::Malformed(why.to_string())
+}
+
+impl Group {
+    pub fn new(genesis: &Genesis) -> Result<Self, Objection> {
+        ensure(genesis.format_level <= FORMAT_LEVEL, Objection::FormatLevel(genesis.format_level))?;
+        ensure(genesis.chain.len() <= 256 && !genesis.chain.chars().any(char::is_control), malformed("its chain"))?;
+        genesis.policy.check()?;
+        genesis.layout.check().map_err(malformed)?;
+        let id = genesis.id();
+        let mut group = Self {
+            id,
+            chain: genesis.chain.clone(),
+            founder: genesis.founder,
+            format_level: genesis.format_level,
+            epoch: Epoch { number: 0, origin: id.0 },
+            height: LogHeight(0),
+            head: id.0,
+            time: genesis.time,
+            policy: genesis.policy.clone(),
+            policy_revision: 0,
+            members: BTreeMap::new(),
+            spent_tickets: BTreeMap::new(),
+            last_open_admission: None,
+            duty: genesis.founder,
+            term: 0,
+            term_began: genesis.time,
+            shapes: vec![Arc::new(Shape::new(LayoutId(0), genesis.layout.clone()))],
+            seated_at: LogHeight(0),
+            archiving: false,
+            catalog: Catalog::default(),
+        };
+        group.check_seats(&genesis.layout)?;
+        group.check_profile(&genesis.profile)?;
+        group.enrol(genesis.founder, genesis.vote_key, &genesis.profile, None, LogHeight(0));
+        group.member_mut(genesis.founder)?.votes = true;
+        Ok(group)
+    }
+
+    /// Applies an entry that is known to be agreed. After an error the group is half changed: drop it.
+    pub fn apply(&mut self, entry: &Entry) -> Result<(), Objection> {
+        self.apply_entry(entry, entry.digest(), Scrutiny::Certified)
+    }
+
+    /// The group as it would be if `motion` were logged at `now`.
+    pub fn preview(&self, motion: &Motion, now: Timestamp) -> Result<Self, Objection> {
+        let mut trial = self.trial(now);
+        trial.try_motion(motion)?;
+        Ok(trial)
+    }
+
+    /// A copy on which motions for the next entry can be tried in turn.
+    pub(crate) fn trial(&self, now: Timestamp) -> Self {
+        Self { time: self.time.max(now), ..self.clone() }
+    }
+
+    /// Changes nothing if it fails: every motion is checked whole before it has any effect.
+    pub(crate) fn try_motion(&mut self, motion: &Motion) -> Result<(), Objection> {
+        ensure(!matches!(motion, Motion::Recover(_)), Objection::Stale)?;
+        self.apply_motion(motion, Scrutiny::Full)
+    }
+
+    pub(crate) fn apply_entry(&mut self, entry: &Entry, digest: Digest, scrutiny: Scrutiny) -> Result<(), Objection> {
+        ensure(self.is_next(entry), Objection::NotNext)?;
+        self.time = entry.time;
+        for motion in &entry.motions {
+            match scrutiny {
+                Scrutiny::Full => self.try_motion(motion)?,
+                Scrutiny::Certified => self.apply_motion(motion, scrutiny)?,
+            }
+        }
+        if matches!(entry.motions[..], [Motion::Recover(_)]) {
+            self.epoch = Epoch { number: self.epoch.number.saturating_add(1), origin: digest };
+        }
+        self.spent_tickets.retain(|_, expires| *expires >= entry.time);
+        self.height = entry.height;
+        self.head = digest;
+        Ok(())
+    }
+
+    pub(super) fn is_next(&self, entry: &Entry) -> bool {
+        entry.height == self.height.next() && entry.parent == self.head && entry.time >= self.time
+    }
+
+    fn apply_motion(&mut self, motion: &Motion, scrutiny: Scrutiny) -> Result<(), Objection> {
+        match motion {
+            Motion::Seal(seal) => return self.seal(seal, scrutiny),
+            Motion::Admit(admission) => self.admit(admission, scrutiny),
+            Motion::Say(statement) => self.hear(statement, scrutiny),
+            Motion::Resolve { resolution, backers } => self.resolve(resolution, backers, scrutiny),
+            Motion::Elect { ballots } => self.elect(ballots, scrutiny),
+            Motion::Convict(evidence) => self.convict(evidence, scrutiny),
+            Motion::RaiseFormat(level) => self.raise_format(*level),
+            Motion::Recover(survivors) => self.recover(survivors),
+        }?;
+        self.fill_vacant_duty();
+        let shape = self.current_shape();
+        self.archiving |= shape.vacancies().next().is_none()
+            && shape.seated().all(|(position, member)| position.level > 0 || self.is_voter(member));
+        Ok(())
+    }
+
+    fn hear(&mut self, statement: &Signed<Statement>, scrutiny: Scrutiny) -> Result<(), Objection> {
+        let id = statement.signer;
+        ensure(statement.body.group == self.id, Objection::OtherGroup)?;
+        let member = self.member(id).filter(|member| member.standing.has_access()).ok_or(Objection::NotAMember)?;
+        ensure(statement.body.said == member.said, Objection::Stale)?;
+        scrutiny.genuine(statement)?;
+        match (&statement.body.intent, member.standing) {
+            (Intent::Ready, Standing::Present) if !member.votes => self.member_mut(id)?.votes = true,
+            (Intent::Rekey(key), Standing::Present | Standing::Retiring) if *key != member.vote_key => {
+                self.check_not_last_voter(id)?;
+                let member = self.member_mut(id)?;
+                member.set_vote_key(*key);
+                member.votes = false;
+            }
+            (Intent::Declare(profile), Standing::Present) if *profile != member.profile => {
+                self.check_profile(profile)?;
+                self.member_mut(id)?.profile = profile.clone();
+                self.change_seating(|shape| shape.set_room(id, profile.has_room));
+                self.arrange_before_archiving();
+            }
+            (Intent::Retire, Standing::Present) => {
+                self.unseat(id);
+                self.member_mut(id)?.standing = Standing::Retiring;
+            }
+            (Intent::Stay, Standing::Retiring) => {
+                self.member_mut(id)?.standing = Standing::Present;
+                self.seat(id);
+            }
+            (Intent::Leave, _) => self.remove(id, Standing::Left)?,
+            _ => return Err(Objection::Stale),
+        }
+        self.member_mut(id)?.said += 1;
+        Ok(())
+    }
+
+    fn convict(&mut self, evidence: &Evidence, scrutiny: Scrutiny) -> Result<(), Objection> {
+        let culprit = self.member(evidence.culprit()).ok_or(Objection::NotAMember)?;
+        ensure(!matches!(culprit.standing, Standing::Banned { until: None, .. }), Objection::Stale)?;
+        scrutiny.demand(|| evidence.convicts(self), Objection::Unproven)?;
+        self.remove(evidence.culprit(), Standing::Banned { offence: evidence.offence(), until: None })
+    }
+
+    /// The newest format level that every present member knows.
+    pub fn shared_format_level(&self) -> u16 {
+        let present = self.members.values().filter(|member| member.standing.is_present());
+        present.map(|member| member.profile.format_level).min().unwrap_or(self.format_level)
+    }
+
+    fn raise_format(&mut self, level: u16) -> Result<(), Objection> {
+        ensure(level > self.format_level && level <= self.shared_format_level(), Objection::Stale)?;
+        ensure(level <= FORMAT_LEVEL, Objection::FormatLevel(level))?;
+        self.format_level = level;
+        Ok(())
+    }
+
+    fn recover(&mut self, survivors: &BTreeMap<MemberId, PublicKey>) -> Result<(), Objection> {
+        ensure(!survivors.is_empty() && survivors.keys().all(|&id| self.is_present(id)), Objection::NotAMember)?;
+        for (&id, &key) in survivors {
+            let member = self.member_mut(id)?;
+            member.set_vote_key(key);
+            member.votes = true;
+        }
+        let gone: Vec<_> = self.members.keys().copied().filter(|id| !survivors.contains_key(id)).collect();
+        for id in gone {
+            if self.is_present(id) {
+                self.remove(id, Standing::Evicted)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes away a member's vote and seat.
+    pub(super) fn remove(&mut self, id: MemberId, standing: Standing) -> Result<(), Objection> {
+        self.check_not_last_voter(id)?;
+        self.unseat(id);
+        let member = self.member_mut(id)?;
+        member.standing = standing;
+        member.votes = false;
+        Ok(())
+    }
+
+    fn check_not_last_voter(&self, id: MemberId) -> Result<(), Objection> {
+        ensure(self.voters().any(|voter| voter != id), Objection::LastVoter)
+    }
+
+    pub(super) fn check_profile(&self, profile: &Profile) -> Result<(), Objection> {
+        ensure(profile.is_well_formed(), malformed("a domain is 1 to 64 bytes of plain text"))?;
+        ensure(profile.format_level >= self.format_level, Objection::FormatLevel(self.format_level))
+    }
+
+    pub(super) fn member_mut(&mut self, id: MemberId) -> Result<&mut Member, Objection> {
+        self.members.get_mut(&id).ok_or(Objection::NotAMember)
+    }
+}
+
+impl Member {
+    pub(super) fn set_vote_key(&mut self, key: PublicKey) {
+        if key != self.vote_key {
+            self.former_vote_keys.insert(0, std::mem::replace(&mut self.vote_key, key));
+            self.former_vote_keys.truncate(FORMER_VOTE_KEYS);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! A group's state: a pure fold over its log.
+
+mod admission;
+mod certificate;
+mod election;
+mod fold;
+mod objection;
+mod resolutions;
+mod sealing;
+mod seating;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use tfr::{Digest, FragmentSet, LayoutId};
+
+pub use certificate::Trust;
+pub(crate) use fold::Scrutiny;
+pub use objection::Objection;
+
+use crate::{
+    Catalog, Epoch, GroupId, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Segment, Shape, Standing,
+    Timestamp,
+};
+
+/// All that a group has agreed, up to some entry.
+#[derive(Clone, Debug)]
+pub struct Group {
+    id: GroupId,
+    chain: String,
+    founder: MemberId,
+    format_level: u16,
+    epoch: Epoch,
+    height: LogHeight,
+    head: Digest,
+    time: Timestamp,
+    policy: Policy,
+    policy_revision: u32,
+    members: BTreeMap<MemberId, Member>,
+    /// Tickets that have been used, until they expire.
+    spent_tickets: BTreeMap<PublicKey, Timestamp>,
+    last_open_admission: Option<Timestamp>,
+    duty: MemberId,
+    term: u64,
+    term_began: Timestamp,
+    /// By layout ID; the last is current.
+    shapes: Vec<Arc<Shape>>,
+    seated_at: LogHeight,
+    /// Whether level 0 has ever been full of voters.
+    archiving: bool,
+    catalog: Catalog,
+}
+
+impl Group {
+    pub fn id(&self) -> GroupId {
+        self.id
+    }
+
+    pub fn chain(&self) -> &str {
+        &self.chain
+    }
+
+    pub fn founder(&self) -> MemberId {
+        self.founder
+    }
+
+    pub fn format_level(&self) -> u16 {
+        self.format_level
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn height(&self) -> LogHeight {
+        self.height
+    }
+
+    /// The digest of the latest entry.
+    pub fn head(&self) -> Digest {
+        self.head
+    }
+
+    /// The time of the latest entry.
+    pub fn time(&self) -> Timestamp {
+        self.time
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn policy_revision(&self) -> u32 {
+        self.policy_revision
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// Whether sealing has been allowed to begin.
+    pub fn is_archiving(&self) -> bool {
+        self.archiving
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.get(&id)
+    }
+
+    /// Everyone who is or was a member.
+    pub fn members(&self) -> impl Iterator<Item = (MemberId, &Member)> {
+        self.members.iter().map(|(&id, member)| (id, member))
+    }
+
+    pub fn is_present(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(|member| member.standing.is_present())
+    }
+
+    pub fn has_access(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(|member| member.standing.has_access())
+    }
+
+    pub fn is_voter(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(|member| member.votes)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = MemberId> {
+        self.members().filter(|(_, member)| member.votes).map(|(id, _)| id)
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        Quorum::of(self.voters().count())
+    }
+
+    /// The members that are banned at `now`.
+    pub fn blacklist(&self, now: Timestamp) -> impl Iterator<Item = (MemberId, &Member)> {
+        self.members().filter(move |(_, member)| match member.standing {
+            Standing::Banned { until, .. } => until.is_none_or(|until| now < until),
+            _ => false,
+        })
+    }
+
+    /// The blacklist's addresses, but for those that a member shares.
+    pub fn banned_ips(&self, now: Timestamp) -> BTreeSet<IpAddr> {
+        let shared = |ip| self.members.values().any(|member| member.standing.has_access() && member.ip == Some(ip));
+        self.blacklist(now).filter_map(|(_, member)| member.ip).filter(|&ip| !shared(ip)).collect()
+    }
+
+    pub fn shapes(&self) -> impl Iterator<Item = &Shape> {
+        self.shapes.iter().map(|shape| &**shape)
+    }
+
+    pub fn shape(&self, layout: LayoutId) -> Option<&Shape> {
+        self.shapes.get(layout.0 as usize).map(|shape| &**shape)
+    }
+
+    /// The shape that new segments get, and that old ones move to.
+    pub fn current_shape(&self) -> &Shape {
+        self.shapes.last().expect("the genesis has a layout")
+    }
+
+    /// The entry that last changed what anyone must hold of a sealed coding.
+    pub fn seated_at(&self) -> LogHeight {
+        self.seated_at
+    }
+
+    /// The fragments that `member` must hold of the segment's newest coding.
+    pub fn assigned(&self, member: MemberId, segment: &Segment) -> FragmentSet {
+        let shape = self.shape(segment.coding.layout);
+        shape.map(|shape| shape.assigned(member, segment.coding.variant)).unwrap_or_default()
+    }
+
+    /// The segments that have yet to move to the current layout.
+    pub fn unmoved(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        let current = self.current_shape().id();
+        self.catalog.iter().filter(move |segment| segment.coding.layout != current)
+    }
+}

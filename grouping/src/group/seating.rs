@@ -1,0 +1,109 @@
+//! Putting members into seats, in every layout that the group has had.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tfr::{Applicant, Layout, LayoutId};
+
+use super::fold::{ensure, malformed};
+use super::{Group, Objection};
+use crate::{MemberId, Resolution, Shape, Standing};
+
+impl Group {
+    /// The members that are owed a seat, the earliest admitted first.
+    pub fn seniority(&self) -> Vec<MemberId> {
+        let mut owed: Vec<_> = self.members().filter(|(_, member)| member.standing == Standing::Present).collect();
+        owed.sort_by_key(|(id, member)| (member.admitted, *id));
+        owed.into_iter().map(|(id, _)| id).collect()
+    }
+
+    /// A member that returns gets its own seat back if it can: it still holds those fragments.
+    pub(super) fn seat(&mut self, id: MemberId) {
+        let Some(member) = self.member(id) else { return };
+        let (has_room, preferred) = (member.profile.has_room, member.former_seat);
+        self.change_seating(|shape| shape.seat(id, has_room, preferred));
+        self.arrange_before_archiving();
+    }
+
+    pub(super) fn unseat(&mut self, id: MemberId) {
+        let position = self.current_shape().position(id);
+        if let (Some(position), Some(member)) = (position, self.members.get_mut(&id)) {
+            member.former_seat = Some(position.seat);
+        }
+        self.change_seating(|shape| shape.unseat(id));
+    }
+
+    pub(super) fn change_seating(&mut self, change: impl Fn(&mut Shape)) {
+        self.shapes.iter_mut().for_each(|shape| change(Arc::make_mut(shape)));
+        self.seated_at = self.height.next();
+    }
+
+    /// While nobody holds anything, moving members costs nothing.
+    pub(super) fn arrange_before_archiving(&mut self) {
+        let (members, layout) = (self.seniority(), self.current_shape().layout());
+        if self.archiving || self.policy.lose_domains == 0 || members.len() < layout.seats().into() {
+            return;
+        }
+        // A demand that cannot be met leaves the seats as they are, and the prune gate then says so.
+        if let Ok(arranged) = self.arranged(layout) {
+            let rooms: Vec<_> = arranged.into_iter().map(|id| (id, self.members[&id].profile.has_room)).collect();
+            let shape = Arc::make_mut(self.shapes.last_mut().expect("the genesis has a layout"));
+            shape.clear();
+            rooms.into_iter().for_each(|(id, has_room)| shape.seat(id, has_room, None));
+        }
+    }
+
+    /// The members in the order of their positions under `layout`, with domains and unsteady members spread out.
+    fn arranged(&self, layout: &Layout) -> Result<Vec<MemberId>, Objection> {
+        let members = self.seniority();
+        if members.len() < layout.seats().into() {
+            return Ok(members);
+        }
+        // Members that declare no domain might all fail together.
+        let domains: BTreeSet<_> = members.iter().map(|id| &self.members[id].profile.domain).collect();
+        let applicant = |id: &MemberId| {
+            let member = &self.members[id];
+            Applicant::new(
+                domains.iter().take_while(|&&it| *it != member.profile.domain).count() as u32,
+                member.evictions,
+            )
+        };
+        let applicants: Vec<_> = members.iter().map(applicant).collect();
+        let positions = layout.seating(&applicants, self.policy.lose_domains);
+        let positions = positions.map_err(|error| Objection::Domains(error.to_string()))?;
+        Ok(positions.into_iter().zip(members).collect::<BTreeMap<_, _>>().into_values().collect())
+    }
+
+    /// Why today's members cannot be seated as the policy on failure domains demands.
+    pub fn check_domains(&self) -> Result<(), Objection> {
+        self.arranged(self.current_shape().layout()).map(drop)
+    }
+
+    /// The resolution that moves the group to `layout`. Members with the same log make the same one.
+    pub fn reshaping(&self, layout: Layout) -> Result<Resolution, Objection> {
+        let seated = self.arranged(&layout)?;
+        self.clone().reshape(&layout, &seated)?;
+        Ok(Resolution::Reshape { replaces: self.current_shape().id(), layout, seated })
+    }
+
+    pub(super) fn check_seats(&self, layout: &Layout) -> Result<(), Objection> {
+        ensure(layout.seats() <= self.policy.max_members, malformed("it has more seats than --max-members allows"))
+    }
+
+    pub(super) fn reshape(&mut self, layout: &Layout, seated: &[MemberId]) -> Result<(), Objection> {
+        layout.check().map_err(malformed)?;
+        self.check_seats(layout)?;
+        let (seats, mut others) = (layout.seats(), self.seniority());
+        let members = others.len();
+        ensure(!self.archiving || members >= seats.into(), Objection::TooFewMembers { seats, members })?;
+        others.retain(|member| !seated.contains(member));
+        ensure(seated.len() >= members.min(seats.into()) && seated.len() + others.len() == members, Objection::Stale)?;
+
+        let mut shape = Shape::new(LayoutId(self.shapes.len() as u32), layout.clone());
+        for id in seated.iter().chain(&others) {
+            shape.seat(*id, self.members[id].profile.has_room, None);
+        }
+        self.shapes.push(Arc::new(shape));
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! What an entry can change, and the endorsements that some changes need.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tfr::{Digest, Layout, LayoutId};
+
+use crate::{
+    Admission, Epoch, Evidence, Group, LogHeight, MemberId, Policy, PublicKey, Seal, SecretKey, SegmentNo, Signable,
+    Signature, Signed, Statement,
+};
+
+/// An endorsement lapses after this many entries, so that opinions long given up cannot be collected into a quorum.
+const ENDORSEMENT_LIFE: u64 = 32;
+
+/// A change to the group. Each carries all that is needed to judge it, so every member judges it alike.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Motion {
+    Admit(Box<Signed<Admission>>),
+    Say(Box<Signed<Statement>>),
+    Seal(Box<Seal>),
+    Resolve {
+        resolution: Box<Resolution>,
+        backers: Vec<Backing>,
+    },
+    /// Each ballot is a candidate, and a voter's endorsement of [`Resolution::Elect`] for it.
+    Elect {
+        ballots: Vec<(MemberId, Backing)>,
+    },
+    Convict(Box<Evidence>),
+    RaiseFormat(u16),
+    /// Alone in its entry, under a recovery certificate: these become the voters, with these keys.
+    Recover(BTreeMap<MemberId, PublicKey>),
+}
+
+/// A matter of opinion, which voters settle by endorsing it. Each names the state that it changes, so none fits twice.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Resolution {
+    Evict {
+        member: MemberId,
+        admitted: LogHeight,
+    },
+    /// A free-rider is banned for the policy's term.
+    Ban {
+        member: MemberId,
+        admitted: LogHeight,
+    },
+    /// The chain has been reorganised: this segment of blocks, and all above it, must be sealed again.
+    Retract(SegmentNo),
+    /// `seated` fills level 0 at least, in seat order. Other members follow by seniority.
+    Reshape {
+        replaces: LayoutId,
+        layout: Layout,
+        seated: Vec<MemberId>,
+    },
+    SetPolicy {
+        revision: u32,
+        policy: Policy,
+    },
+    Elect {
+        term: u64,
+        candidate: MemberId,
+    },
+    Recover {
+        head: Digest,
+        survivors: BTreeMap<MemberId, PublicKey>,
+    },
+}
+
+impl Resolution {
+    pub fn digest(&self) -> Digest {
+        Digest::of("gcblock resolution 1", self)
+    }
+}
+
+/// One member's endorsement of a resolution.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backing {
+    pub member: MemberId,
+    at: LogHeight,
+    signature: Signature,
+}
+
+#[derive(Serialize)]
+struct Endorsement {
+    epoch: Epoch,
+    at: LogHeight,
+    resolution: Digest,
+}
+
+impl Signable for Endorsement {
+    const PURPOSE: &'static str = "gcblock endorsement 1";
+}
+
+impl Backing {
+    pub fn new(group: &Group, resolution: Digest, identity: &SecretKey) -> Self {
+        // Rounding keeps the signature the same over many entries, so it is not sent again after each.
+        let at = LogHeight(group.height().0 - group.height().0 % (ENDORSEMENT_LIFE / 2));
+        let signature = identity.sign(&Endorsement { epoch: group.epoch(), at, resolution });
+        Self { member: identity.id(), at, signature }
+    }
+
+    pub(crate) fn is_current(&self, group: &Group) -> bool {
+        self.at <= group.height() && group.height().0 - self.at.0 < ENDORSEMENT_LIFE
+    }
+
+    /// Whether it is genuine, and still counts.
+    pub fn backs(&self, group: &Group, resolution: Digest) -> bool {
+        let endorsement = Endorsement { epoch: group.epoch(), at: self.at, resolution };
+        self.is_current(group) && self.member.0.signed(&endorsement, &self.signature)
+    }
+}
