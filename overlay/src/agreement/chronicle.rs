@@ -1,0 +1,43 @@
+//! Telling the operator what new entries have changed.
+
+use grouping::{Group, Offence, Standing};
+
+use crate::status::Board;
+
+pub(super) fn tell(board: &Board, before: &Group, after: &Group) {
+    if after.epoch() != before.epoch() {
+        board.tell(format!("The group recovered, with {} voters.", after.voters().count()));
+    }
+    for (id, member) in after.members() {
+        if before.member(id).is_some_and(|was| was.standing == member.standing) {
+            continue;
+        }
+        let what = match member.standing {
+            Standing::Present => "joined",
+            Standing::Retiring => "is handing over its fragments",
+            Standing::Left => "left",
+            Standing::Evicted => "was evicted",
+            Standing::Banned { offence: Offence::FreeRiding, .. } => "was banned for not serving what it claimed",
+            Standing::Banned { .. } => "was banned, on proof of cheating",
+        };
+        board.tell(format!("Member {id:.8} {what}."));
+    }
+    if after.duty() != before.duty() {
+        board.tell(format!("Member {:.8} is now the duty node.", after.duty()));
+    }
+    if after.is_archiving() && !before.is_archiving() {
+        board.tell("Every seat is taken, so archiving begins.".to_owned());
+    }
+    if after.policy_revision() != before.policy_revision() {
+        board.tell("The group's settings changed.".to_owned());
+    }
+    if after.current_shape().id() != before.current_shape().id() {
+        let layout = after.current_shape().layout();
+        let (scheme, seats, tolerance) = (layout.scheme(), layout.seats(), layout.tolerance());
+        board.tell(format!("The group is reshaping to {scheme} with {seats} seats, to survive any {tolerance}."));
+    }
+    let retracted = |group: &Group| group.catalog().iter().rev().take(4096).filter(|it| it.retracted).count();
+    if retracted(after) > retracted(before) {
+        board.tell("The chain was reorganised inside the archive; those segments will be sealed again.".to_owned());
+    }
+}

@@ -1,0 +1,123 @@
+//! Filling this member's share, from the cheapest source and the weakest segment first.
+//!
+//! There is no queue to keep: what is missing follows from the log and the files, so it resumes after any crash.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use grouping::{Group, Segment, SegmentNo};
+use tfr::{FragmentSet, RecordKind};
+
+use crate::read::Source;
+use crate::session::Session;
+use crate::status::Chore;
+use crate::store::Stage;
+use crate::timing::Backoff;
+use crate::wire::{GroupRequest, Job, Refusal, Reply};
+
+/// The worker.
+pub(crate) async fn repair(session: Arc<Session>) {
+    let mut changes = session.base.changed.listen();
+    let mut setbacks = BTreeMap::new();
+    loop {
+        let group = session.group();
+        if group.is_present(session.me()) && (group.catalog().is_empty() || session.has_looked_around(&group)) {
+            session.repair_all(&group, &mut setbacks).await;
+        } else {
+            session.base.board.set_left(Chore::Repairing, 0);
+        }
+        session.rest(&mut changes).await;
+    }
+}
+
+impl Session {
+    fn lacking(&self, group: &Group, segment: &Segment) -> FragmentSet {
+        group.assigned(self.me(), segment).difference(self.base.store.packs.held(segment.coding.manifest))
+    }
+
+    async fn repair_all(&self, group: &Arc<Group>, setbacks: &mut BTreeMap<SegmentNo, Backoff>) {
+        let (timing, began) = (self.timing(), self.base.uptime());
+        let lacks_headers =
+            |it: &Segment| it.extent.kind == RecordKind::Block && !self.base.store.headers.has(&it.extent);
+        let short = group.catalog().iter().filter(|it| !self.lacking(group, it).is_empty() || lacks_headers(it));
+        let mut census = self.online_census(group);
+        let mut short: Vec<_> = short.map(|segment| (census.best_margin(segment), segment.clone())).collect();
+        // A syncing node prunes behind itself, so among equals the lowest come first.
+        short.sort_by_key(|(margin, segment)| (*margin, segment.extent.heights.first(), segment.no));
+        if short.is_empty() {
+            setbacks.clear();
+        }
+        // Without a quorum in sight, a segment that looks lost may only be out of our reach.
+        let (mut holds_share, mut left) = (self.has_quorum(group), short.len() as u64);
+        self.base.board.set_left(Chore::Repairing, left);
+        for (margin, segment) in short {
+            let (now, uptime) = (self.group(), self.base.uptime());
+            if now.seated_at() != group.seated_at() || uptime > began + timing.work() {
+                return;
+            }
+            let is_on_its_way = self.node().is_some_and(|it| it.syncing && it.height < segment.extent.heights.last());
+            let waits = (is_on_its_way && margin >= Some(1) && !segment.retracted)
+                || setbacks.get(&segment.no).is_some_and(|backoff| backoff.is_waiting(uptime));
+            let segment = now.catalog().get(segment.no).unwrap_or(&segment);
+            match if waits { Err(Refusal::NotYet) } else { self.repair_segment(&now, segment, margin).await } {
+                Ok(()) => {
+                    setbacks.remove(&segment.no);
+                    left -= 1;
+                    self.base.board.set_left(Chore::Repairing, left);
+                }
+                Err(error) => {
+                    holds_share &= margin.is_none();
+                    if !waits {
+                        tracing::debug!(segment = segment.no.0, %error, "a repair failed");
+                        setbacks.entry(segment.no).or_default().fail(self.base.uptime(), timing);
+                    }
+                }
+            }
+        }
+        if holds_share && self.care.share_held_at.lock().replace(group.height()) < Some(group.seated_at()) {
+            self.base.changed.raise();
+        }
+    }
+
+    async fn repair_segment(&self, group: &Group, segment: &Segment, margin: Option<u16>) -> Result<(), Refusal> {
+        self.keep_headers(segment.extent, None).await?;
+        let _bench = self.workbench.occupy().await;
+        let lacking = self.lacking(group, segment);
+        if lacking.is_empty() {
+            return Ok(());
+        }
+        self.demand_room(lacking.len() as u64 * segment.coding.fragment_len).await?;
+        let mut source = self.source(segment, &segment.coding).await.ok_or(Refusal::Missing)?;
+        let manifest = source.manifest.clone();
+        let code = group.shape(manifest.layout).ok_or(Refusal::Missing)?.layout().code();
+        if let Some(body) = self.own_version(segment, manifest.codec).await
+            && let Some(encoded) = self.reproduce(body, &manifest, code).await
+        {
+            return self.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+        }
+        match self.store_fetched(&mut source, code, Stage::Sealed, lacking).await {
+            Err(Refusal::Missing) => {}
+            outcome => return outcome,
+        }
+        if !segment.former.is_empty()
+            && let Some(body) = self.fetch_sealed_body(segment).await
+            && let Some(encoded) = self.reproduce(body, &manifest, code).await
+        {
+            return self.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+        }
+        // Too few fragments are left, but somebody's node may still have the blocks.
+        let heights = segment.extent.heights;
+        for (id, peer) in self.online(group).into_iter().filter(|_| margin.is_none()) {
+            let has_them =
+                peer.node.is_some_and(|node| node.first_block <= heights.first() && node.height >= heights.last());
+            let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
+            if has_them && matches!(self.ask(id, rebuild, self.timing().work()).await, Ok(Reply::Drafted(..))) {
+                let mut draft = Source::draft(manifest.clone(), code.clone(), id);
+                if self.store_fetched(&mut draft, code, Stage::Sealed, lacking).await.is_ok() {
+                    return Ok(());
+                }
+            }
+        }
+        Err(Refusal::Missing)
+    }
+}

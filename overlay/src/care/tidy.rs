@@ -1,0 +1,112 @@
+//! The only code that deletes fragments: drafts that were never sealed, and what others are now bound to hold.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::{Coding, Group, Segment, Standing};
+use tfr::{Digest, FragmentSet};
+
+use crate::peers::Margins;
+use crate::session::Session;
+
+/// A roll call vouches for this many deletions, so that it is never old.
+const DELETIONS_A_CALL: usize = 64;
+
+/// The worker.
+pub(crate) async fn tidy(session: Arc<Session>) {
+    let mut changes = session.base.changed.listen();
+    let mut first_seen = BTreeMap::new();
+    loop {
+        let outcome = session.settle_drafts(&mut first_seen).await.and(session.drop_surplus().await);
+        let warning = outcome.err().map(|error| format!("Spare fragments cannot be deleted: {error}."));
+        session.base.board.set_warning("tidy", warning);
+        session.rest(&mut changes).await;
+    }
+}
+
+impl Session {
+    async fn settle_drafts(&self, first_seen: &mut BTreeMap<Digest, Duration>) -> io::Result<()> {
+        let (group, uptime, timing) = (self.group(), self.base.uptime(), self.timing());
+        let is_sealed = |group: &Group, digest| group.catalog().by_manifest(digest).is_some();
+        let (sealed, unsealed): (Vec<_>, Vec<_>) =
+            self.base.store.packs.drafts().into_iter().partition(|&draft| is_sealed(&group, draft));
+        let is_needed = |digest, last_used| {
+            uptime < last_used + if is_sealed(&group, digest) { timing.reply() } else { timing.work() }
+        };
+        self.workbench.clear_up(is_needed, &unsealed);
+        if !sealed.is_empty() {
+            self.base.with_store(|store| sealed.into_iter().try_for_each(|it| store.packs.mark_sealed(it))).await?;
+        }
+
+        // A member that is cut off cannot tell a dead draft from one whose seal it has not heard of.
+        let is_current =
+            self.has_quorum(&group) && self.online(&group).iter().all(|(_, it)| it.height <= group.height());
+        first_seen.retain(|draft, _| unsealed.contains(draft));
+        let mut is_dead = |draft: &Digest| uptime > *first_seen.entry(*draft).or_insert(uptime) + 2 * timing.work();
+        let dead: Vec<_> = unsealed.iter().copied().filter(|draft| is_dead(draft) && is_current).collect();
+        if dead.is_empty() {
+            return Ok(());
+        }
+        let _bench = self.workbench.occupy().await;
+        for draft in dead {
+            let all = self.base.store.packs.held(draft);
+            if self.act_if(|now| !is_sealed(now, draft), || self.base.store.packs.withhold(draft, all)) {
+                self.base.with_store(move |store| store.packs.remove_draft(draft)).await?;
+            }
+        }
+        // Drafts are listed first: one that is sealed meanwhile is then in the catalog.
+        let (has_drafts, group) = (!self.base.store.packs.drafts().is_empty(), self.group());
+        if !has_drafts {
+            self.base
+                .with_store(move |store| store.headers.keep_only(group.catalog().iter().map(|it| &it.extent)))
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// The codings of `segment` that this member holds more of than it must, and the fragments that it need not keep.
+    fn surplus(&self, group: &Group, segment: &Segment) -> Vec<(Coding, FragmentSet)> {
+        let packs = &self.base.store.packs;
+        let (held, assigned) = (packs.held(segment.coding.manifest), group.assigned(self.me(), segment));
+        if !assigned.is_subset(held) {
+            return Vec::new();
+        }
+        let former =
+            segment.former.iter().filter(|it| packs.has_file(it.manifest)).map(|it| (*it, packs.held(it.manifest)));
+        former.chain((held != assigned).then(|| (segment.coding, held.difference(assigned)))).collect()
+    }
+
+    /// Safety rule 4: the margin must hold by what members are bound to keep, without anyone's surplus.
+    fn deletable(&self, margins: Margins) -> (Arc<Group>, Vec<(Coding, FragmentSet)>) {
+        let (group, mut margins) = (margins.group.clone(), margins.of_assigned());
+        let surplus = group.catalog().iter().map(|segment| (segment, self.surplus(&group, segment)));
+        let safe = surplus.filter(|(segment, surplus)| !surplus.is_empty() && margins.of(segment).suffice());
+        let deletable = safe.flat_map(|(_, surplus)| surplus).take(DELETIONS_A_CALL).collect();
+        (group, deletable)
+    }
+
+    async fn drop_surplus(&self) -> io::Result<()> {
+        if self.deletable(self.recent_margins()).1.is_empty() {
+            return Ok(());
+        }
+        let (group, deletable) = self.deletable(self.roll_call().await);
+        if self.standing(&group) != Standing::Present || !self.has_quorum(&group) {
+            return Ok(());
+        }
+        for (coding, fragments) in deletable {
+            let (Some(manifest), Some(shape)) = (self.manifest(&coding).await, group.shape(coding.layout)) else {
+                continue;
+            };
+            let withhold = || self.base.store.packs.withhold(coding.manifest, fragments);
+            if !self.act_if(|now| now.seated_at() == group.seated_at(), withhold) {
+                break;
+            }
+            let code = shape.layout().code().clone();
+            self.base.with_store(move |store| store.packs.drop_withheld(&manifest, &code)).await?;
+            self.base.changed.raise();
+        }
+        Ok(())
+    }
+}

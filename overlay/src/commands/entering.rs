@@ -1,0 +1,196 @@
+//! Founding a group, joining one, and finding the way back after a lost disk.
+
+use std::time::Duration;
+
+use grouping::{
+    Application, FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Objection, Pass, Policy, Signed, Trust,
+};
+use tfr::Layout;
+
+use crate::base::{Base, PeerError};
+use crate::peers::own_card;
+use crate::store::Name;
+use crate::wire::{Card, GroupRequest, Joining, Refusal, Reply, Request, plain};
+use crate::{CommandError, Sidecar, Ticket};
+
+/// Before the group's own timing is known: for a first answer, for a batch of its log, and for an admission.
+const FIRST_ANSWER: Duration = Duration::from_secs(20);
+const LOG_BATCH: Duration = Duration::from_secs(120);
+const ADMISSION: Duration = Duration::from_secs(480);
+
+impl Base {
+    /// Returns a height of the log that holds the admission.
+    pub(crate) async fn apply(
+        &self,
+        sponsor: MemberId,
+        group: GroupId,
+        said: u64,
+        pass: Pass,
+        timeout: Duration,
+    ) -> Result<LogHeight, CommandError> {
+        let (vote_key, profile) = (self.vote_key()?.public(), self.settings.profile.clone());
+        let application = Signed::new(Application { group, said, vote_key, profile }, &self.identity);
+        let joining = Joining { application, pass, card: own_card(self, group, 0) };
+        match self.ask(sponsor, &Request::Join(Box::new(joining)), timeout).await {
+            Ok(Reply::Done(height)) => Ok(height),
+            other => Err(not_let_in(sponsor, other)),
+        }
+    }
+
+    /// Fetches and checks a group's whole log. Nothing counts as stored until the genesis is, which is left to the caller.
+    async fn fetch_log(
+        &self,
+        peer: MemberId,
+        id: GroupId,
+        trust: Trust,
+        store: bool,
+    ) -> Result<(Genesis, Group), CommandError> {
+        let ask = async |request| {
+            self.ask(peer, &Request::InGroup { group: id, height: LogHeight(0), request }, LOG_BATCH).await
+        };
+        let genesis = match ask(GroupRequest::Genesis).await {
+            Ok(Reply::Genesis(genesis)) if genesis.id() == id => *genesis,
+            other => return Err(not_let_in(peer, other)),
+        };
+        let mut group = Group::new(&genesis)?;
+        loop {
+            let entries = match ask(GroupRequest::Entries { from: group.height().next() }).await {
+                Ok(Reply::Entries(entries)) if entries.is_empty() => return Ok((genesis, group)),
+                Ok(Reply::Entries(entries)) => entries,
+                other => return Err(not_let_in(peer, other)),
+            };
+            let adopt = move |disk: &crate::store::Store| -> Result<Group, CommandError> {
+                entries.iter().try_for_each(|certified| group.adopt(certified, trust))?;
+                if store {
+                    disk.table.append(&entries, 0, &[])?;
+                }
+                Ok(group)
+            };
+            group = self.with_store(adopt).await?;
+        }
+    }
+
+    /// Clears what an interrupted join may have left.
+    async fn start_afresh(&self) -> std::io::Result<()> {
+        let vote_key = self.host.random_bytes();
+        self.with_store(move |store| store.table.forget_log(vote_key)).await
+    }
+}
+
+fn not_let_in(member: MemberId, answer: Result<Reply, PeerError>) -> CommandError {
+    CommandError::NotLetIn { member, source: answer.err().unwrap_or(PeerError::BadReply) }
+}
+
+impl Sidecar {
+    /// Founds a group for the node's chain, with this sidecar as its first member and duty node.
+    pub async fn create_group(&self, layout: Layout, policy: Policy) -> Result<GroupId, CommandError> {
+        let _entering = self.membership.entering.lock().await;
+        if let Some(group) = self.group() {
+            return Err(CommandError::InGroup(group.id()));
+        }
+        let (base, chain) = (&self.base, self.base.look_at_node().await?.chain);
+        base.start_afresh().await?;
+        let genesis = Genesis {
+            format_level: FORMAT_LEVEL,
+            chain,
+            time: base.now().wall,
+            policy,
+            layout,
+            founder: base.me,
+            vote_key: base.vote_key()?.public(),
+            profile: base.settings.profile.clone(),
+        };
+        let group = Group::new(&genesis)?;
+        self.enter(genesis, group).await
+    }
+
+    /// Returns once this sidecar is admitted and has the group's log.
+    pub async fn join(&self, ticket: &Ticket) -> Result<GroupId, CommandError> {
+        if ticket.inviter() == self.id() {
+            return Err(CommandError::OwnTicket);
+        }
+        self.base.transport.learn(ticket.inviter(), &ticket.addresses);
+        self.join_through(ticket.inviter(), ticket.group(), ticket.pass_for(self.id())).await
+    }
+
+    /// The transport must know where `sponsor` is.
+    pub(crate) async fn join_through(
+        &self,
+        sponsor: MemberId,
+        id: GroupId,
+        pass: Pass,
+    ) -> Result<GroupId, CommandError> {
+        let (_entering, base) = (self.membership.entering.lock().await, &self.base);
+        let session = self.session().ok();
+        if let Some(group) = self.group().filter(|group| group.id() != id) {
+            return Err(CommandError::InGroup(group.id()));
+        }
+        let node = base.look_at_node().await?;
+        let description = match base.ask(sponsor, &Request::Describe, FIRST_ANSWER).await {
+            Ok(Reply::Description(description)) if description.group == id => description,
+            Ok(Reply::Description(_)) => return Err(not_let_in(sponsor, Err(Refusal::OtherGroup.into()))),
+            other => return Err(not_let_in(sponsor, other)),
+        };
+        if description.chain != node.chain {
+            return Err(CommandError::OtherChain { group: plain(&description.chain), node: node.chain });
+        }
+        if let Some(session) = session {
+            if !session.is_left_behind(&session.group()) {
+                if description.present && session.group().is_present(self.id()) {
+                    return Err(Objection::AlreadyMember.into());
+                }
+                session.wish(|wishes| wishes.leaving = None).await?;
+                let height = base.apply(sponsor, id, description.said, pass, ADMISSION).await?;
+                session.note_height(sponsor, height);
+                let has_caught_up = session.wait_for_log(|group| group.height() >= height, ADMISSION).await;
+                return if has_caught_up { Ok(id) } else { Err(CommandError::NotLogged) };
+            }
+            // Our own log is given up only for one that is known to be sound.
+            base.fetch_log(sponsor, id, Trust::Inviter, false).await?;
+            self.end_session().await;
+        }
+        base.start_afresh().await?;
+        if !description.present {
+            base.apply(sponsor, id, description.said, pass, ADMISSION).await?;
+        }
+        let (genesis, group) = base.fetch_log(sponsor, id, Trust::Inviter, true).await?;
+        if !group.has_access(self.id()) {
+            return Err(not_let_in(sponsor, Err(PeerError::BadReply)));
+        }
+        self.enter(genesis, group).await
+    }
+
+    /// A member shows a card of ours: this identity was in its group, and the data directory has been lost since.
+    pub(crate) async fn be_reminded(&self, from: MemberId, card: &Signed<Card>) -> Result<Reply, Refusal> {
+        if card.signer != self.id() || !card.is_genuine() {
+            return Err(Refusal::Malformed);
+        }
+        let _entering = self.membership.entering.try_lock().map_err(|_| Refusal::Busy)?;
+        if self.group().is_some() {
+            return Err(Refusal::Busy);
+        }
+        let rejoin = async {
+            self.base.start_afresh().await?;
+            let (genesis, group) = self.base.fetch_log(from, card.body.group, Trust::Own(self.id()), true).await?;
+            if !group.has_access(self.id()) || !group.has_access(from) {
+                return Err(CommandError::NotPresent);
+            }
+            let height = group.height();
+            self.enter(genesis, group).await.map(|_| height)
+        };
+        let outcome = rejoin.await;
+        let warning =
+            outcome.as_ref().err().map(|error| format!("This sidecar cannot rejoin its former group: {error}."));
+        self.base.board.set_warning("rejoin", warning);
+        outcome.map(Reply::Done).map_err(|_| Refusal::NoGroup)
+    }
+
+    async fn enter(&self, genesis: Genesis, group: Group) -> Result<GroupId, CommandError> {
+        let id = group.id();
+        self.base.save(Name::Genesis, genesis).await?;
+        self.begin_session(group)?;
+        self.base.board.set_warning("rejoin", None);
+        self.base.board.tell(format!("This sidecar is now in the group {:.8}.", id.0));
+        Ok(id)
+    }
+}

@@ -1,0 +1,58 @@
+//! What an operator can ask of a running sidecar.
+
+mod entering;
+mod reshaping;
+mod sponsoring;
+mod stepping_back;
+mod verifying;
+
+use std::io;
+
+use grouping::{GroupId, MemberId, Objection};
+
+pub use reshaping::ReshapeCost;
+pub use verifying::{Damage, Verification};
+
+use crate::{ChainError, PeerError, ReadError};
+
+/// Why a command was not carried out.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum CommandError {
+    #[error("this sidecar is in no group yet; run `gcblock group create` or `gcblock group join`")]
+    NoGroup,
+    #[error("this sidecar is already in the group {:.8}; give another group its own --datadir", .0.0)]
+    InGroup(GroupId),
+    #[error("this sidecar is not a member of its group now, so it has no say in that")]
+    NotPresent,
+    #[error("{online} voters are online, and it takes {needed} to agree on anything; try again when more are back")]
+    Stalled { online: usize, needed: usize },
+    #[error("the group did not agree to it in time; see `gcblock status`, and try again")]
+    NotLogged,
+    #[error(transparent)]
+    Objection(#[from] Objection),
+    #[error("the node must answer first: {0}")]
+    Node(#[from] ChainError),
+    #[error("the group archives {group}, and this node is on {node}; join a group on the same chain")]
+    OtherChain { group: String, node: String },
+    #[error("member {member:.8} did not let this sidecar in: {source}")]
+    NotLetIn { member: MemberId, source: PeerError },
+    #[error("the ticket was made by this very sidecar; use it on the one that is to join")]
+    OwnTicket,
+    #[error("this sidecar has no address that others could dial; see --listen and --external-address")]
+    NoAddress,
+    #[error("{0}; pass --force to leave all the same")]
+    NeedsForce(String),
+    #[error("only the founder, {0:.8}, can change that while it is a member")]
+    FounderOnly(MemberId),
+    #[error("{0} segments have yet to move to the present layout; wait for that reshape to end")]
+    StillReshaping(usize),
+    #[error("the group has that layout already")]
+    SameLayout,
+    #[error("enough voters are online, so the group needs no recovery")]
+    NotStalled,
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error("cannot write to the data directory: {0}")]
+    Io(#[from] io::Error),
+}

@@ -1,0 +1,86 @@
+//! Checking every local fragment, and on request restoring everything.
+
+use futures::TryStreamExt as _;
+use serde::{Deserialize, Serialize};
+use tfr::RecordKind;
+
+use crate::status::{Board, Chore};
+use crate::{CommandError, Sidecar};
+
+/// What a verification found. Repair takes up whatever is damaged or missing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Verification {
+    pub segments: u64,
+    pub fragments: u64,
+    pub damaged: Vec<Damage>,
+    /// Fragments that this member should hold and has no copy of, as while it is filling its share.
+    pub missing_fragments: u64,
+    /// Blocks, and blocks' spent outputs, that came back from the group and passed every check.
+    pub restored_blocks: Option<u64>,
+    pub restored_spent: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Damage {
+    pub kind: String,
+    pub first_height: u32,
+    pub last_height: u32,
+    pub fragments: u64,
+    pub headers: bool,
+}
+
+/// Takes a chore off the board, even if the operator gives up on it.
+struct Shown<'a>(&'a Board, Chore);
+
+impl Drop for Shown<'_> {
+    fn drop(&mut self) {
+        self.0.set_left(self.1, 0);
+    }
+}
+
+impl Sidecar {
+    /// With `deep`, it fails if any block cannot be restored.
+    pub async fn verify(&self, deep: bool) -> Result<Verification, CommandError> {
+        let (session, board) = (self.session()?, &self.base.board);
+        let _shown = (Shown(board, Chore::Verifying), Shown(board, Chore::Restoring));
+        let group = session.group();
+        let mut report = Verification { segments: group.catalog().iter().count() as u64, ..Default::default() };
+        for (done, segment) in (0..).zip(group.catalog().iter()) {
+            board.set_left(Chore::Verifying, report.segments - done);
+            let held = self.base.store.packs.held(segment.coding.manifest);
+            let (found, tfr::Extent { kind, heights, .. }) = (session.inspect(segment).await, segment.extent);
+            report.fragments += found.fragments as u64;
+            if found.damaged > 0 || found.headers_damaged {
+                report.damaged.push(Damage {
+                    kind: kind.to_string(),
+                    first_height: heights.first().0,
+                    last_height: heights.last().0,
+                    fragments: found.damaged as u64,
+                    headers: found.headers_damaged,
+                });
+            } else {
+                report.missing_fragments += group.assigned(self.id(), segment).difference(held).len() as u64;
+            }
+        }
+        board.set_left(Chore::Verifying, 0);
+        if deep {
+            let runs = [RecordKind::Block, RecordKind::Spent].map(|kind| (kind, group.catalog().runs(kind)));
+            let mut left: u64 = runs.iter().flat_map(|(_, runs)| runs).map(|run| run.count()).sum();
+            for ((kind, runs), restored) in
+                runs.into_iter().zip([&mut report.restored_blocks, &mut report.restored_spent])
+            {
+                let restored = restored.insert(0);
+                for run in runs {
+                    let mut records = std::pin::pin!(self.restore(kind, run).await?);
+                    while records.try_next().await?.is_some() {
+                        (*restored, left) = (*restored + 1, left - 1);
+                        board.set_left(Chore::Restoring, left);
+                    }
+                }
+            }
+        }
+        Ok(report)
+    }
+}

@@ -1,0 +1,218 @@
+//! Heartbeats: each pair of members exchanges one per interval, and sooner when one of them has news.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt as _;
+use futures::stream::FuturesUnordered;
+use grouping::{Group, MemberId, Receipt};
+
+use super::Peer;
+use crate::TransportError;
+use crate::base::PeerError;
+use crate::session::Session;
+use crate::wire::{Beat, GroupRequest, News, NodeSpan, Refusal, Reply, Request, Tag};
+
+/// Our news, and the versions of the log, the store and our opinions that they were made from.
+#[derive(Clone)]
+pub(super) struct OwnNews {
+    made_from: (tfr::Digest, u64, u64),
+    news: Arc<News>,
+    tag: Tag,
+}
+
+impl Session {
+    pub(crate) fn own_receipt(&self) -> Arc<Receipt> {
+        self.own_news().news.receipt.clone()
+    }
+
+    fn own_news(&self) -> OwnNews {
+        let mut cached = self.peers.own_news.lock();
+        // The group is read first: fragments withdrawn under an older seating must not be claimed under this one.
+        let group = self.group();
+        let packs = &self.base.store.packs;
+        let (opinions, opinions_version) = self.care.opinions();
+        let made_from = (group.head(), packs.version(), opinions_version);
+        if let Some(own) = cached.as_ref().filter(|own| own.made_from == made_from) {
+            return own.clone();
+        }
+        let news = Arc::new(News {
+            receipt: Arc::new(Receipt::new(&group, |coding| packs.held(coding.manifest))),
+            vote_key: self.vote_key.public(),
+            recovering: opinions.recovering,
+            endorsements: opinions.endorsements.clone(),
+            suspects: opinions.suspects.clone(),
+        });
+        cached.insert(OwnNews { made_from, tag: Tag::of(&news), news }).clone()
+    }
+
+    fn make_beat(&self, to: MemberId) -> Beat {
+        let (group, own) = (self.group(), self.own_news());
+        let node = self.node().map(|node| NodeSpan { first_block: node.first_block, height: node.height });
+        let cards = self.peers.cards.lock();
+        self.peers.update(to, |peer| {
+            // A first beat is bare, since the peer may not know us yet and takes only short requests from strangers.
+            let lacks_news = peer.has.is_some_and(|(news, _)| news != own.tag);
+            let lacks_cards = peer.has.is_some_and(|(_, theirs)| theirs != cards.tag());
+            if lacks_cards {
+                peer.cards_sent = cards.tag();
+            }
+            Beat {
+                epoch: group.epoch().number,
+                height: group.height(),
+                node,
+                news_tag: own.tag,
+                heard_tag: peer.news_tag,
+                cards_tag: cards.tag(),
+                news: lacks_news.then_some(own.news),
+                cards: if lacks_cards { cards.all() } else { Vec::new() },
+            }
+        })
+    }
+
+    /// Whether the beat confirmed news that we have.
+    fn take_beat(&self, from: MemberId, beat: Beat) -> Result<bool, Refusal> {
+        if beat.news.as_ref().is_some_and(|news| !news.receipt.is_well_formed()) {
+            return Err(Refusal::Malformed);
+        }
+        self.note_height(from, beat.height);
+        self.take_cards(beat.cards);
+        let (now, timing, group) = (self.base.now(), self.timing(), self.group());
+        Ok(self.peers.update(from, |peer| {
+            if !peer.is_online(now, timing) || beat.news.is_some() || beat.node != peer.node {
+                self.base.changed.raise();
+            }
+            peer.heard = Some(now);
+            peer.misses = 0;
+            peer.no_shared_version = false;
+            peer.node = beat.node;
+            (peer.epoch, peer.height) = (beat.epoch, beat.height);
+            let is_ahead = beat.epoch > group.epoch().number;
+            peer.on_other_log = is_ahead && (peer.on_other_log || beat.height <= group.height());
+            peer.has = Some((beat.heard_tag, beat.cards_tag));
+            match (beat.news, &mut peer.news) {
+                (Some(news), _) => (peer.news, peer.news_tag) = (Some((news, now)), beat.news_tag),
+                (None, Some((_, confirmed))) if beat.news_tag == peer.news_tag => *confirmed = now,
+                (None, _) => return false,
+            }
+            true
+        }))
+    }
+
+    pub(crate) fn answer_beat(&self, from: MemberId, beat: Beat) -> Result<Beat, Refusal> {
+        self.take_beat(from, beat)?;
+        let reply = self.make_beat(from);
+        // If the reply is lost, the peer's next beat corrects this.
+        self.peers.update(from, |peer| peer.has = peer.has.map(|(_, cards)| (reply.news_tag, cards)));
+        Ok(reply)
+    }
+
+    /// Whether the peer answered, and we now have its present news.
+    pub(crate) async fn exchange_beats(&self, to: MemberId, timeout: Duration) -> bool {
+        let sent = self.base.uptime();
+        self.peers.update(to, |peer| peer.tried = Some(sent));
+        let outcome = match self.ask(to, GroupRequest::Beat(Box::new(self.make_beat(to))), timeout).await {
+            Ok(Reply::Beat(beat)) => self.take_beat(to, *beat).map_err(PeerError::from),
+            other => Err(other.err().unwrap_or(PeerError::BadReply)),
+        };
+        let took = self.base.uptime() - sent;
+        self.peers.update(to, |peer| {
+            peer.stability.record(outcome.is_ok());
+            match &outcome {
+                // Queues and handshakes only ever add to a round trip, so a shorter one is believed at once.
+                Ok(_) => peer.round_trip = Some(peer.round_trip.map_or(took, |old| took.min(old + old / 8))),
+                Err(error) => {
+                    peer.misses = peer.misses.saturating_add(1);
+                    peer.has = None;
+                    peer.no_shared_version = *error == PeerError::Transport(TransportError::NoSharedVersion);
+                    if peer.misses == 2 {
+                        self.base.changed.raise();
+                    }
+                }
+            }
+        });
+        outcome.unwrap_or_else(|error| {
+            if error == PeerError::Refused(Refusal::NoGroup) {
+                self.peers.update(to, |peer| peer.forgetful = true);
+            }
+            false
+        })
+    }
+
+    /// Tells a member that has lost its data directory which group it is in.
+    async fn remind(&self, member: MemberId) {
+        let card = self.peers.cards.lock().of(member);
+        if let Some(card) = card {
+            self.base.ask(member, &Request::Remind(Box::new(card)), self.timing().transfer()).await.ok();
+        }
+    }
+
+    /// The uptime at which `peer` should get a heartbeat.
+    fn beat_due(&self, id: MemberId, peer: &Peer, news: Tag, cards: Tag) -> Duration {
+        let timing = self.timing();
+        let Some(tried) = peer.tried else { return Duration::ZERO };
+        let lacks = |(its_news, its_cards)| its_news != news || (its_cards != cards && peer.cards_sent != cards);
+        match peer.misses {
+            0 if peer.has.is_none_or(lacks) || peer.news.is_none() => tried + timing.pause(),
+            0 => {
+                // One of each pair waits longer, so that it rarely has to ask at all.
+                let interval = if self.me() < id { timing.heartbeat } else { timing.heartbeat * 3 / 2 };
+                peer.heard.map_or(tried, |heard| heard.uptime.max(tried)) + interval
+            }
+            // A peer that has only just admitted us, or restarted, soon answers.
+            misses => tried + (timing.pause() * (1 << misses.min(12)) / 2).min(2 * timing.heartbeat),
+        }
+    }
+
+    fn due_beats(&self, group: &Group, busy: &BTreeSet<MemberId>) -> (Vec<MemberId>, Duration) {
+        self.refresh_cards(group);
+        let (news, cards) = (self.own_news().tag, self.peers.cards.lock().tag());
+        let uptime = self.base.uptime();
+        let (mut due, mut next) = (Vec::new(), uptime + self.timing().heartbeat);
+        for (id, peer) in self.others(group).into_iter().filter(|(id, _)| !busy.contains(id)) {
+            match self.beat_due(id, &peer, news, cards) {
+                at if at <= uptime => due.push(id),
+                at => next = next.min(at),
+            }
+        }
+        (due, next)
+    }
+}
+
+/// The worker.
+pub(crate) async fn beat(session: Arc<Session>) {
+    let session = &session;
+    let mut changes = session.base.changed.listen();
+    let (mut busy, mut on_the_way) = (BTreeSet::new(), FuturesUnordered::new());
+    let mut next_pass = Duration::ZERO;
+    let mut last_pass = Duration::ZERO;
+    loop {
+        let soon = last_pass + session.timing().pause() / 2;
+        tokio::select! {
+            biased;
+            Some(peer) = on_the_way.next() => {
+                busy.remove(&peer);
+                next_pass = next_pass.min(soon);
+            }
+            () = tokio::time::sleep_until(session.base.instant_at(next_pass)) => {
+                let group = session.group();
+                let (due, next) = session.due_beats(&group, &busy);
+                (last_pass, next_pass) = (session.base.uptime(), next);
+                // Nobody answers a member that has left. A banned one goes on asking, to learn when it may return.
+                let has_left = session.standing(&group) == grouping::Standing::Left;
+                for peer in due.into_iter().filter(|_| !has_left) {
+                    busy.insert(peer);
+                    on_the_way.push(async move {
+                        session.exchange_beats(peer, session.timing().reply()).await;
+                        if session.peers.update(peer, |peer| std::mem::take(&mut peer.forgetful)) {
+                            session.remind(peer).await;
+                        }
+                        peer
+                    });
+                }
+            }
+            () = changes.raised(), if next_pass > soon => next_pass = soon,
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! What this member knows of the others: whether they answer, how well, and what they last said.
+
+mod cards;
+mod heartbeat;
+mod roll;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::{Group, LogHeight, MemberId, Now, Stability};
+use parking_lot::Mutex;
+
+pub(crate) use cards::own_card;
+pub(crate) use heartbeat::beat;
+pub(crate) use roll::{Margins, SegmentMargins};
+
+use crate::base::Base;
+use crate::session::Session;
+use crate::timing::Timing;
+use crate::wire::{News, NodeSpan, Tag};
+use crate::{Access, CommandError};
+
+/// How long reads avoid a holder that was slow or wrong.
+const SHUNNED_FOR: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Peer {
+    /// Its last heartbeat.
+    pub(crate) heard: Option<Now>,
+    /// Heartbeats that have failed since.
+    pub(crate) misses: u32,
+    pub(crate) round_trip: Option<Duration>,
+    pub(crate) stability: Stability,
+    /// An uptime.
+    pub(crate) shunned_until: Duration,
+    pub(crate) node: Option<NodeSpan>,
+    pub(crate) epoch: u32,
+    pub(crate) height: LogHeight,
+    /// It has a later epoch, which our log does not lead to.
+    pub(crate) on_other_log: bool,
+    pub(crate) no_shared_version: bool,
+    /// Its news, and when it last confirmed them.
+    pub(crate) news: Option<(Arc<News>, Now)>,
+    /// It has answered that it is in no group.
+    forgetful: bool,
+    news_tag: Tag,
+    /// The tags of our news and of all cards, as it has them. `None` until it has said.
+    has: Option<(Tag, Tag)>,
+    /// The tag of the cards that we last sent it.
+    cards_sent: Tag,
+    /// The uptime of our last heartbeat to it.
+    tried: Option<Duration>,
+}
+
+impl Peer {
+    pub(crate) fn is_online(&self, now: Now, timing: Timing) -> bool {
+        self.misses < 2 && self.heard.is_some_and(|heard| now.since(heard) <= timing.silence())
+    }
+
+    pub(crate) fn news(&self) -> Option<&News> {
+        self.news.as_ref().map(|(news, _)| &**news)
+    }
+}
+
+pub(crate) struct Peers {
+    table: Mutex<BTreeMap<MemberId, Peer>>,
+    cards: Mutex<cards::Cards>,
+    own_news: Mutex<Option<heartbeat::OwnNews>>,
+}
+
+impl Peers {
+    pub(crate) fn open(base: &Base, group: &Group) -> io::Result<Self> {
+        let cards = Mutex::new(cards::Cards::open(base, group)?);
+        Ok(Self { table: Mutex::default(), cards, own_news: Mutex::default() })
+    }
+
+    pub(crate) fn get(&self, id: MemberId) -> Peer {
+        self.table.lock().get(&id).cloned().unwrap_or_default()
+    }
+
+    fn update<T>(&self, id: MemberId, change: impl FnOnce(&mut Peer) -> T) -> T {
+        change(self.table.lock().entry(id).or_default())
+    }
+
+    pub(crate) fn note_answer(&self, id: MemberId, good: bool) {
+        self.update(id, |peer| peer.stability.record(good));
+    }
+
+    pub(crate) fn shun(&self, id: MemberId, uptime: Duration) {
+        self.update(id, |peer| peer.shunned_until = uptime + SHUNNED_FOR);
+    }
+
+    pub(crate) fn note_other_log(&self, id: MemberId) {
+        if let Some(peer) = self.table.lock().get_mut(&id) {
+            peer.on_other_log = true;
+        }
+    }
+}
+
+impl Session {
+    /// The other members that fragments go to and come from.
+    pub(crate) fn others(&self, group: &Group) -> Vec<(MemberId, Peer)> {
+        let table = self.peers.table.lock();
+        let others = group.members().filter(|(id, member)| *id != self.me() && member.standing.has_access());
+        others.map(|(id, _)| (id, table.get(&id).cloned().unwrap_or_default())).collect()
+    }
+
+    pub(crate) fn online(&self, group: &Group) -> Vec<(MemberId, Peer)> {
+        let (now, timing) = (self.base.now(), self.timing());
+        self.others(group).into_iter().filter(|(_, peer)| peer.is_online(now, timing)).collect()
+    }
+
+    /// The voters that are online with the key that the log knows, this member included.
+    pub(crate) fn able_voters(&self, group: &Group) -> Vec<MemberId> {
+        let in_step = self.online(group).into_iter().filter(|(_, peer)| peer.epoch <= group.epoch().number);
+        let keys = in_step.filter_map(|(id, peer)| Some((id, peer.news()?.vote_key)));
+        let can_vote = |(id, key): &(MemberId, _)| group.member(*id).is_some_and(|it| it.votes && it.vote_key == *key);
+        keys.chain([(self.me(), self.vote_key.public())]).filter(can_vote).map(|(id, _)| id).collect()
+    }
+
+    /// Whether enough voters are online for the log to move.
+    pub(crate) fn has_quorum(&self, group: &Group) -> bool {
+        self.able_voters(group).len() >= group.quorum().agreement()
+    }
+
+    pub(crate) async fn demand_quorum(&self) -> Result<(), CommandError> {
+        if !self.has_quorum(&self.group()) {
+            self.roll_call().await;
+        }
+        let group = self.group();
+        let (online, needed) = (self.able_voters(&group).len(), group.quorum().agreement());
+        if online >= needed { Ok(()) } else { Err(CommandError::Stalled { online, needed }) }
+    }
+
+    /// Whether every member has been tried since the start, so that an unheard one is really offline.
+    pub(crate) fn has_looked_around(&self, group: &Group) -> bool {
+        self.base.uptime() > self.began + self.timing().silence()
+            || self.others(group).iter().all(|(_, peer)| peer.news.is_some() || peer.misses > 0)
+    }
+
+    /// Whether members that are online have recovered the group along a log that is not ours.
+    pub(crate) fn is_left_behind(&self, group: &Group) -> bool {
+        let ahead = |peer: &Peer| peer.on_other_log && peer.epoch > group.epoch().number;
+        !self.has_quorum(group) && self.online(group).iter().any(|(_, peer)| ahead(peer))
+    }
+
+    pub(crate) fn update_access(&self) {
+        let group = self.group();
+        let members = group.members().filter(|(_, member)| member.standing.has_access()).map(|(id, _)| id).collect();
+        self.base.transport.set_access(Access { members, banned_ips: group.banned_ips(self.base.now().wall) });
+    }
+}

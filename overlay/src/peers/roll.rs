@@ -1,0 +1,111 @@
+//! Counting holders: from receipts, and by asking everyone now.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use grouping::{Census, Group, MemberId, Receipt, Segment, Standing};
+
+use super::Peer;
+use crate::session::Session;
+use crate::timing::RECEIPT_LIFE;
+
+/// The counts that deleting anything rests on.
+pub(crate) struct Margins {
+    pub(crate) group: Arc<Group>,
+    receipts: Census,
+    online: Census,
+    min_margin: Option<u16>,
+}
+
+/// A segment's margins. `None` is "not recoverable".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SegmentMargins {
+    /// By receipts under a day old, and what that must be.
+    pub(crate) receipts: Option<u16>,
+    pub(crate) needed: u16,
+    /// By the members that have just answered.
+    pub(crate) online: Option<u16>,
+    /// Whether the group's demand on failure domains is met.
+    pub(crate) domains: bool,
+}
+
+impl SegmentMargins {
+    pub(crate) fn suffice(self) -> bool {
+        self.receipts >= Some(self.needed) && self.online >= Some(1) && self.domains
+    }
+}
+
+impl Margins {
+    pub(crate) fn of(&mut self, segment: &Segment) -> SegmentMargins {
+        let tolerance = self.group.shape(segment.coding.layout).map_or(u16::MAX, |shape| shape.layout().tolerance());
+        let lose_domains = self.group.policy().lose_domains;
+        SegmentMargins {
+            receipts: self.receipts.margin(segment),
+            needed: self.min_margin.unwrap_or(tolerance).max(1),
+            online: self.online.margin(segment),
+            domains: lose_domains == 0 || self.receipts.domain_margin(segment) >= Some(lose_domains),
+        }
+    }
+
+    /// Leaves out surplus fragments, whose holders may be about to delete them on the strength of ours.
+    pub(crate) fn of_assigned(self) -> Self {
+        Self { receipts: self.receipts.of_assigned(), online: self.online.of_assigned(), ..self }
+    }
+}
+
+impl Session {
+    /// Our own holdings, and the receipts of the peers that `counts` picks. A failed audit voids a receipt.
+    pub(crate) fn census(&self, group: &Arc<Group>, counts: impl Fn(MemberId, &Peer) -> bool) -> Census {
+        let (now, doubted) = (self.base.now(), self.care.doubted());
+        let receipt = |(id, peer): (MemberId, Peer)| -> Option<(MemberId, Arc<Receipt>)> {
+            let (news, confirmed) = peer.news.as_ref()?;
+            let valid = now.since(*confirmed) < RECEIPT_LIFE && !doubted.contains(&id);
+            (valid && counts(id, &peer)).then(|| (id, news.receipt.clone()))
+        };
+        let receipts = self.others(group).into_iter().filter_map(receipt).chain([(self.me(), self.own_receipt())]);
+        Census::new(group.clone(), receipts.collect())
+    }
+
+    pub(crate) fn online_census(&self, group: &Arc<Group>) -> Census {
+        let (now, timing) = (self.base.now(), self.timing());
+        self.census(group, |_, peer| peer.is_online(now, timing))
+    }
+
+    /// Margins by the last heartbeats. They cost nothing, and show whether a roll call is worth making.
+    pub(crate) fn recent_margins(&self) -> Margins {
+        self.margins(&self.online(&self.group()).into_iter().map(|(id, _)| id).collect())
+    }
+
+    /// Margins in which only those count as online who answer now.
+    pub(crate) async fn roll_call(&self) -> Margins {
+        let (group, now, timing) = (self.group(), self.base.now(), self.timing());
+        let worth_asking = |(_, peer): &(MemberId, Peer)| peer.misses < 2 || peer.is_online(now, timing);
+        let calls = self
+            .others(&group)
+            .into_iter()
+            .filter(worth_asking)
+            .map(|(id, _)| async move { self.exchange_beats(id, timing.reply() / 2).await.then_some(id) });
+        let answered = calls.collect::<futures::stream::FuturesUnordered<_>>();
+        self.margins(&futures::StreamExt::collect::<Vec<_>>(answered).await.into_iter().flatten().collect())
+    }
+
+    /// Asks everyone for their news, and gives the log a moment to catch up with them.
+    pub(crate) async fn roll_call_for_log(&self) -> Arc<Group> {
+        self.roll_call().await;
+        let ahead = self.online(&self.group()).iter().map(|(_, peer)| peer.height).max().unwrap_or_default();
+        self.wait_for_log(|group| group.height() >= ahead, self.timing().reply() / 4).await;
+        self.group()
+    }
+
+    fn margins(&self, online: &BTreeSet<MemberId>) -> Margins {
+        let group = self.group();
+        // A retiring member is about to go, so nothing is deleted on its account.
+        let stays = |id| group.member(id).is_some_and(|member| member.standing != Standing::Retiring);
+        let mut receipts = self.census(&group, |id, _| stays(id));
+        let mut online = self.census(&group, |id, _| stays(id) && online.contains(&id));
+        if !stays(self.me()) {
+            (receipts, online) = (receipts.without(self.me()), online.without(self.me()));
+        }
+        Margins { receipts, online, group, min_margin: self.base.settings.min_margin }
+    }
+}

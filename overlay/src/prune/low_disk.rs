@@ -1,0 +1,47 @@
+//! Keeping a syncing node from filling its disk while pruning is held up.
+
+use bytesize::ByteSize;
+
+use super::Obstacle;
+use crate::session::Session;
+use crate::store::Name;
+
+impl Session {
+    pub(super) async fn mind_node_disk(&self, obstacle: Option<Obstacle>, is_paused: &mut bool) {
+        let (Some(node), settings) = (self.node(), &self.base.settings) else { return };
+        // Going on a little above the limit keeps the download from stopping and starting at every block.
+        let limit = settings.low_disk.saturating_add(if *is_paused { settings.low_disk / 4 } else { 0 });
+        let free = self.base.host.node_free_bytes().filter(|&free| free < limit);
+        let held_up = free.zip(obstacle);
+        // A node that is short of the segment's end can only be helped by more blocks.
+        let helps = held_up.is_some_and(|(_, obstacle)| !matches!(obstacle, Obstacle::NodeBehind(_)));
+        let pause = settings.pause_download && node.syncing && helps;
+        let warning = held_up.map(|(free, obstacle)| {
+            let what_now = match pause {
+                true => " Its download is paused until pruning goes on.",
+                false if node.syncing && !settings.pause_download => " --pause-download would make its download wait.",
+                false => "",
+            };
+            format!(
+                "The node's disk has only {} free, and pruning waits: {obstacle}.{what_now}",
+                ByteSize(free).display().si()
+            )
+        });
+        self.base.board.set_warning("node disk", warning);
+
+        // The note is made before pausing and dropped after resuming, so no crash leaves the node paused for good.
+        let is_done = match (pause, *is_paused) {
+            (true, false) => self.base.save(Name::DownloadPaused, true).await.is_ok(),
+            (false, true) => {
+                self.base.chain.set_downloading(true).await.is_ok()
+                    && self.base.save(Name::DownloadPaused, false).await.is_ok()
+            }
+            _ => false,
+        };
+        *is_paused ^= is_done;
+        if pause && *is_paused {
+            // A node that restarts forgets this, so it is said in every round.
+            self.base.chain.set_downloading(false).await.ok();
+        }
+    }
+}

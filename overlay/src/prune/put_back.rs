@@ -1,0 +1,58 @@
+//! Blocks that this sidecar has put back into the node, and how long they are to stay there.
+
+use std::io;
+use std::time::Duration;
+
+use grouping::Timestamp;
+use serde::{Deserialize, Serialize};
+use tfr::{Height, Heights};
+
+use crate::session::Session;
+use crate::store::Name;
+
+/// Beyond this many, pins are merged, which can only keep blocks for longer.
+const MAX_PINS: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct PutBack {
+    pins: Vec<(Heights, Timestamp)>,
+    /// Spans all that was put back below the node's first block. The node writes such blocks beside its newest, so
+    /// they are gone only once it has pruned past the height that it had then, which is kept too.
+    hull: Option<(Heights, Height)>,
+}
+
+fn cover(one: Heights, other: Heights) -> Heights {
+    Heights::new(one.first().min(other.first()), one.last().max(other.last())).unwrap_or(one)
+}
+
+impl PutBack {
+    pub(super) fn lowest_pinned(&self, now: Timestamp) -> Option<Height> {
+        self.pins.iter().filter(|(_, until)| now < *until).map(|(heights, _)| heights.first()).min()
+    }
+
+    pub(super) fn hull(&self, first_block: Height) -> Option<Heights> {
+        self.hull.filter(|(_, node_height)| first_block <= *node_height).map(|(heights, _)| heights)
+    }
+}
+
+impl Session {
+    pub(crate) async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+        let node = self.base.look_at_node().await.map_err(io::Error::other)?;
+        // Waits out a prune that is under way, which would not know of this pin.
+        let mut kept = self.pruning.put_back.lock().await;
+        let (mut put_back, now) = (kept.clone(), self.base.now().wall);
+        put_back.pins.retain(|(pinned, until)| *pinned != heights && now < *until);
+        put_back.pins.push((heights, now.plus(keep_for)));
+        if put_back.pins.len() > MAX_PINS {
+            let merged = put_back.pins.drain(..).reduce(|all, pin| (cover(all.0, pin.0), all.1.max(pin.1)));
+            put_back.pins.extend(merged);
+        }
+        let pruned = node.first_block.previous().and_then(|last| Heights::new(Height(0), last)?.overlap(heights));
+        let hull = pruned.into_iter().chain(put_back.hull(node.first_block)).reduce(cover);
+        put_back.hull = hull.map(|hull| (hull, node.height));
+        self.base.save(Name::PutBack, put_back.clone()).await?;
+        *kept = put_back;
+        self.base.changed.raise();
+        Ok(())
+    }
+}

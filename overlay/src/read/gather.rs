@@ -1,0 +1,224 @@
+//! Fetching some rows of some fragments from many holders at once, and turning to others when one fails or lags.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt as _;
+use futures::stream::FuturesUnordered;
+use grouping::MemberId;
+use tfr::{Code, FragmentNo, FragmentSet};
+
+use super::holders::{Offer, Source, Tier};
+use super::slices::Answer;
+use crate::session::Session;
+use crate::wire::Want;
+
+/// How long a reader waits for first answers before it asks others too, beyond the round trips.
+const FIRST_PATIENCE: Duration = Duration::from_millis(750);
+/// Once half have answered, the others get as long again, and at least this.
+const LEAST_PATIENCE: Duration = Duration::from_millis(30);
+
+/// Who waits for the slices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// A reader does, so a little more traffic is worth a shorter wait.
+    Urgent,
+    /// Nobody does.
+    Patient,
+    Audit,
+}
+
+/// The same rows of several fragments. Bands that are fetched together follow each other, row by row.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Band {
+    pub(super) rows: Range<u32>,
+    pub(super) wanted: FragmentSet,
+}
+
+/// A request on its way: for each band, the fragments asked for.
+struct Asked {
+    holder: MemberId,
+    tier: Tier,
+    fragments: Vec<FragmentSet>,
+    /// Others have been asked in its place.
+    overdue: bool,
+}
+
+impl Asked {
+    /// One want for each run of bands, with the bands that it covers.
+    fn wants(&self, bands: &[Band]) -> Vec<(Want, Range<usize>)> {
+        let mut wants = Vec::<(Want, Range<usize>)>::new();
+        for fragment in self.fragments.iter().fold(FragmentSet::new(), |all, set| all.union(*set)).iter() {
+            for (index, band) in bands.iter().enumerate().filter(|(index, _)| self.fragments[*index].contains(fragment))
+            {
+                match wants.last_mut() {
+                    Some((want, covered)) if want.fragment == fragment && covered.end == index => {
+                        (want.rows.end, covered.end) = (band.rows.end, index + 1);
+                    }
+                    _ => wants.push((Want { fragment, rows: band.rows.clone() }, index..index + 1)),
+                }
+            }
+        }
+        wants
+    }
+}
+
+/// What one fetch has, awaits, and can still try.
+struct Gathering<'a> {
+    code: &'a Code,
+    bands: &'a [Band],
+    offers: Vec<Offer>,
+    have: Vec<BTreeMap<FragmentNo, Bytes>>,
+    asked: BTreeMap<usize, Asked>,
+}
+
+impl Gathering<'_> {
+    fn sources(&self, band: usize, available: FragmentSet) -> Option<FragmentSet> {
+        let wanted = self.bands[band].wanted;
+        if wanted.is_subset(available) { Some(wanted) } else { Some(self.code.recipe(wanted, available)?.sources()) }
+    }
+
+    fn held(&self, band: usize) -> FragmentSet {
+        self.have[band].keys().copied().collect()
+    }
+
+    fn is_complete(&self) -> bool {
+        (0..self.bands.len()).all(|band| self.sources(band, self.held(band)).is_some())
+    }
+
+    /// The requests that make every band solvable without the overdue ones, or with as few of them as can be.
+    fn next_requests(&self) -> Vec<Asked> {
+        let mut requests = BTreeMap::<MemberId, Asked>::new();
+        let is_overdue = |member| self.asked.values().any(|asked| asked.overdue && asked.holder == member);
+        for band in 0..self.bands.len() {
+            let awaited = |overdue: bool| {
+                let asked = self.asked.values().filter(|asked| asked.overdue == overdue);
+                asked.fold(FragmentSet::new(), |all, asked| all.union(asked.fragments[band]))
+            };
+            let expected = self.held(band).union(awaited(false));
+            let tries = [Tier::Claimed, Tier::Likely, Tier::Offline].map(|tier| (tier, false));
+            let plan = tries.into_iter().chain([(Tier::Offline, true)]).find_map(|(tier, with_overdue)| {
+                let expected = if with_overdue { expected.union(awaited(true)) } else { expected };
+                if self.sources(band, expected).is_some() {
+                    return Some((FragmentSet::new(), Vec::new()));
+                }
+                let usable = |offer: &&Offer| offer.tier <= tier && (with_overdue || !is_overdue(offer.member));
+                let offers: Vec<_> = self.offers.iter().filter(usable).collect();
+                let available = offers.iter().fold(expected, |all, offer| all.union(offer.fragments));
+                Some((self.sources(band, available)?.difference(expected), offers))
+            });
+            let (lacking, offers) = plan.unwrap_or_default();
+            for fragment in lacking.iter() {
+                let rank = |offer: &&&Offer| {
+                    let asked = requests.get(&offer.member).map_or(&[][..], |asked| &asked.fragments);
+                    let is_new = !asked.iter().any(|set| set.contains(fragment));
+                    (offer.tier, offer.distance, is_new, asked.get(band).map_or(0, |set| set.len()), offer.instability)
+                };
+                if let Some(offer) = offers.iter().filter(|offer| offer.fragments.contains(fragment)).min_by_key(rank) {
+                    let fragments = vec![FragmentSet::new(); self.bands.len()];
+                    let new = Asked { holder: offer.member, tier: offer.tier, fragments, overdue: false };
+                    requests.entry(offer.member).or_insert(new).fragments[band].insert(fragment);
+                }
+            }
+        }
+        requests.into_values().collect()
+    }
+
+    fn take(&mut self, asked: &Asked, slices: Vec<Option<Bytes>>) {
+        for ((want, covered), slices) in asked.wants(self.bands).into_iter().zip(slices) {
+            let Some(mut slices) = slices else {
+                let offers = self.offers.iter_mut().filter(|offer| offer.member == asked.holder);
+                offers.for_each(|offer| _ = offer.fragments.remove(want.fragment));
+                continue;
+            };
+            let slice_size = slices.len() / want.rows.len();
+            for band in covered {
+                self.have[band].insert(want.fragment, slices.split_to(self.bands[band].rows.len() * slice_size));
+            }
+        }
+    }
+}
+
+/// The wanted fragments of a band, lowest first.
+fn solve(code: &Code, band: &Band, mut have: BTreeMap<FragmentNo, Bytes>) -> Option<Vec<Bytes>> {
+    let held: FragmentSet = have.keys().copied().collect();
+    let lacking = band.wanted.difference(held);
+    if !lacking.is_empty() {
+        let recipe = code.recipe(lacking, held)?;
+        let made = recipe.apply(&recipe.sources().iter().map(|fragment| &have[&fragment][..]).collect::<Vec<_>>());
+        have.extend(lacking.iter().zip(made.into_iter().map(Bytes::from)));
+    }
+    band.wanted.iter().map(|fragment| have.remove(&fragment)).collect()
+}
+
+impl Session {
+    /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
+    ///
+    /// Holders that fail are struck from `source`, so that its next rows do not wait for them again.
+    pub(super) async fn gather(&self, source: &mut Source, bands: Vec<Band>, pace: Pace) -> Option<Vec<Vec<Bytes>>> {
+        let (timing, code, coding) = (self.timing(), source.code.clone(), (source.manifest.clone(), source.digest));
+        let (offers, have) = (std::mem::take(&mut source.offers), vec![BTreeMap::new(); bands.len()]);
+        let mut gathering = Gathering { code: &code, bands: &bands, offers, have, asked: BTreeMap::new() };
+        let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
+        let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
+        while !gathering.is_complete() {
+            let requests = gathering.next_requests();
+            if !requests.is_empty() {
+                let round_trip = requests.iter().filter_map(|asked| self.peers.get(asked.holder).round_trip).max();
+                let patience = match pace {
+                    Pace::Urgent => FIRST_PATIENCE + 4 * round_trip.unwrap_or_default(),
+                    Pace::Patient | Pace::Audit => timing.reply(),
+                };
+                wave_began = self.base.uptime();
+                overdue_at = Some(wave_began + patience);
+                for asked in requests {
+                    let wants = asked.wants(&bands).into_iter().map(|(want, _)| want).collect();
+                    let timeout = if asked.tier == Tier::Offline { timing.reply() } else { timing.transfer() };
+                    let answer = self.ask_for_slices(asked.holder, coding.clone(), wants, pace, timeout);
+                    answers.push(async move { (requests_made, answer.await) });
+                    gathering.asked.insert(requests_made, asked);
+                    requests_made += 1;
+                }
+                wave_len = gathering.asked.values().filter(|asked| !asked.overdue && asked.holder != self.me()).count();
+            }
+            let (number, answer) = tokio::select! {
+                biased;
+                answer = answers.next() => match answer {
+                    Some(answer) => answer,
+                    None => break,
+                },
+                Some(()) = async { tokio::time::sleep_until(self.base.instant_at(overdue_at?)).await; Some(()) } => {
+                    gathering.asked.values_mut().for_each(|asked| asked.overdue = true);
+                    overdue_at = None;
+                    continue;
+                }
+            };
+            let (asked, now) = (gathering.asked.remove(&number)?, self.base.uptime());
+            let is_peer = asked.holder != self.me();
+            match answer {
+                Answer::Slices(slices) => gathering.take(&asked, slices),
+                Answer::Wrong | Answer::Silent => {
+                    gathering.offers.retain(|offer| offer.member != asked.holder);
+                    self.peers.note_answer(asked.holder, false);
+                    self.peers.shun(asked.holder, now);
+                    continue;
+                }
+            }
+            let waiting = gathering.asked.values().filter(|asked| !asked.overdue).count();
+            if pace == Pace::Urgent && is_peer && 2 * waiting <= wave_len {
+                overdue_at = overdue_at.map(|at| at.min(now + (now - wave_began).max(LEAST_PATIENCE)));
+            }
+        }
+        drop(answers);
+        for asked in gathering.asked.values().filter(|asked| asked.overdue && asked.holder != self.me()) {
+            self.peers.shun(asked.holder, self.base.uptime());
+            let offers = gathering.offers.iter_mut().filter(|offer| offer.member == asked.holder);
+            offers.for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
+        }
+        let Gathering { offers, have, .. } = gathering;
+        source.offers = offers;
+        self.base.offload(move || bands.iter().zip(have).map(|(band, have)| solve(&code, band, have)).collect()).await
+    }
+}

@@ -1,0 +1,84 @@
+//! Whom to ask for which fragments.
+
+use std::sync::Arc;
+
+use grouping::{Coding, MemberId, Segment};
+use tfr::{Code, Digest, FragmentSet, Manifest};
+
+use crate::session::Session;
+
+/// How far an offer is trusted. A tier is used only when those before it do not suffice, even by decoding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Tier {
+    /// It is online, and its receipt lists the fragments.
+    Claimed,
+    /// It is online and should hold them, but has been slow or wrong, or has not said so yet.
+    Likely,
+    Offline,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub(super) member: MemberId,
+    pub(super) fragments: FragmentSet,
+    pub(super) tier: Tier,
+    /// Lower is better: this member itself, then its own level and upward, then the round trip's order of magnitude.
+    pub(super) distance: (bool, u16, u32),
+    /// Lower is better. It decides between holders that are equally near and equally loaded.
+    pub(super) instability: u8,
+}
+
+/// A coding, and those who may have its fragments.
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub(crate) manifest: Arc<Manifest>,
+    pub(super) digest: Digest,
+    pub(super) code: Code,
+    pub(super) offers: Vec<Offer>,
+}
+
+impl Source {
+    /// A draft, whose author has every fragment.
+    pub(crate) fn draft(manifest: Arc<Manifest>, code: Code, author: MemberId) -> Self {
+        let (fragments, distance) = (code.all(), (true, 0, 0));
+        let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
+        Self { digest: manifest.digest(), manifest, code, offers: vec![offer] }
+    }
+}
+
+impl Session {
+    pub(crate) async fn source(&self, segment: &Segment, coding: &Coding) -> Option<Source> {
+        let manifest = self.manifest(coding).await?;
+        let (group, now, timing, doubted) = (self.group(), self.base.now(), self.timing(), self.care.doubted());
+        let shape = group.shape(coding.layout)?;
+        let level = |member| shape.position(member).map(|position| position.level);
+        let own_level = level(self.me()).unwrap_or(u16::MAX / 2);
+
+        let fragments = self.base.store.packs.held(coding.manifest);
+        let mut offers =
+            vec![Offer { member: self.me(), fragments, tier: Tier::Claimed, distance: (false, 0, 0), instability: 0 }];
+        for (member, peer) in self.others(&group) {
+            let claimed = peer.news().map(|news| news.receipt.claims(segment.no, coding)).unwrap_or_default();
+            let level_rank = level(member).map_or(u16::MAX, |level| own_level.checked_sub(level).unwrap_or(level));
+            let round_trip = peer.round_trip.map_or(0, |it| (it.as_millis() / 10 + 1).ilog2());
+            let offer = |fragments, tier| Offer {
+                member,
+                fragments,
+                tier,
+                distance: (true, level_rank, round_trip),
+                instability: ((1.0 - peer.stability.score()) * 100.0) as u8,
+            };
+            let (sure, likely) = match peer.is_online(now, timing) {
+                false => (Tier::Offline, Tier::Offline),
+                true if now.uptime < peer.shunned_until || doubted.contains(&member) => (Tier::Likely, Tier::Likely),
+                true => (Tier::Claimed, Tier::Likely),
+            };
+            offers.push(offer(claimed, sure));
+            offers.push(offer(shape.assigned(member, coding.variant).difference(claimed), likely));
+        }
+        let code = shape.layout().code().clone();
+        offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
+        offers.retain(|offer| !offer.fragments.is_empty());
+        Some(Source { manifest, digest: coding.manifest, code, offers })
+    }
+}

@@ -1,0 +1,31 @@
+//! Loading sealed manifests from the log.
+
+use std::sync::Arc;
+
+use grouping::{Coding, Motion};
+use tfr::Manifest;
+
+use crate::session::Session;
+
+impl Session {
+    /// `None` only if the stored log cannot be read.
+    pub(crate) async fn manifest(&self, coding: &Coding) -> Option<Arc<Manifest>> {
+        if let Some(manifest) = self.reading.manifests.lock().get(&coding.manifest) {
+            return Some(manifest.clone());
+        }
+        let height = coding.logged_at;
+        let entries = self.base.with_store(move |store| store.table.entries(height, 0)).await;
+        let mut found = None;
+        for motion in entries.ok()?.pop()?.entry.motions {
+            // Its neighbours in the entry are usually wanted next.
+            if let Motion::Seal(seal) = motion {
+                let (digest, manifest) = (seal.manifest.digest(), Arc::new(seal.manifest));
+                if digest == coding.manifest {
+                    found = Some(manifest.clone());
+                }
+                self.reading.manifests.lock().put(digest, manifest);
+            }
+        }
+        found
+    }
+}

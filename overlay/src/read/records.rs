@@ -1,0 +1,252 @@
+//! Verified blocks and spent outputs, one or many.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
+use grouping::{Coding, Group, Segment};
+use tfr::{BlockHash, Height, Heights, Record, RecordKind};
+
+use super::Pace;
+use crate::session::Session;
+use crate::status::Counter;
+use crate::{Archive, Header, ReadError, Sidecar};
+
+/// A long range is fetched in batches of about this many bytes, several at once.
+const BATCH_BYTES: u64 = 3 << 20;
+const BATCHES_AT_ONCE: usize = 3;
+
+/// A record that has passed every check.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Restored {
+    pub height: Height,
+    pub hash: BlockHash,
+    pub bytes: Bytes,
+}
+
+fn not_archived(group: &Group, kind: RecordKind, height: Height) -> ReadError {
+    let runs: Vec<_> = group.catalog().runs(kind).iter().take(8).map(Heights::to_string).collect();
+    ReadError::NotArchived(match runs.is_empty() {
+        true => format!("height {height} is not in the archive, which has no {kind} yet"),
+        false => format!("height {height} is not in the archive, which has the {kind} of {}", runs.join(", ")),
+    })
+}
+
+impl Session {
+    /// The headers at `heights` of the branch that `segment` is on.
+    async fn headers_in(&self, segment: &Segment, heights: Heights) -> Option<Vec<Header>> {
+        let (group, own) = (self.group(), segment.extent);
+        let encloses = |blocks: &&Arc<Segment>| {
+            blocks.extent.kind == RecordKind::Block && blocks.extent.heights.overlap(own.heights) == Some(own.heights)
+        };
+        let in_chain = group.catalog().at(RecordKind::Block, own.heights.first());
+        let retracted = group.catalog().iter().filter(|blocks| segment.retracted && blocks.retracted);
+        let extents: Vec<_> = in_chain.into_iter().chain(retracted).filter(encloses).map(|it| it.extent).collect();
+        for blocks in extents {
+            let Some(headers) = self.find_headers(blocks, None).await else { continue };
+            let index = |height: Height| (height.0 - blocks.heights.first().0) as usize;
+            if self.base.chain.link(&headers[index(own.heights.last())]).hash == own.last_hash {
+                return Some(headers[index(heights.first())..=index(heights.last())].to_vec());
+            }
+        }
+        None
+    }
+
+    async fn hash_in(&self, segment: &Segment, height: Height) -> Option<BlockHash> {
+        Some(self.base.chain.link(self.headers_in(segment, Heights::single(height)).await?.first()?).hash)
+    }
+
+    pub(crate) async fn records_in(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
+        let _urgency = self.reading.urgency();
+        let mut segment = Arc::new(segment.clone());
+        for is_last_try in [false, true] {
+            if let Some(headers) = self.headers_in(&segment, heights).await {
+                for coding in segment.codings() {
+                    if let Some(records) = self.records_from(&segment, coding, heights, headers.clone()).await {
+                        self.base.board.count(Counter::RecordsRead, heights.count() as usize);
+                        return records;
+                    }
+                }
+            }
+            if !is_last_try {
+                // What we knew may be stale: we have just started, or the segment has moved meanwhile.
+                let logged = self.roll_call_for_log().await;
+                segment = logged.catalog().get(segment.no).cloned().unwrap_or(segment);
+            }
+        }
+        self.base.board.count(Counter::ReadsFailed, 1);
+        let group = self.group();
+        let (online, all) = (self.online(&group).len() + 1, self.others(&group).len() + 1);
+        Err(ReadError::Unavailable(format!(
+            "too few members are online to restore the {} of {heights} ({online} of {all} answer); try again when \
+             more are back",
+            segment.extent.kind
+        )))
+    }
+
+    /// `None` if this coding's fragments are out of reach.
+    async fn records_from(
+        &self,
+        segment: &Segment,
+        coding: &Coding,
+        heights: Heights,
+        headers: Vec<Header>,
+    ) -> Option<Result<Vec<Restored>, ReadError>> {
+        let mut source = self.source(segment, coding).await?;
+        let manifest = source.manifest.clone();
+        let span = manifest.record_span(heights.first())?.start..manifest.record_span(heights.last())?.end;
+        let data = self.fetch_span(&mut source, span, Pace::Urgent).await?;
+        let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
+        let unpack = move || {
+            let lens = &manifest.record_lens[(heights.first().0 - manifest.extent.heights.first().0) as usize..];
+            let (kind, mut rest) = (manifest.extent.kind, &data[..]);
+            let restore = |((height, header), &len): ((Height, &Header), &u32)| {
+                let packed = rest.split_off(..len as usize).unwrap_or_default();
+                let checked =
+                    Record::unpack(packed, manifest.codec).map_err(|error| error.to_string()).and_then(|raw| {
+                        match kind {
+                            RecordKind::Block => chain.check_block(&chain_name, height, header, &raw),
+                            _ => chain.check_spent(&raw),
+                        }
+                        .map(|()| raw)
+                    });
+                let failed =
+                    |why| ReadError::Unavailable(format!("the archived {kind} at {height} fail a check: {why}"));
+                Ok(Restored { height, hash: chain.link(header).hash, bytes: checked.map_err(failed)?.into() })
+            };
+            heights.iter().zip(&headers).zip(lens).map(restore).collect()
+        };
+        Some(self.base.offload(unpack).await)
+    }
+
+    /// The segment that holds the record of this very block, be it in the chain or retracted.
+    async fn segment_of(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Arc<Segment>, ReadError> {
+        let group = self.group();
+        let in_chain = group.catalog().at(kind, height);
+        let mut has_no_headers = false;
+        if let Some(segment) = in_chain {
+            match self.hash_in(segment, height).await {
+                Some(archived) if archived == hash => return Ok(segment.clone()),
+                archived => has_no_headers = archived.is_none(),
+            }
+        }
+        let may_hold =
+            |it: &&Arc<Segment>| it.retracted && it.extent.kind == kind && it.extent.heights.contains(height);
+        for segment in group.catalog().iter().filter(may_hold).collect::<Vec<_>>() {
+            if self.hash_in(segment, height).await == Some(hash) {
+                return Ok(segment.clone());
+            }
+        }
+        Err(match in_chain {
+            None => not_archived(&group, kind, height),
+            Some(_) if has_no_headers => ReadError::Unavailable(format!("no member online has the header at {height}")),
+            Some(_) => ReadError::NotArchived(format!("the archive has another block than {hash} at height {height}")),
+        })
+    }
+
+    pub(crate) async fn record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        let segment = self.segment_of(kind, height, hash).await?;
+        let record = self.records_in(&segment, Heights::single(height)).await?.pop();
+        record.map(|record| record.bytes).ok_or_else(|| not_archived(&self.group(), kind, height))
+    }
+
+    /// Cuts `heights` into runs that each lie in one segment. It fails at once if any height is not archived.
+    pub(crate) async fn batches(
+        &self,
+        kind: RecordKind,
+        heights: Heights,
+    ) -> Result<Vec<(Arc<Segment>, Heights)>, ReadError> {
+        let fork = self.look_for_fork().await.unwrap_or_else(|_| self.fork());
+        if let Some(fork) = fork.filter(|fork| fork.height <= heights.last()) {
+            return Err(ReadError::Unavailable(format!(
+                "the node's chain leaves the archive's at height {}; try again once the group has sealed it anew",
+                fork.height
+            )));
+        }
+        let (group, mut batches, mut next) = (self.group(), Vec::new(), Some(heights.first()));
+        while let Some(first) = next {
+            let (segment, last) = match group.catalog().at(kind, first) {
+                Some(segment) => {
+                    let count = BATCH_BYTES * segment.extent.heights.count() / segment.raw_bytes.max(1);
+                    let last = Height(first.0.saturating_add(count.clamp(1, u32::MAX.into()) as u32 - 1));
+                    (segment.clone(), last.min(segment.extent.heights.last()).min(heights.last()))
+                }
+                // A retracted segment serves only the blocks that the node says are still in the chain.
+                None => match self.base.node_hash(first).await {
+                    Ok(Some(hash)) => (self.segment_of(kind, first, hash).await?, first),
+                    Ok(None) | Err(_) => return Err(not_archived(&group, kind, first)),
+                },
+            };
+            batches.extend(Heights::new(first, last).map(|run| (segment, run)));
+            next = (last < heights.last()).then(|| last.next());
+        }
+        Ok(batches)
+    }
+
+    pub(crate) async fn records(
+        self: Arc<Self>,
+        kind: RecordKind,
+        heights: Heights,
+    ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
+        let batches = self.batches(kind, heights).await?;
+        let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
+            let session = self.clone();
+            async move { session.records_in(&segment, run).await }
+        };
+        let batches = stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE);
+        Ok(batches.map_ok(|records| stream::iter(records).map(Ok)).try_flatten())
+    }
+}
+
+impl Sidecar {
+    fn archive(&self) -> Result<Arc<Session>, ReadError> {
+        self.session().map_err(|error| ReadError::NotArchived(error.to_string()))
+    }
+
+    /// The records at `heights`, upward. It needs neither the node nor a quorum.
+    pub async fn restore(
+        &self,
+        kind: RecordKind,
+        heights: Heights,
+    ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
+        self.archive()?.records(kind, heights).await
+    }
+
+    /// The height of an archived block.
+    pub async fn height_of(&self, hash: BlockHash) -> Result<Height, ReadError> {
+        let session = self.archive()?;
+        let extents: Vec<_> =
+            session.group().catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
+        let mut unread = 0;
+        for extent in extents.into_iter().rev() {
+            let headers = session.find_headers(extent, None).await;
+            unread += usize::from(headers.is_none());
+            let index = headers.and_then(|all| all.iter().position(|header| self.base.chain.link(header).hash == hash));
+            if let Some(index) = index {
+                return Ok(Height(extent.heights.first().0 + index as u32));
+            }
+        }
+        Err(match unread {
+            0 => ReadError::NotArchived(format!("the block {hash} is not in the archive")),
+            _ => ReadError::Unavailable(format!("no member online has the headers of {unread} segments")),
+        })
+    }
+}
+
+#[async_trait]
+impl Archive for Sidecar {
+    fn heights(&self, kind: RecordKind) -> Option<Heights> {
+        self.group()?.catalog().runs(kind).pop()
+    }
+
+    async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        self.archive()?.record(kind, height, hash).await
+    }
+
+    async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {
+        self.session().map_err(std::io::Error::other)?.keep_in_node(heights, keep_for).await
+    }
+}

@@ -1,0 +1,66 @@
+//! One request for slices, and judging the reply.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use grouping::{Evidence, MemberId, Signed, SliceClaim, SliceClaims};
+use tfr::{Digest, Manifest};
+
+use super::Pace;
+use crate::base::PeerError;
+use crate::session::Session;
+use crate::status::Counter;
+use crate::wire::{GroupRequest, Piece, Refusal, Reply, Want};
+
+/// What a holder made of a request.
+pub(crate) enum Answer {
+    /// For each want, its proven slices, or `None` where the holder lacks them.
+    Slices(Vec<Option<Bytes>>),
+    Wrong,
+    Silent,
+}
+
+impl Session {
+    pub(crate) async fn ask_for_slices(
+        &self,
+        holder: MemberId,
+        (manifest, digest): (Arc<Manifest>, Digest),
+        wants: Vec<Want>,
+        pace: Pace,
+        timeout: Duration,
+    ) -> Answer {
+        if holder == self.me() {
+            let pieces = self.own_pieces(manifest, digest, wants).await;
+            return Answer::Slices(pieces.into_iter().map(|piece| Some(piece?.0.slices)).collect());
+        }
+        let request = GroupRequest::Slices { manifest: digest, wants: wants.clone(), urgent: pace != Pace::Patient };
+        let (pieces, signature) = match self.ask(holder, request, timeout).await {
+            Ok(Reply::Slices { pieces, signature }) if pieces.len() == wants.len() => (pieces, signature),
+            Err(PeerError::Refused(Refusal::Missing)) => return Answer::Slices(vec![None; wants.len()]),
+            Ok(_) | Err(PeerError::BadReply) => return Answer::Wrong,
+            Err(_) => return Answer::Silent,
+        };
+        let len = pieces.iter().flatten().map(|it| it.slices.len() + size_of_val(&it.proof[..])).sum();
+        match pace {
+            Pace::Urgent => self.base.board.count(Counter::ReadFetched, len),
+            Pace::Patient => self.base.board.count(Counter::RepairFetched, len),
+            Pace::Audit => {}
+        }
+        let check = move || {
+            let claim = |(piece, want): (&Option<Piece>, &Want)| Some(piece.as_ref()?.claim(&manifest, want));
+            let claims: Vec<_> = pieces.iter().zip(&wants).filter_map(claim).collect::<Option<_>>().ok_or(None)?;
+            if claims.iter().all(SliceClaim::holds) {
+                return Ok(pieces.into_iter().map(|piece| Some(piece?.slices)).collect());
+            }
+            Err(Some(Signed { body: SliceClaims(claims), signer: holder, signature }).filter(Signed::is_genuine))
+        };
+        match self.base.offload(check).await {
+            Ok(slices) => Answer::Slices(slices),
+            Err(signed_lie) => {
+                signed_lie.into_iter().for_each(|lie| self.accuse(Evidence::BadSlice(lie)));
+                Answer::Wrong
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! A voter's part: getting its fragments of a draft by the cheapest way, checking what it can, and signing.
+
+use std::sync::Arc;
+
+use grouping::{Attestation, BadRow, Diligence, Evidence, Group, MAX_ROW_LEN};
+use tfr::{Code, Digest, Encoded, FragmentSet, Manifest, Record, RecordKind, merkle};
+
+use crate::Header;
+use crate::read::{NodeView, Source};
+use crate::session::Session;
+use crate::store::Stage;
+use crate::wire::Refusal;
+
+/// Bounds the disk that a duty node can fill with drafts that it never seals.
+const MAX_UNSEALED: usize = 64;
+
+/// A draft that has been offered for signing.
+struct Offered<'a> {
+    manifest: &'a Arc<Manifest>,
+    code: &'a Code,
+    author: Attestation,
+}
+
+impl Offered<'_> {
+    fn source(&self) -> Source {
+        Source::draft(self.manifest.clone(), self.code.clone(), self.author.member)
+    }
+}
+
+impl Session {
+    pub(crate) async fn attest(
+        &self,
+        manifest: Arc<Manifest>,
+        author: Attestation,
+        check: bool,
+    ) -> Result<Attestation, Refusal> {
+        let (group, digest) = (self.group(), manifest.digest());
+        let (shape, extent) = (group.current_shape(), manifest.extent);
+        let code = shape.layout().code();
+        check_offer(&group, &manifest, digest, &author)?;
+        let own = shape.assigned(self.me(), shape.layout().variant_of(manifest.id));
+        let needed = if check { Diligence::Checked } else { Diligence::Held };
+        let signed = || {
+            let signed = self.workbench.attested.lock().get(&digest).copied();
+            signed.filter(|it| it.diligence >= needed && own.is_subset(self.base.store.packs.held(digest)))
+        };
+        if let Some(attestation) = signed() {
+            return Ok(attestation);
+        }
+        let _bench = self.workbench.occupy_for_peer().await?;
+        if let Some(attestation) = signed() {
+            return Ok(attestation);
+        }
+        self.admit_draft(digest)?;
+        self.demand_room(own.difference(self.base.store.packs.held(digest)).len() as u64 * manifest.fragment_len())
+            .await?;
+
+        // The group has vouched for a moving segment's content already, so only its new coding is in question.
+        let moving = group.catalog().by_id(manifest.id).filter(|known| known.coding.layout != manifest.layout);
+        let headers = match self.node_view(&extent).await {
+            NodeView::Same(headers) => Some(headers),
+            NodeView::OtherBranch if moving.is_none() => return Err(Refusal::Disagrees),
+            NodeView::OtherBranch | NodeView::Unknown => None,
+        };
+        if headers.is_some() && self.sealable_height() < Some(extent.heights.last()) {
+            self.base.look_at_node().await.ok();
+        }
+        let can_vouch =
+            moving.is_some() || (headers.is_some() && self.sealable_height() >= Some(extent.heights.last()));
+        let own_body = match &headers {
+            Some(headers) => self.body_from_node(extent, manifest.codec, headers).await,
+            None => None,
+        };
+        let own_body = match own_body {
+            Some(body) if body.id() != manifest.id && moving.is_none() => return Err(Refusal::Disagrees),
+            body => body.filter(|body| body.id() == manifest.id),
+        };
+
+        let offered = Offered { manifest: &manifest, code, author };
+        let (encoded, diligence) = match own_body {
+            Some(body) => {
+                self.pruning.note_match(manifest.id);
+                let encoded = match self.reproduce(body, &manifest, code).await {
+                    Some(encoded) => encoded,
+                    None => self.check_authors(&offered).await?,
+                };
+                (Some(encoded), Diligence::Confirmed)
+            }
+            None if check && can_vouch => {
+                let mut encoded = None;
+                if let Some(segment) = moving
+                    && let Some(body) = self.fetch_sealed_body(segment).await
+                {
+                    encoded = self.reproduce(body, &manifest, code).await;
+                }
+                let encoded = match encoded {
+                    Some(encoded) => encoded,
+                    None => self.check_authors(&offered).await?,
+                };
+                if let Some(headers) = headers.filter(|_| moving.is_none()) {
+                    self.check_records(encoded.clone(), headers).await?;
+                }
+                (Some(encoded), Diligence::Checked)
+            }
+            None => (None, Diligence::Held),
+        };
+        self.keep_headers(extent, Some(author.member)).await?;
+        match encoded {
+            Some(encoded) => self.store_encoded(encoded, code, Stage::Draft, own).await?,
+            None => self.store_fetched(&mut offered.source(), code, Stage::Draft, own).await?,
+        }
+        Ok(self.sign(&manifest, if can_vouch { diligence } else { Diligence::Held }))
+    }
+
+    pub(super) fn admit_draft(&self, digest: Digest) -> Result<(), Refusal> {
+        let (group, packs) = (self.group(), &self.base.store.packs);
+        let unsealed = packs.drafts().into_iter().filter(|&draft| group.catalog().by_manifest(draft).is_none());
+        if packs.has_file(digest) || unsealed.count() < MAX_UNSEALED { Ok(()) } else { Err(Refusal::Busy) }
+    }
+
+    /// Our fragments must be on disk by now.
+    pub(super) fn sign(&self, manifest: &Manifest, diligence: Diligence) -> Attestation {
+        let attestation = Attestation::new(self.group().id(), manifest.digest(), diligence, &self.base.identity);
+        self.workbench.attested.lock().insert(manifest.digest(), attestation);
+        attestation
+    }
+
+    /// Fetches the author's data, and recomputes the ID and every root.
+    async fn check_authors(&self, offered: &Offered<'_>) -> Result<Arc<Encoded>, Refusal> {
+        let mut source = offered.source();
+        let body = self.fetch_body(&mut source).await.ok_or(Refusal::Disagrees)?;
+        let encoded = self.encode_like(body, offered.manifest, offered.code).await;
+        if encoded.manifest() == &**offered.manifest {
+            return Ok(encoded);
+        }
+        if let Some(row) = self.find_bad_row(&mut source, offered.code, &encoded).await {
+            let (manifest, attestation) = (Manifest::clone(offered.manifest), offered.author);
+            self.accuse(Evidence::BadEncoding { manifest, attestation, row });
+        }
+        Err(Refusal::Disagrees)
+    }
+
+    async fn find_bad_row(&self, source: &mut Source, code: &Code, right: &Encoded) -> Option<BadRow> {
+        let wrong_root =
+            source.manifest.roots.iter().zip(&right.manifest().roots).position(|(its, ours)| its != ours)?;
+        let parity = code.all().iter().nth(wrong_root)?;
+        let wrong = self.fetch_fragments(source, FragmentSet::from_iter([parity])).await?.pop()?;
+        let row = wrong.leaves().iter().zip(right.leaves(parity)).position(|(its, ours)| its != ours)? as u32;
+        let proven = |no| (right.slices(no, row..row + 1), merkle::prove(right.leaves(no), row..row + 1));
+        let (leaf, proof) = (wrong.leaves()[row as usize], merkle::prove(wrong.leaves(), row..row + 1));
+        Some(BadRow { row, data: code.data().iter().map(proven).collect(), parity, leaf, proof })
+    }
+
+    /// Checks records that our node lacks against its headers.
+    async fn check_records(&self, encoded: Arc<Encoded>, headers: Arc<Vec<Header>>) -> Result<(), Refusal> {
+        let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
+        let check = move || {
+            let (body, extent) = (encoded.body(), encoded.manifest().extent);
+            extent.heights.iter().zip(headers.iter()).zip(body.packed_records()).all(|((height, header), packed)| {
+                Record::unpack(packed, body.codec()).is_ok_and(|raw| match extent.kind {
+                    RecordKind::Block => chain.check_block(&chain_name, height, header, &raw).is_ok(),
+                    _ => chain.check_spent(&raw).is_ok(),
+                })
+            })
+        };
+        if self.base.offload(check).await { Ok(()) } else { Err(Refusal::Disagrees) }
+    }
+}
+
+/// What can be told from a draft's manifest alone.
+pub(super) fn check_offer(
+    group: &Group,
+    manifest: &Manifest,
+    digest: Digest,
+    author: &Attestation,
+) -> Result<(), Refusal> {
+    let shape = group.current_shape();
+    if manifest.layout != shape.id() {
+        return Err(Refusal::Disagrees);
+    }
+    let code = shape.layout().code();
+    let is_sound = manifest.check(code).is_ok()
+        && manifest.extent.kind != RecordKind::File
+        && u64::from(manifest.slice_size) * u64::from(code.data_fragments()) <= MAX_ROW_LEN
+        && author.diligence >= Diligence::Checked
+        && group.has_access(author.member)
+        && author.attests(group.id(), digest);
+    if is_sound { Ok(()) } else { Err(Refusal::Malformed) }
+}

@@ -1,0 +1,100 @@
+//! What there is to seal, and whose node can supply it.
+
+use grouping::{Group, MemberId, join_runs};
+use tfr::{Extent, Height, Heights, Manifest, RecordKind};
+
+use super::from_node::reach;
+use crate::wire::{Job, NodeSpan};
+
+const TOP: Height = Height(u32::MAX);
+
+/// The archive as it will be once the drafts in hand are sealed.
+pub(super) struct Prospect<'a> {
+    pub(super) group: &'a Group,
+    pub(super) in_hand: &'a [Extent],
+}
+
+impl Prospect<'_> {
+    fn runs(&self, kind: RecordKind) -> Vec<Heights> {
+        let mut runs = self.group.catalog().runs(kind);
+        runs.extend(self.in_hand.iter().filter(|extent| extent.kind == kind).map(|extent| extent.heights));
+        runs.sort();
+        join_runs(runs)
+    }
+
+    /// The heights that are not archived, upward. The last gap has no end.
+    fn gaps(&self, kind: RecordKind) -> Vec<Heights> {
+        let (mut gaps, mut next) = (Vec::new(), Height(0));
+        for run in self.runs(kind) {
+            gaps.extend(run.first().previous().and_then(|last| Heights::new(next, last)));
+            next = run.last().next();
+        }
+        gaps.extend(Heights::new(next, TOP));
+        gaps
+    }
+
+    fn block_segment_at(&self, height: Height) -> Option<Heights> {
+        let sealed = self.group.catalog().at(RecordKind::Block, height).map(|segment| &segment.extent);
+        let mut all = sealed.into_iter().chain(self.in_hand);
+        all.find(|extent| extent.kind == RecordKind::Block && extent.heights.contains(height)).map(|it| it.heights)
+    }
+
+    /// Every job that would extend the chain, the most pressing first. Among equals, `suppliers` keep their order.
+    pub(super) fn jobs(&self, suppliers: &[(MemberId, NodeSpan)]) -> Vec<(MemberId, Job)> {
+        let block_runs = self.runs(RecordKind::Block);
+        let spent_gaps = self.gaps(RecordKind::Spent);
+        let spent_gaps = spent_gaps.iter().flat_map(|gap| block_runs.iter().filter_map(|run| run.overlap(*gap)));
+        let block_gaps = self.gaps(RecordKind::Block).into_iter().map(|gap| (RecordKind::Block, gap));
+        let mut jobs = Vec::new();
+        for (kind, gap) in spent_gaps.map(|gap| (RecordKind::Spent, gap)).chain(block_gaps) {
+            let offer = |&(supplier, node): &(MemberId, NodeSpan)| {
+                let deep = Height(node.height.0.checked_sub(self.group.policy().depth)?);
+                let part = Heights::new(reach(self.group, kind, node.first_block), deep)?.overlap(gap)?;
+                Some((part.first(), supplier, self.job(kind, gap, part)?))
+            };
+            let mut offers: Vec<_> = suppliers.iter().filter_map(offer).collect();
+            offers.sort_by_key(|(first, ..)| *first);
+            jobs.extend(offers.into_iter().map(|(_, supplier, job)| (supplier, job)));
+        }
+        jobs
+    }
+
+    /// The job for a supplier that has `part` of `gap`.
+    fn job(&self, kind: RecordKind, gap: Heights, part: Heights) -> Option<Job> {
+        let first = part.first();
+        match kind {
+            RecordKind::Block if part.last() == gap.last() && gap.last() != TOP => {
+                Some(Job::Downward { last: gap.last(), floor: first })
+            }
+            RecordKind::Block => {
+                let longest = Height(first.0.saturating_add(self.group.policy().segment_blocks - 1));
+                Some(Job::Upward { kind, first, limit: part.last().min(longest), may_end: false })
+            }
+            _ => {
+                let limit = self.block_segment_at(first)?.last().min(gap.last());
+                (limit <= part.last()).then_some(Job::Upward { kind, first, limit, may_end: true })
+            }
+        }
+    }
+}
+
+impl Job {
+    /// Whether a supplier's draft is what it was asked for.
+    pub(super) fn is_met_by(self, manifest: &Manifest, group: &Group) -> bool {
+        let Extent { kind, heights, .. } = manifest.extent;
+        let is_full = group.policy().fills_segment(heights.count(), manifest.raw_bytes);
+        match self {
+            Self::Upward { kind: wanted, first, limit, may_end } => {
+                let ends_well =
+                    if heights.last() == limit { may_end || is_full } else { heights.last() < limit && is_full };
+                kind == wanted && heights.first() == first && ends_well
+            }
+            Self::Downward { last, floor } => {
+                let starts_well = heights.first() == floor || (heights.first() > floor && is_full);
+                kind == RecordKind::Block && heights.last() == last && starts_well
+            }
+            Self::Move(id) => manifest.id == id,
+            Self::Rebuild(digest) => manifest.digest() == digest,
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Sealing: a supplier drafts a segment, voters keep their fragments and sign, and the duty node logs the seal.
+
+mod attest;
+mod draft;
+mod duty;
+mod from_node;
+mod jobs;
+mod workbench;
+
+pub(crate) use duty::seal;
+pub(crate) use workbench::Workbench;

@@ -1,0 +1,43 @@
+//! What each operator decides alone.
+
+use grouping::Profile;
+use tfr::Height;
+
+/// A sidecar's own settings. Those that a group shares are its [`grouping::Policy`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Whether the node is ever told to prune.
+    pub prune: bool,
+    /// The margin that pruning waits for. `None` is the layout's tolerance. It is never below 1.
+    pub min_margin: Option<u16>,
+    /// Prune although the outputs that blocks spend are not archived.
+    pub waive_spent: bool,
+    /// Prune below this height although it is not archived.
+    pub waive_below: Height,
+    /// The most bytes a second that repair fetches.
+    pub repair_rate: Option<u64>,
+    /// The most bytes of fragments to store.
+    pub max_disk: Option<u64>,
+    /// The node's disk is low below this many free bytes.
+    pub low_disk: u64,
+    /// Whether a syncing node's download is paused while its disk is low and pruning is held up.
+    pub pause_download: bool,
+    pub profile: Profile,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            prune: true,
+            min_margin: None,
+            waive_spent: false,
+            waive_below: Height(0),
+            repair_rate: None,
+            max_disk: None,
+            low_disk: 5 << 30,
+            pause_download: false,
+            profile: Profile::default(),
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Where workers post what they are doing, what has happened, and what is wrong.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use grouping::Timestamp;
+use parking_lot::Mutex;
+
+use super::{Activity, Counters, Event};
+use crate::Host;
+
+const EVENTS_KEPT: usize = 50;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Counter {
+    Sent,
+    Received,
+    RepairFetched,
+    ReadFetched,
+    RecordsRead,
+    ReadsFailed,
+    AuditsPassed,
+    AuditsFailed,
+}
+
+/// Background work that has an end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Chore {
+    Sealing,
+    Reshaping,
+    Repairing,
+    HandingOver,
+    Verifying,
+    Restoring,
+}
+
+impl Chore {
+    fn name_and_unit(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Sealing => ("sealing", "blocks"),
+            Self::Reshaping => ("reshaping", "segments"),
+            Self::Repairing => ("repairing", "segments"),
+            Self::HandingOver => ("handing over", "segments"),
+            Self::Verifying => ("verifying", "segments"),
+            Self::Restoring => ("test restoring", "records"),
+        }
+    }
+}
+
+struct Progress {
+    began: Timestamp,
+    done: u64,
+    left: u64,
+}
+
+pub(crate) struct Board {
+    host: Arc<dyn Host>,
+    counters: Mutex<Counters>,
+    warnings: Mutex<BTreeMap<&'static str, String>>,
+    events: Mutex<VecDeque<Event>>,
+    chores: Mutex<BTreeMap<Chore, Progress>>,
+}
+
+impl Board {
+    pub(crate) fn new(host: Arc<dyn Host>) -> Self {
+        let (counters, warnings, events, chores) = Default::default();
+        Self { host, counters, warnings, events, chores }
+    }
+
+    pub(crate) fn count(&self, counter: Counter, more: usize) {
+        let mut counters = self.counters.lock();
+        *match counter {
+            Counter::Sent => &mut counters.sent_bytes,
+            Counter::Received => &mut counters.received_bytes,
+            Counter::RepairFetched => &mut counters.repair_fetched_bytes,
+            Counter::ReadFetched => &mut counters.read_fetched_bytes,
+            Counter::RecordsRead => &mut counters.records_read,
+            Counter::ReadsFailed => &mut counters.reads_failed,
+            Counter::AuditsPassed => &mut counters.audits_passed,
+            Counter::AuditsFailed => &mut counters.audits_failed,
+        } += more as u64;
+    }
+
+    /// A topic has one warning at a time, which is logged only when it first appears.
+    pub(crate) fn set_warning(&self, topic: &'static str, warning: Option<String>) {
+        let mut warnings = self.warnings.lock();
+        match warning {
+            Some(warning) => {
+                if !warnings.contains_key(topic) {
+                    tracing::warn!("{warning}");
+                }
+                warnings.insert(topic, warning);
+            }
+            None => drop(warnings.remove(topic)),
+        }
+    }
+
+    pub(crate) fn tell(&self, text: String) {
+        tracing::info!("{text}");
+        let mut events = self.events.lock();
+        events.truncate(EVENTS_KEPT - 1);
+        events.push_front(Event { time_ms: self.host.wall_clock().0, text });
+    }
+
+    /// Says how much of a chore is left. Zero ends it.
+    pub(crate) fn set_left(&self, chore: Chore, left: u64) {
+        let mut chores = self.chores.lock();
+        if left == 0 {
+            chores.remove(&chore);
+            return;
+        }
+        let progress = chores.entry(chore).or_insert_with(|| Progress { began: self.host.wall_clock(), done: 0, left });
+        progress.done += progress.left.saturating_sub(left);
+        progress.left = left;
+    }
+
+    pub(crate) fn repair_fetched(&self) -> u64 {
+        self.counters.lock().repair_fetched_bytes
+    }
+
+    pub(super) fn counters(&self) -> Counters {
+        self.counters.lock().clone()
+    }
+
+    pub(super) fn warnings(&self) -> Vec<String> {
+        self.warnings.lock().values().cloned().collect()
+    }
+
+    pub(super) fn events(&self) -> Vec<Event> {
+        self.events.lock().iter().cloned().collect()
+    }
+
+    pub(super) fn activities(&self) -> Vec<Activity> {
+        let now = self.host.wall_clock();
+        let describe = |(chore, progress): (&Chore, &Progress)| {
+            let (name, unit) = chore.name_and_unit();
+            let seconds_each = now.since(progress.began).as_secs_f64() / progress.done as f64;
+            Activity {
+                name: name.to_owned(),
+                unit: unit.to_owned(),
+                done: progress.done,
+                total: progress.done + progress.left,
+                seconds_left: (progress.done > 0).then(|| (seconds_each * progress.left as f64).ceil() as u64),
+            }
+        };
+        self.chores.lock().iter().map(describe).collect()
+    }
+}

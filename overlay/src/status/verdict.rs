@@ -1,0 +1,45 @@
+//! The sentence that a status leads with.
+
+use bytesize::ByteSize;
+
+use super::{ArchiveStatus, GroupStatus, Health};
+
+pub(super) fn verdict(archive: &ArchiveStatus, group: Option<&GroupStatus>) -> (Health, String) {
+    let Some(group) = group else {
+        let text = "This sidecar is in no group, so nothing is archived or pruned: run `gcblock group create` or \
+                    `gcblock group join`.";
+        return (Health::Empty, text.to_owned());
+    };
+    if archive.segments == 0 {
+        let why = match group.vacant_seats {
+            vacant if vacant > 0 && !group.archiving => format!("{vacant} of {} seats are still empty", group.seats),
+            _ if group.stalled => "too few members are online".to_owned(),
+            _ => "the first segment is not sealed".to_owned(),
+        };
+        return (Health::Empty, format!("Nothing is archived or pruned yet: {why}."));
+    }
+    let saved = match archive.saved_bytes {
+        0 => "no disk is saved yet".to_owned(),
+        bytes => format!("{} of disk is saved", ByteSize(bytes).display().si()),
+    };
+    let can_go = |margin| match margin {
+        1 => "any 1 more member can go".to_owned(),
+        _ => format!("any {margin} more members can go"),
+    };
+    match archive.margin {
+        Some(0) => (Health::AtRisk, format!("History is at risk: no more members can go, and {saved}.")),
+        Some(margin) if margin < group.tolerates => {
+            let (can_go, usual) = (can_go(margin), group.tolerates);
+            (
+                Health::Reduced,
+                format!("History is safe, with less margin than the usual {usual}: {can_go}, and {saved}."),
+            )
+        }
+        Some(margin) => (Health::Safe, format!("History is safe: {}, and {saved}.", can_go(margin))),
+        None => {
+            let (short, all) = (archive.unavailable_segments, archive.segments);
+            let text = format!("History is not safe: {short} of {all} segments are out of reach until members return.");
+            (Health::Unavailable, text)
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Which fragments this member holds. The packs' names are the index, so it can never be out of step with the files.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use data_encoding::HEXLOWER;
+use grouping::SliceClaim;
+use parking_lot::Mutex;
+use tfr::{Code, Digest, FragmentNo, FragmentSet, Manifest};
+
+use super::pack::{self, Fragment, PackFile, proven_piece};
+use super::{Disk, FRAGMENTS};
+use crate::wire::{Piece, Want};
+
+/// Fragments leave this much of the disk free, so that the log can still be written.
+const RESERVE: u64 = 32 << 20;
+
+/// Only a draft is ever deleted without a replacement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    Draft,
+    Sealed,
+}
+
+#[derive(Clone, Copy)]
+struct Pack {
+    fragments: FragmentSet,
+    /// In the file but not claimed: damaged, or about to be dropped.
+    withheld: FragmentSet,
+    stage: Stage,
+    len: u64,
+    /// Tells a reader that the file was replaced under it.
+    written: u64,
+}
+
+impl Pack {
+    fn held(&self) -> FragmentSet {
+        self.fragments.difference(self.withheld)
+    }
+
+    /// The manifest's digest, and the fragments as a bitmap in which fragment 0 is the first byte's lowest bit.
+    fn name(&self, manifest: Digest) -> String {
+        let mut bitmap = vec![0; self.fragments.iter().last().map_or(0, |last| usize::from(last.0) / 8 + 1)];
+        self.fragments.iter().for_each(|FragmentNo(no)| bitmap[usize::from(no) / 8] |= 1 << (no % 8));
+        let extension = if self.stage == Stage::Draft { "draft" } else { "pack" };
+        format!("{FRAGMENTS}/{manifest}-{}.{extension}", HEXLOWER.encode(&bitmap))
+    }
+
+    fn from_name(name: &str, len: u64) -> Option<(Digest, Self)> {
+        let (manifest, rest) = name.split_once('-')?;
+        let (bitmap, extension) = rest.split_once('.')?;
+        let manifest = Digest(HEXLOWER.decode(manifest.as_bytes()).ok()?.try_into().ok()?);
+        let bitmap = HEXLOWER.decode(bitmap.as_bytes()).ok()?;
+        let is_set = |no: &u16| bitmap.get(usize::from(no / 8)).is_some_and(|byte| byte >> (no % 8) & 1 == 1);
+        let fragments = (0..=u8::MAX.into()).filter(is_set).map(FragmentNo).collect();
+        let stage = if extension == "draft" { Stage::Draft } else { Stage::Sealed };
+        let pack = Self { fragments, withheld: FragmentSet::new(), stage, len, written: 0 };
+        (pack.name(manifest) == format!("{FRAGMENTS}/{name}")).then_some((manifest, pack))
+    }
+}
+
+pub(crate) struct Packs {
+    disk: Arc<dyn Disk>,
+    max_bytes: Option<u64>,
+    index: Mutex<BTreeMap<Digest, Pack>>,
+    /// Held by whoever changes a file.
+    writing: Mutex<()>,
+    changes: AtomicU64,
+}
+
+impl Packs {
+    pub(super) fn open(disk: Arc<dyn Disk>, max_bytes: Option<u64>) -> io::Result<Self> {
+        let files = disk.list_files(FRAGMENTS)?;
+        let mut found: Vec<_> = files.iter().filter_map(|(name, len)| Pack::from_name(name, *len)).collect();
+        found.sort_by_key(|(manifest, pack)| (*manifest, pack.fragments.len(), pack.stage, pack.fragments));
+        let mut index = BTreeMap::new();
+        for (manifest, pack) in found {
+            // A crash between writing a pack and removing the one that it replaces leaves two.
+            if let Some(smaller) = index.insert(manifest, pack).filter(|it| it.fragments.is_subset(pack.fragments)) {
+                disk.remove_file(&smaller.name(manifest))?;
+            }
+        }
+        Ok(Self { disk, max_bytes, index: Mutex::new(index), writing: Mutex::new(()), changes: 1.into() })
+    }
+
+    pub(crate) fn held(&self, manifest: Digest) -> FragmentSet {
+        self.get(manifest).map(|pack| pack.held()).unwrap_or_default()
+    }
+
+    /// Whether there is a file, whatever of it is claimed.
+    pub(crate) fn has_file(&self, manifest: Digest) -> bool {
+        self.get(manifest).is_some()
+    }
+
+    /// It differs after every change to what is held.
+    pub(crate) fn version(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.index.lock().values().map(|pack| pack.len).sum()
+    }
+
+    /// How many more bytes may be stored.
+    pub(crate) fn room(&self) -> io::Result<u64> {
+        let allowed = self.max_bytes.map_or(u64::MAX, |max| max.saturating_sub(self.stored_bytes()));
+        Ok(self.disk.free_bytes()?.saturating_sub(RESERVE).min(allowed))
+    }
+
+    pub(crate) fn demand_room(&self, bytes: u64) -> io::Result<()> {
+        let why = "there is no room for more; free some disk, or raise --max-disk";
+        if self.room()? < bytes { Err(io::Error::new(io::ErrorKind::StorageFull, why)) } else { Ok(()) }
+    }
+
+    pub(crate) fn drafts(&self) -> Vec<Digest> {
+        self.index.lock().iter().filter(|(_, pack)| pack.stage == Stage::Draft).map(|(&digest, _)| digest).collect()
+    }
+
+    /// Stores `new` beside the good fragments that are held already.
+    pub(crate) fn add(
+        &self,
+        manifest: &Manifest,
+        code: &Code,
+        stage: Stage,
+        new: FragmentSet,
+        mut supply: impl FnMut(FragmentNo) -> Option<Fragment>,
+    ) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        let digest = manifest.digest();
+        let held = self.held(digest);
+        if new.is_subset(held) {
+            return Ok(());
+        }
+        let replaced = self.get(digest).map_or(0, |old| old.len);
+        self.demand_room((held.union(new).len() as u64 * pack::stride(manifest)).saturating_sub(replaced))?;
+        self.rewrite(manifest, code, stage, held.union(new), |no| if new.contains(no) { supply(no) } else { None })
+    }
+
+    /// Stops claiming these fragments, at once.
+    pub(crate) fn withhold(&self, manifest: Digest, fragments: FragmentSet) {
+        if let Some(pack) = self.index.lock().get_mut(&manifest) {
+            pack.withheld = pack.withheld.union(fragments);
+        }
+        self.changes.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Deletes the fragments that are withheld.
+    pub(crate) fn drop_withheld(&self, manifest: &Manifest, code: &Code) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        let digest = manifest.digest();
+        match self.get(digest) {
+            Some(pack) if pack.held().is_empty() => self.replace(digest, None),
+            Some(pack) if !pack.withheld.is_empty() => self.rewrite(manifest, code, pack.stage, pack.held(), |_| None),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn mark_sealed(&self, manifest: Digest) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        // Held throughout, or a reader could miss the file and still find its entry unchanged.
+        let mut index = self.index.lock();
+        let Some(pack) = index.get_mut(&manifest).filter(|pack| pack.stage == Stage::Draft) else { return Ok(()) };
+        let sealed = Pack { stage: Stage::Sealed, written: self.changes.fetch_add(1, Ordering::SeqCst), ..*pack };
+        self.disk.rename_file(&pack.name(manifest), &sealed.name(manifest))?;
+        *pack = sealed;
+        Ok(())
+    }
+
+    pub(crate) fn remove_draft(&self, manifest: Digest) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        match self.get(manifest) {
+            Some(pack) if pack.stage == Stage::Draft => self.replace(manifest, None),
+            _ => Ok(()),
+        }
+    }
+
+    /// Slices that have been proven here. The good rows of a damaged fragment still serve.
+    pub(crate) fn piece(&self, manifest: &Manifest, digest: Digest, want: &Want) -> Option<(Piece, SliceClaim)> {
+        self.read(manifest, digest, want.fragment, |file| {
+            let (leaves, slices) = file.read(want.fragment, want.rows.clone())?;
+            Ok(proven_piece(manifest, want, &leaves, slices))
+        })
+    }
+
+    /// Reads a whole pack back. Returns the fragments that are damaged, which are withheld from then on.
+    pub(crate) fn verify(&self, manifest: &Manifest, code: &Code) -> FragmentSet {
+        let digest = manifest.digest();
+        let in_file = self.get(digest).map(|pack| pack.fragments).unwrap_or_default();
+        let is_damaged = |(index, no): &(usize, FragmentNo)| {
+            // A wrong head counts against the first fragment: repairing that writes the whole file again.
+            let read = |file: &PackFile| {
+                Ok(file.fragment(*no)?.filter(|_| *index > 0 || file.has_its_head(code).is_ok_and(|ok| ok)))
+            };
+            self.read(manifest, digest, *no, read).is_none()
+        };
+        let unread: FragmentSet = in_file.iter().enumerate().filter(is_damaged).map(|(_, no)| no).collect();
+        unread.intersection(self.get(digest).map(|pack| pack.fragments).unwrap_or_default())
+    }
+
+    fn get(&self, manifest: Digest) -> Option<Pack> {
+        self.index.lock().get(&manifest).copied()
+    }
+
+    fn read<T>(
+        &self,
+        manifest: &Manifest,
+        digest: Digest,
+        fragment: FragmentNo,
+        read: impl Fn(&PackFile) -> io::Result<Option<T>>,
+    ) -> Option<T> {
+        loop {
+            let pack = self.get(digest).filter(|pack| pack.fragments.contains(fragment))?;
+            let (name, len, fragments) = (pack.name(digest), pack.len, pack.fragments);
+            if let Ok(Some(value)) = read(&PackFile { disk: &*self.disk, name, len, fragments, manifest }) {
+                return Some(value);
+            }
+            let mut index = self.index.lock();
+            if let Some(same) = index.get_mut(&digest).filter(|now| now.written == pack.written) {
+                if same.withheld.insert(fragment) {
+                    self.changes.fetch_add(1, Ordering::SeqCst);
+                }
+                return None;
+            }
+        }
+    }
+
+    /// Writes a pack of `fragments`. Those that `supply` does not give come from the pack that is there.
+    fn rewrite(
+        &self,
+        manifest: &Manifest,
+        code: &Code,
+        stage: Stage,
+        fragments: FragmentSet,
+        mut supply: impl FnMut(FragmentNo) -> Option<Fragment>,
+    ) -> io::Result<()> {
+        let digest = manifest.digest();
+        let head = pack::head(manifest, code, fragments);
+        let pack = Pack {
+            fragments,
+            withheld: FragmentSet::new(),
+            stage: self.get(digest).map_or(stage, |old| old.stage.max(stage)),
+            len: head.len() as u64 + fragments.len() as u64 * pack::stride(manifest),
+            written: self.changes.fetch_add(1, Ordering::SeqCst),
+        };
+        let bodies = fragments.iter().flat_map(|no| {
+            match supply(no).or_else(|| self.read(manifest, digest, no, |file| file.fragment(no))) {
+                Some(fragment) => fragment.into_parts().map(Ok).into(),
+                None => vec![Err(io::Error::new(io::ErrorKind::InvalidData, format!("fragment {no} is damaged")))],
+            }
+        });
+        self.disk.write_file(&pack.name(digest), &mut [Ok(head)].into_iter().chain(bodies))?;
+        self.replace(digest, Some(pack))
+    }
+
+    fn replace(&self, manifest: Digest, new: Option<Pack>) -> io::Result<()> {
+        let old = match new {
+            Some(new) => self.index.lock().insert(manifest, new),
+            None => self.index.lock().remove(&manifest),
+        };
+        self.changes.fetch_add(1, Ordering::SeqCst);
+        let obsolete =
+            old.map(|old| old.name(manifest)).filter(|old| Some(old) != new.map(|it| it.name(manifest)).as_ref());
+        match obsolete.map(|name| self.disk.remove_file(&name)) {
+            Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
+    }
+}

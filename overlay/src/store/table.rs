@@ -1,0 +1,182 @@
+//! The group's log, the write-ahead notes and a few small records, in the disk's table.
+//!
+//! A key is one letter and a name or a big-endian number. A value is a version byte, then its postcard form.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use grouping::{Certified, Genesis, Group, LogHeight, Note};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tfr::SegmentId;
+
+use super::disk::{Change, Disk};
+
+const VERSION: u8 = 1;
+const RECORD: u8 = b'r';
+const ENTRY: u8 = b'e';
+const NOTE: u8 = b'n';
+const MATCHED: u8 = b'm';
+
+/// The small records.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Name {
+    /// Written last when joining, so that its presence means a whole log.
+    Genesis,
+    /// It lives beside the notes, so that neither outlasts the other.
+    VoteKey,
+    Cards,
+    Wishes,
+    Grudges,
+    PutBack,
+    DownloadPaused,
+}
+
+impl Name {
+    fn key(self) -> Vec<u8> {
+        let name = match self {
+            Self::Genesis => "genesis",
+            Self::VoteKey => "vote key",
+            Self::Cards => "cards",
+            Self::Wishes => "wishes",
+            Self::Grudges => "grudges",
+            Self::PutBack => "put back",
+            Self::DownloadPaused => "download paused",
+        };
+        key(RECORD, name.as_bytes())
+    }
+}
+
+pub(crate) struct Table {
+    disk: Arc<dyn Disk>,
+}
+
+impl Table {
+    pub(super) fn new(disk: Arc<dyn Disk>) -> Self {
+        Self { disk }
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, name: Name) -> io::Result<Option<T>> {
+        let mut found = None;
+        self.scan(&name.key(), &name.key(), |value, _| {
+            found = Some(value);
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(found)
+    }
+
+    pub(crate) fn put(&self, name: Name, value: &impl Serialize) -> io::Result<()> {
+        self.disk.commit(vec![Change::Put(name.key(), encode(value))])
+    }
+
+    /// The group at its latest stored entry, or `None` if this sidecar has joined none.
+    pub(crate) fn group(&self) -> io::Result<Option<Group>> {
+        let Some(genesis) = self.get::<Genesis>(Name::Genesis)? else { return Ok(None) };
+        let mut group = Group::new(&genesis).map_err(|objection| damaged(format!("the genesis: {objection}")))?;
+        self.fold_into(&mut group)?;
+        Ok(Some(group))
+    }
+
+    /// Applies the stored entries that `group` has not seen.
+    pub(crate) fn fold_into(&self, group: &mut Group) -> io::Result<()> {
+        self.scan(&[ENTRY], &entry_key(group.height().next()), |Certified { entry, .. }, _| {
+            group.apply(&entry).map_err(|objection| damaged(format!("entry {}: {objection}", entry.height)))?;
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    /// Entries from `from` on: one if there is one, and more while they fit in `max_bytes`.
+    pub(crate) fn entries(&self, from: LogHeight, max_bytes: usize) -> io::Result<Vec<Certified>> {
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        self.scan(&[ENTRY], &entry_key(from), |entry, len| {
+            bytes += len;
+            if entries.is_empty() || bytes <= max_bytes {
+                entries.push(entry);
+            }
+            Ok(if bytes < max_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        Ok(entries)
+    }
+
+    pub(crate) fn notes(&self) -> io::Result<Vec<Note>> {
+        self.all(NOTE)
+    }
+
+    /// Appends entries, which spends all earlier notes, and then notes, numbered from `first_note`.
+    pub(crate) fn append(&self, entries: &[Certified], first_note: u64, notes: &[Note]) -> io::Result<()> {
+        let spent = (!entries.is_empty()).then(|| Change::Clear(vec![NOTE]));
+        let entries = entries.iter().map(|it| Change::Put(entry_key(it.entry.height), encode(it)));
+        let notes = (first_note..).zip(notes).map(|(no, note)| Change::Put(key(NOTE, &no.to_be_bytes()), encode(note)));
+        self.disk.commit(spent.into_iter().chain(entries).chain(notes).collect())
+    }
+
+    /// Drops the log, and with it the voting key: a key whose votes are forgotten must never sign again.
+    pub(crate) fn forget_log(&self, new_vote_key: [u8; 32]) -> io::Result<()> {
+        let gone = [Name::Genesis.key(), Name::Wishes.key(), Name::Grudges.key(), vec![ENTRY], vec![NOTE]];
+        let rekey = Change::Put(Name::VoteKey.key(), encode(&new_vote_key));
+        self.disk.commit(gone.into_iter().map(Change::Clear).chain([rekey]).collect())
+    }
+
+    /// The segments whose IDs are known to match the node's data.
+    pub(crate) fn matched(&self) -> io::Result<Vec<SegmentId>> {
+        self.all(MATCHED)
+    }
+
+    pub(crate) fn add_matched(&self, ids: &[SegmentId]) -> io::Result<()> {
+        self.disk.commit(ids.iter().map(|id| Change::Put(key(MATCHED, &id.0.0), encode(id))).collect())
+    }
+
+    fn all<T: DeserializeOwned>(&self, letter: u8) -> io::Result<Vec<T>> {
+        let mut values = Vec::new();
+        self.scan(&[letter], &[letter], |value, _| {
+            values.push(value);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(values)
+    }
+
+    /// Visits the values under `prefix`, with their stored lengths.
+    fn scan<T: DeserializeOwned>(
+        &self,
+        prefix: &[u8],
+        from: &[u8],
+        mut visit: impl FnMut(T, usize) -> io::Result<ControlFlow<()>>,
+    ) -> io::Result<()> {
+        let mut outcome = Ok(());
+        self.disk.scan(from, &mut |key, value| {
+            if !key.starts_with(prefix) {
+                return ControlFlow::Break(());
+            }
+            decode(value).and_then(|decoded| visit(decoded, value.len())).unwrap_or_else(|error| {
+                outcome = Err(error);
+                ControlFlow::Break(())
+            })
+        })?;
+        outcome
+    }
+}
+
+fn key(letter: u8, rest: &[u8]) -> Vec<u8> {
+    [&[letter], rest].concat()
+}
+
+fn entry_key(height: LogHeight) -> Vec<u8> {
+    key(ENTRY, &height.0.to_be_bytes())
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, vec![VERSION]).expect("our types have known lengths, so they serialize")
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    match bytes.split_first() {
+        Some((&VERSION, rest)) => postcard::from_bytes(rest).map_err(|error| damaged(format!("a record: {error}"))),
+        _ => Err(io::Error::new(io::ErrorKind::Unsupported, "a record is from a newer gcblock; upgrade this one")),
+    }
+}
+
+fn damaged(what: String) -> io::Error {
+    let way_out = "Move state.redb away and start again: the fragments stay, and the group sends its log anew";
+    io::Error::new(io::ErrorKind::InvalidData, format!("the stored log cannot be read at {what}. {way_out}"))
+}
