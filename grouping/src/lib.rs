@@ -36,7 +36,7 @@ pub use member::{
     Statement,
 };
 pub use motion::{Backing, Motion, Resolution};
-pub use policy::{Authority, MAX_MEMBERS, OpenPolicy, Policy, PolicyError};
+pub use policy::{Authority, MAX_MEMBERS, OpenPolicy, Policy, PolicyError, subnet};
 pub use quorum::Quorum;
 pub use receipt::Receipt;
 pub use seal::{Attestation, Diligence, MAX_ROW_LEN, Seal};

@@ -1,5 +1,6 @@
 //! The settings that a whole group shares.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -36,6 +37,14 @@ pub struct OpenPolicy {
 impl Default for OpenPolicy {
     fn default() -> Self {
         Self { max_round_trip: Duration::from_millis(150), per_subnet: 1, admit_every: 10 * MINUTE }
+    }
+}
+
+/// The /24 or /48 around an address.
+pub fn subnet(ip: IpAddr) -> IpAddr {
+    match ip.to_canonical() {
+        IpAddr::V4(ip) => IpAddr::from((ip.to_bits() & !0 << 8).to_be_bytes()),
+        IpAddr::V6(ip) => IpAddr::from((ip.to_bits() & !0 << 80).to_be_bytes()),
     }
 }
 

@@ -1,5 +1,6 @@
 //! The running sidecar: network, store, sealing, reading, repair and pruning. It knows nothing of Bitcoin.
 
+pub mod finding;
 pub mod net;
 pub mod status;
 pub mod wire;

@@ -23,7 +23,8 @@ impl Reach {
         self.only.is_empty() || self.only.iter().any(|range| range.contains(&ip.to_canonical()))
     }
 
-    pub(super) fn allows_gossip(&self, address: SocketAddr) -> bool {
+    /// Whether an address may be dialled on a peer's word.
+    pub fn allows_gossip(&self, address: SocketAddr) -> bool {
         let ip = address.ip().to_canonical();
         let is_named =
             |range: &IpNet| range.contains(&ip) && is_private(range.network()) && is_private(range.broadcast());

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 
 use super::fold::ensure;
 use super::{Group, Objection, Scrutiny};
-use crate::{Admission, Bearer, LogHeight, Member, MemberId, Pass, Profile, PublicKey, Signed, Standing, Timestamp};
+use crate::{
+    Admission, Bearer, LogHeight, Member, MemberId, Pass, Profile, PublicKey, Signed, Standing, Timestamp, subnet,
+};
 
 impl Group {
     pub(super) fn admit(&mut self, admission: &Signed<Admission>, scrutiny: Scrutiny) -> Result<(), Objection> {
@@ -92,13 +94,5 @@ impl Group {
         member.tenure_from = at;
         member.said += 1;
         self.seat(id);
-    }
-}
-
-/// The /24 or /48 around an address.
-fn subnet(ip: IpAddr) -> IpAddr {
-    match ip.to_canonical() {
-        IpAddr::V4(ip) => IpAddr::from((ip.to_bits() & !0 << 8).to_be_bytes()),
-        IpAddr::V6(ip) => IpAddr::from((ip.to_bits() & !0 << 80).to_be_bytes()),
     }
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use grouping::{Admission, Invitation, MemberId, Motion, Objection, Pass, SecretKey, Signed};
+use grouping::{Admission, Invitation, MemberId, Motion, Pass, SecretKey, Signed};
 
 use crate::peers::own_card;
 use crate::session::Session;
@@ -33,10 +33,11 @@ impl Session {
         if application.signer != from || card.signer != from {
             return Err(Refusal::Malformed);
         }
-        if pass == Pass::Open {
-            return Err(Refusal::Because(Objection::NeedsTicket.to_string()));
-        }
+        let is_stranger = pass == Pass::Open;
         let motion = Motion::Admit(Box::new(Signed::new(Admission { application, pass, ip }, &self.base.identity)));
+        if is_stranger {
+            self.vet(from, &motion).await?;
+        }
         let logged = self.get_logged(|_| motion.clone(), |group| group.is_present(from)).await;
         logged.map_err(|error| Refusal::Because(error.to_string()))?;
         self.take_cards(vec![card]);

@@ -6,7 +6,6 @@
 mod address;
 mod call;
 mod config;
-#[allow(dead_code)] // Until `finding` uses it.
 mod directory;
 mod driver;
 mod peers;
@@ -28,10 +27,8 @@ use grouping::{MemberId, SecretKey};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Access, Inbox, Lane, Transport, TransportError};
-#[allow(unused_imports)] // Until `finding` uses it.
 pub(crate) use address::{Scope, first_hop, plausible_texts};
 pub use config::{NetConfig, NetError, Shaping};
-#[allow(unused_imports)] // Until `finding` uses it.
 pub(crate) use directory::{Errand, Found, MAX_FOUND, SHELVES};
 use driver::Command;
 pub use driver::NetworkDriver;
@@ -48,7 +45,6 @@ pub struct Network {
     _running: oneshot::Sender<()>,
 }
 
-#[allow(dead_code)] // Until `finding` uses it.
 impl Network {
     /// Returns once every address is being listened on.
     pub async fn start(identity: &SecretKey, config: NetConfig) -> Result<(Arc<Self>, Inbox, NetworkDriver), NetError> {

@@ -31,6 +31,7 @@ pub(crate) enum Name {
     Grudges,
     PutBack,
     DownloadPaused,
+    Directory,
 }
 
 impl Name {
@@ -43,6 +44,7 @@ impl Name {
             Self::Grudges => "grudges",
             Self::PutBack => "put back",
             Self::DownloadPaused => "download paused",
+            Self::Directory => "directory",
         };
         key(RECORD, name.as_bytes())
     }

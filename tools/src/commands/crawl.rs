@@ -1,5 +1,7 @@
 //! `gcblock crawl`: walks the Bitcoin network and writes the hop distances between the peers that answered.
 
+mod sidecars;
+
 use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
@@ -20,6 +22,10 @@ pub(crate) struct CrawlArgs {
     /// Bitcoin peers to start from, as HOST or HOST:PORT; with none, a saved crawl goes on
     #[arg(value_name = "PEER")]
     peers: Vec<String>,
+
+    /// Measure round trips between sidecars instead; each PEER is then a sidecar's address
+    #[arg(long, requires = "peers", conflicts_with_all = ["dns_seeds", "network", "state", "peer_timeout"])]
+    overlay: bool,
 
     /// Also start from the network's DNS seeds
     #[arg(long)]
@@ -82,6 +88,9 @@ impl CrawlArgs {
 }
 
 pub(crate) async fn run(args: CrawlArgs, json: bool) -> anyhow::Result<()> {
+    if args.overlay {
+        return sidecars::run(&args, json).await;
+    }
     let limits = args.limits();
     let chain = args.network.as_str();
     let port = crawl::default_port(chain).ok_or_else(|| crawl::JournalError::UnknownChain(chain.into()))?;
@@ -107,15 +116,19 @@ pub(crate) async fn run(args: CrawlArgs, json: bool) -> anyhow::Result<()> {
     let mut crawl = Crawl::open(&state, chain)?;
     crawl.add_given(&given)?;
     crawl.add_heard(&heard)?;
-    let progress =
-        ProgressBar::new_spinner().with_style(ProgressStyle::with_template("{spinner} {pos} dialled, {elapsed}")?);
-    progress.enable_steady_tick(Duration::from_millis(200));
+    let progress = spinner("{spinner} {pos} dialled, {elapsed}")?;
     let ending = tokio::select! {
         ending = crawl.run(&limits, |_| progress.inc(1)) => Some(ending?),
         _ = tokio::signal::ctrl_c() => None,
     };
     progress.finish_and_clear();
     report(&crawl, ending, &args, json)
+}
+
+fn spinner(template: &str) -> anyhow::Result<ProgressBar> {
+    let progress = ProgressBar::new_spinner().with_style(ProgressStyle::with_template(template)?);
+    progress.enable_steady_tick(Duration::from_millis(200));
+    Ok(progress)
 }
 
 async fn resolve(peer: &str, default_port: u16) -> anyhow::Result<Vec<SocketAddr>> {
