@@ -32,6 +32,14 @@ const MAX_UNCHUNKED_LEN: usize = 32 << 20;
 /// Once a batch has lost this long to blocks that cannot be had, its other calls keep the node's error.
 const BATCH_PATIENCE_MS: u64 = 500;
 
+/// How Core says that it lacks a block. The last two come when it prunes the block in the middle of the call.
+const NO_BLOCK: [&str; 4] = [
+    "Block not available",
+    "Block not available (pruned data)",
+    "Block not found on disk",
+    "Can't read block from disk",
+];
+
 /// A call that pruning can affect. The node has accepted its parameters by the time that we use them.
 enum Question {
     Block { hash: BlockHash, detail: Detail },
@@ -116,7 +124,7 @@ impl Reply<'_> {
             return question.needs_spent() && self.result.is_some_and(|result| lacks_fees(result.get()));
         };
         let about_undo = message.starts_with("Undo data") || message.starts_with("Can't read undo data");
-        let about_block = message == "Block not available" || message == "Block not available (pruned data)";
+        let about_block = NO_BLOCK.contains(&message.as_str());
         [code::MISC, code::INTERNAL].contains(code) && (about_block || about_undo)
     }
 

@@ -1,6 +1,6 @@
 //! Reads `bitcoin.conf` by Core's own rules: sections, comments, negation, includes and which value wins.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::LocateError;
@@ -17,6 +17,26 @@ struct Entry {
     key: String,
     /// `None` for a negation, such as `norpcpassword=1`.
     value: Option<String>,
+    path: PathBuf,
+    line: usize,
+}
+
+/// A line of `bitcoin.conf`, or of a file that it includes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ConfLine {
+    pub path: PathBuf,
+    /// From 1.
+    pub line: usize,
+    /// A negation, such as `norest=1`, reads as `0`.
+    pub value: String,
+}
+
+impl ConfLine {
+    /// Whether Core reads it as a switch that is on.
+    pub fn is_on(&self) -> bool {
+        is_true(&self.value)
+    }
 }
 
 /// The settings of a file and its includes, in order. It may hold a password, so it has no `Debug`.
@@ -26,15 +46,7 @@ pub(super) struct Conf(Vec<Entry>);
 impl Conf {
     /// Adds the settings of the file at `path`.
     pub(super) fn read(&mut self, path: &Path) -> Result<(), LocateError> {
-        let unreadable = |reason: String| LocateError::Unreadable { path: path.to_owned(), reason };
-        let mut bytes = Vec::new();
-        fs::File::open(path)
-            .and_then(|file| io::Read::read_to_end(&mut io::Read::take(file, MAX_FILE_LEN + 1), &mut bytes))
-            .map_err(|error| unreadable(error.to_string()))?;
-        if bytes.len() as u64 > MAX_FILE_LEN {
-            return Err(unreadable("it is over 1 MiB, so it is not a bitcoin.conf".to_owned()));
-        }
-        let text = grouping::text::decode(&bytes).map_err(|error| unreadable(error.to_string()))?;
+        let text = read_text(path)?;
         let mut section = "";
         for (line, number) in text.lines().zip(1..) {
             let bad = |reason| LocateError::BadLine { path: path.to_owned(), line: number, reason };
@@ -47,7 +59,7 @@ impl Conf {
                 if key.contains("rpcpassword") && line.contains('#') {
                     return Err(bad("Core refuses a # on the line of rpcpassword; remove it"));
                 }
-                self.0.push(Entry::new(section, key.trim(), value.trim()));
+                self.0.push(Entry::new(section, key.trim(), value.trim(), path, number));
             } else if !setting.is_empty() {
                 return Err(bad("write each setting as name=value"));
             }
@@ -82,6 +94,17 @@ impl Conf {
         }
     }
 
+    /// The line that decides a setting which applies to every network.
+    pub(super) fn line(&self, network: &Network, key: &str) -> Option<ConfLine> {
+        let deciding = |section: &str| {
+            let entries: Vec<_> = self.0.iter().filter(|entry| entry.section == section && entry.key == key).collect();
+            let after_negations = entries.iter().rposition(|entry| entry.value.is_none()).map_or(0, |last| last + 1);
+            entries.get(after_negations).or(entries.last()).copied()
+        };
+        let Entry { path, line, value, .. } = deciding(network.name).or_else(|| deciding(""))?;
+        Some(ConfLine { path: path.clone(), line: *line, value: value.as_deref().unwrap_or("0").to_owned() })
+    }
+
     pub(super) fn includes(&self, network: &Network) -> Vec<String> {
         let sections = [network.name, ""].into_iter();
         sections.filter_map(|section| self.values(section, "includeconf")).flatten().map(str::to_owned).collect()
@@ -101,14 +124,33 @@ impl Conf {
 }
 
 impl Entry {
-    fn new(section: &str, key: &str, value: &str) -> Self {
+    fn new(section: &str, key: &str, value: &str, path: &Path, line: usize) -> Self {
         let (section, key) = key.split_once('.').filter(|_| section.is_empty()).unwrap_or((section, key));
         let (key, value) = match key.strip_prefix("no") {
             Some(negated) => (negated, (!is_true(value)).then_some("1")),
             None => (key, Some(value)),
         };
-        Self { section: section.to_owned(), key: key.to_owned(), value: value.map(str::to_owned) }
+        Self {
+            section: section.to_owned(),
+            key: key.to_owned(),
+            value: value.map(str::to_owned),
+            path: path.to_owned(),
+            line,
+        }
     }
+}
+
+/// A small file that an operator wrote.
+pub(super) fn read_text(path: &Path) -> Result<String, LocateError> {
+    let unreadable = |reason: String| LocateError::Unreadable { path: path.to_owned(), reason };
+    let mut bytes = Vec::new();
+    fs::File::open(path)
+        .and_then(|file| io::Read::read_to_end(&mut io::Read::take(file, MAX_FILE_LEN + 1), &mut bytes))
+        .map_err(|error| unreadable(error.to_string()))?;
+    if bytes.len() as u64 > MAX_FILE_LEN {
+        return Err(unreadable("it is over 1 MiB, so it is not the file that was meant".to_owned()));
+    }
+    grouping::text::decode(&bytes).map_err(|error| unreadable(error.to_string()))
 }
 
 /// As Core reads a switch: `true` and `yes` are not numbers, so they are off.

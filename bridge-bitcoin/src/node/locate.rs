@@ -6,9 +6,12 @@ use std::path::{Path, PathBuf};
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
-use super::conf::{Conf, network_named};
+use super::conf::{Conf, ConfLine, network_named, read_text};
 use super::rpc::Credentials;
 use crate::network::{MAIN, NETWORKS, Network};
+
+/// The settings that an operator may be told to change. None of them is a secret.
+const ADVISED_SETTINGS: [&str; 6] = ["prune", "txindex", "txospenderindex", "rest", "blockfilterindex", "listen"];
 
 /// What the operator said about the node. The rest comes from Core's data directory and `bitcoin.conf`.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -20,10 +23,12 @@ pub struct NodeOptions {
     pub cookie: Option<PathBuf>,
     pub user: Option<String>,
     pub password: Option<String>,
+    /// It wins over `password`.
+    pub password_file: Option<PathBuf>,
 }
 
 impl fmt::Debug for NodeOptions {
-    // The URL may hold a password too.
+    // Someone may have put a password in the URL too.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("NodeOptions")
             .field("datadir", &self.datadir)
@@ -55,7 +60,12 @@ pub enum LocateError {
     BadSetting(&'static str),
     #[error("the node's RPC address is not valid: write it like http://127.0.0.1:8332 (Core does not speak https)")]
     BadUrl,
-    #[error("an RPC user was given without a password: add the password, or leave both out to use the cookie")]
+    #[error(
+        "the node's RPC address holds a login, which anyone can read in the list of processes: \
+         give --bitcoin-user and --bitcoin-password-file instead"
+    )]
+    LoginInUrl,
+    #[error("--bitcoin-user has no password: give --bitcoin-password-file, or leave the user out to use the cookie")]
     NoPassword,
     #[error("cannot set up an HTTP client: {0}")]
     Client(String),
@@ -70,12 +80,13 @@ pub(super) struct Location {
     pub blocks_dir: Option<PathBuf>,
     pub p2p_port: Option<u16>,
     pub signet_challenge: Option<String>,
+    pub advised_lines: Vec<(&'static str, ConfLine)>,
 }
 
 pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Location, LocateError> {
-    let mut given_url = options.rpc_url.as_deref().map(parse_url).transpose()?;
-    let in_url = given_url.as_mut().and_then(take_credentials);
-    let has_credentials = in_url.is_some() || options.cookie.is_some() || options.password.is_some();
+    let given_url = options.rpc_url.as_deref().map(parse_url).transpose()?;
+    let given_password = options.password_file.as_deref().map(read_password).transpose()?.or(options.password.clone());
+    let has_credentials = options.cookie.is_some() || given_password.is_some();
     // A node that is fully described may be on another machine, so the local default must not interfere.
     let needs_files = options.datadir.is_some() || options.conf.is_some() || given_url.is_none() || !has_credentials;
     let files = if needs_files { Files::read(options, default_datadir)? } else { Files::none(options)? };
@@ -85,10 +96,10 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
         password: password.to_owned(),
     };
 
-    let credentials = if let Some(given) = &options.password {
+    let credentials = if let Some(cookie) = &options.cookie {
+        Credentials::Cookie(cookie.clone())
+    } else if let Some(given) = &given_password {
         password(options.user.as_deref(), given)
-    } else if let Some(credentials) = options.cookie.clone().map(Credentials::Cookie).or(in_url) {
-        credentials
     } else if let Some(configured) = setting("rpcpassword") {
         password(options.user.as_deref(), configured)
     } else if options.user.is_some() {
@@ -115,7 +126,9 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
     let signet_challenge = setting("signetchallenge").map(str::to_owned);
     let blocks_base = setting("blocksdir").map_or(files.datadir.as_path(), Path::new);
     let blocks_dir = needs_files.then(|| blocks_base.join(files.network.folder).join("blocks"));
-    Ok(Location { url, credentials, blocks_dir, p2p_port, signet_challenge, conf_path: files.conf_path })
+    let advised_lines =
+        ADVISED_SETTINGS.into_iter().filter_map(|key| Some((key, files.conf.line(files.network, key)?))).collect();
+    Ok(Location { url, credentials, blocks_dir, p2p_port, signet_challenge, advised_lines, conf_path: files.conf_path })
 }
 
 pub(super) fn default_datadir() -> PathBuf {
@@ -142,12 +155,7 @@ impl Files {
         if options.datadir.is_some() && !base.is_dir() {
             return Err(LocateError::NoDatadir(base.to_owned()));
         }
-        // Core takes a relative name from its data directory. People also mean the current one.
-        let conf_path = match &options.conf {
-            Some(path) if path.is_file() && !base.join(path).exists() => path.clone(),
-            Some(path) => base.join(path),
-            None => base.join("bitcoin.conf"),
-        };
+        let conf_path = base.join(options.conf.as_deref().unwrap_or(Path::new("bitcoin.conf")));
         let mut conf = Conf::default();
         if options.conf.is_some() || conf_path.try_exists().unwrap_or(true) {
             conf.read(&conf_path)?;
@@ -174,6 +182,9 @@ fn only_network_in(datadir: &Path) -> Option<&'static Network> {
 
 fn parse_url(text: &str) -> Result<Url, LocateError> {
     let text = text.trim();
+    if text.contains('@') {
+        return Err(LocateError::LoginInUrl);
+    }
     let full = if text.contains("://") {
         text.to_owned()
     } else if text.parse::<std::net::Ipv6Addr>().is_ok() {
@@ -190,19 +201,19 @@ fn parse_port(text: &str) -> Option<u16> {
 
 /// The port written in an address. `Url` cannot tell an absent port from port 80.
 fn port_in(address: &str) -> Option<u16> {
-    let authority = address.trim().rsplit("://").next()?.split('/').next()?.rsplit('@').next()?;
+    let authority = address.trim().rsplit("://").next()?.split('/').next()?;
     let (host, port) = authority.rsplit_once(':')?;
     parse_port(port).filter(|_| !host.contains(':') || host.ends_with(']'))
 }
 
-/// Moves a user and password out of `url`, which is printed in messages.
-fn take_credentials(url: &mut Url) -> Option<Credentials> {
-    let decode = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let credentials =
-        url.password().map(|p| Credentials::Password { user: decode(url.username()), password: decode(p) });
-    // These fail only for a URL without a host.
-    let _ = (url.set_password(None), url.set_username(""));
-    credentials
+/// The one line of a file that holds a password.
+fn read_password(path: &Path) -> Result<String, LocateError> {
+    match read_text(path)?.trim() {
+        password if password.lines().count() == 1 => Ok(password.to_owned()),
+        _ => {
+            Err(LocateError::Unreadable { path: path.to_owned(), reason: "it must hold one line, the password".into() })
+        }
+    }
 }
 
 #[cfg(test)]

@@ -49,6 +49,16 @@ fn settings_are_read_by_cores_rules() {
 }
 
 #[test]
+fn the_line_that_decides_a_setting_is_known() {
+    let dir = tempfile::tempdir().unwrap();
+    let conf = "regtest=1\nprune=1\nrest=1\nnorest=1\ntxindex=1\n[regtest]\nprune=550\nprune=600\n[test]\ntxindex=0";
+    fs::write(dir.path().join("bitcoin.conf"), conf).unwrap();
+    let lines = locate(&NodeOptions::default(), dir.path()).unwrap().advised_lines;
+    let lines: Vec<_> = lines.iter().map(|(key, line)| format!("{}: {key}={}", line.line, line.value)).collect();
+    assert_eq!(lines, ["7: prune=550", "5: txindex=1", "4: rest=0"]);
+}
+
+#[test]
 fn includes_are_followed_one_level_deep() {
     let files: [(&str, &[u8]); 3] = [
         ("bitcoin.conf", b"regtest=1\n[regtest]\nincludeconf=more/a.conf"),
@@ -83,7 +93,11 @@ fn the_only_network_ever_used_is_chosen() {
 fn options_win_and_a_full_description_reads_no_file() {
     let url = |url: &str| NodeOptions { rpc_url: Some(url.into()), ..NodeOptions::default() };
     let broken: [(&str, &[u8]); 1] = [("bitcoin.conf", b"nonsense")];
-    assert_eq!(found(&broken, url("http://al:p%40w@host:80")).unwrap(), "http://host/ al:p@w");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let login = NodeOptions { user: Some("al".into()), password_file: Some(file.path().into()), ..url("host:80") };
+    assert!(found(&broken, login.clone()).unwrap_err().contains("one line"));
+    fs::write(&file, "\u{feff}p@w \r\n").unwrap();
+    assert_eq!(found(&broken, login).unwrap(), "http://host/ al:p@w");
     assert_eq!(
         found(&broken, NodeOptions { cookie: Some("/c".into()), ..url("host") }).unwrap(),
         "http://host:8332/ /c"
@@ -105,9 +119,10 @@ fn mistakes_are_named_and_secrets_are_not() {
         assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
     }
     let options = NodeOptions {
-        rpc_url: Some("https://al:hunter2@host".into()),
+        rpc_url: Some("http://al:hunter2@host".into()),
         password: Some("hunter2".into()),
         ..NodeOptions::default()
     };
-    assert!(!format!("{options:?} {}", found(&[], options.clone()).unwrap_err()).contains("hunter2"));
+    let shown = format!("{options:?} {}", found(&[], options.clone()).unwrap_err());
+    assert!(shown.contains("--bitcoin-password-file") && !shown.contains("hunter2"), "{shown}");
 }

@@ -10,6 +10,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use conf::ConfLine;
 pub use locate::{LocateError, NodeOptions};
 pub use survey::Survey;
 
@@ -45,6 +46,11 @@ impl Node {
     /// Where its `bitcoin.conf` is or would be. `None` if it was found without its data directory.
     pub fn conf_path(&self) -> Option<&Path> {
         self.0.location.conf_path.as_deref()
+    }
+
+    /// The line that sets `key`, for the settings that `doctor` advises on.
+    pub fn conf_line(&self, key: &str) -> Option<&ConfLine> {
+        self.0.location.advised_lines.iter().find(|(name, _)| *name == key).map(|(_, line)| line)
     }
 
     pub(crate) fn rpc(&self) -> &Rpc {

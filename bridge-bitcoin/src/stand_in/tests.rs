@@ -68,7 +68,7 @@ async fn a_restart_is_waited_out_and_a_wrong_password_is_not() {
     stand_in.set_available(true);
     assert_eq!(node.info().await.unwrap().height, Height(2));
 
-    let wrong = NodeOptions { password: Some("hunter2".into()), ..stand_in.node_options() };
+    let wrong = NodeOptions { password: Some("hunter2".into()), cookie: None, ..stand_in.node_options() };
     let error = Node::locate(&wrong).unwrap().info().await.unwrap_err();
     assert!(matches!(&error, ChainError::Unauthorized(text) if !text.contains("hunter2")), "{error}");
 }

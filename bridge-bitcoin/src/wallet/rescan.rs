@@ -23,7 +23,6 @@ const FILTERS_AT_ONCE: u32 = 10_000;
 const DISK_POLL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct RescanOptions {
     pub wallet: String,
     /// By default, the start of the chain.
@@ -38,24 +37,9 @@ pub struct RescanOptions {
     pub state_dir: PathBuf,
 }
 
-impl RescanOptions {
-    pub fn new(wallet: String, state_dir: PathBuf) -> Self {
-        let window = NonZeroU32::new(100).expect("it is not zero");
-        Self {
-            wallet,
-            from: None,
-            window,
-            max_disk_bytes: 10 << 30,
-            disk_patience: Duration::from_secs(600),
-            state_dir,
-        }
-    }
-}
-
 /// How the blocks that matter were found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Method {
     /// The node's filter index named them.
     Filters,
@@ -66,7 +50,6 @@ pub enum Method {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Progress {
     /// The wallet is too old to load, and the blocks from here up are back in the node.
     FillingGap {
