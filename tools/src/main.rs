@@ -3,7 +3,12 @@
 mod cli;
 mod commands;
 #[allow(dead_code)] // Until `run` uses it.
+mod gateway;
+mod height_arg;
+#[allow(dead_code)] // Until `run` uses it.
 mod net_args;
+#[allow(dead_code)] // Until `run` uses it.
+mod node_args;
 
 use std::process::ExitCode;
 
