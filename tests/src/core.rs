@@ -80,6 +80,11 @@ impl Core {
         self.datadir().join("regtest/.cookie")
     }
 
+    /// Its cookie, as `user:password`.
+    pub fn cookie(&self) -> String {
+        std::fs::read_to_string(self.cookie_path()).expect("a running node has a cookie")
+    }
+
     pub fn p2p_address(&self) -> SocketAddr {
         self.p2p
     }
@@ -97,10 +102,7 @@ impl Core {
     /// A call to a path such as `/wallet/NAME`.
     pub fn call_at(&self, path: &str, method: &str, params: Value) -> Result<Value, String> {
         let cookie = std::fs::read_to_string(self.cookie_path()).map_err(|error| error.to_string())?;
-        let body = json!({ "id": 1, "method": method, "params": params }).to_string();
-        let (status, reply) = exchange(self.rpc, path, &cookie, Some(&body)).map_err(|error| error.to_string())?;
-        let mut reply: Value = serde_json::from_slice(&reply).map_err(|_| format!("HTTP status {status}"))?;
-        if reply["error"].is_null() { Ok(reply["result"].take()) } else { Err(reply["error"].to_string()) }
+        call(self.rpc, path, &cookie, method, params)
     }
 }
 
@@ -127,6 +129,14 @@ fn spawn(datadir: &Path, extra_args: &[&str]) -> Child {
 pub fn free_addresses<const N: usize>() -> [SocketAddr; N] {
     let listeners = [(); N].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port"));
     listeners.map(|listener| listener.local_addr().expect("a bound socket has an address"))
+}
+
+/// A JSON-RPC call as `user:password`. Gives its result, or its error object as JSON text.
+pub fn call(to: SocketAddr, path: &str, login: &str, method: &str, params: Value) -> Result<Value, String> {
+    let body = json!({ "id": 1, "method": method, "params": params }).to_string();
+    let (status, reply) = exchange(to, path, login, Some(&body)).map_err(|error| error.to_string())?;
+    let mut reply: Value = serde_json::from_slice(&reply).map_err(|_| format!("HTTP status {status}"))?;
+    if reply["error"].is_null() { Ok(reply["result"].take()) } else { Err(reply["error"].to_string()) }
 }
 
 /// One HTTP request, a POST if it has a body, as `user:password`. Gives the status and the body.

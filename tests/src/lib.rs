@@ -1,3 +1,4 @@
 //! Whole-system tests and the simulator.
 
 pub mod core;
+pub mod miner;

@@ -1,0 +1,87 @@
+//! Fills a real Core's regtest blocks with valid transactions of chosen shapes, without a wallet.
+
+use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
+use bitcoin::{Address, Amount, Block, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{Rng, RngExt, SeedableRng};
+use serde_json::{Value, json};
+
+use crate::core::Core;
+
+/// `OP_DROP OP_TRUE`: anyone can spend it, with any filler.
+const OPEN_SCRIPT: [u8; 2] = [0x75, 0x51];
+const COINBASE_MATURITY: u32 = 100;
+
+/// Owns one coin, which each transaction passes on to the next.
+pub struct Miner<'a> {
+    core: &'a Core,
+    coin: (OutPoint, Amount),
+    rng: Xoshiro256PlusPlus,
+}
+
+fn open_address() -> Address {
+    Address::p2wsh(&ScriptBuf::from(OPEN_SCRIPT.to_vec()), Network::Regtest)
+}
+
+/// Mines `blocks` blocks with whatever is in the mempool, and gives their hashes.
+pub fn mine(core: &Core, blocks: u32) -> Value {
+    core.call("generatetoaddress", json!([blocks, open_address().to_string()])).expect("mining on regtest")
+}
+
+impl<'a> Miner<'a> {
+    /// Mines until it has a coin to spend.
+    pub fn new(core: &'a Core) -> Self {
+        let hashes = mine(core, COINBASE_MATURITY + 1);
+        let hex = core.call("getblock", json!([hashes[0], 0])).expect("the block just mined");
+        let block: Block = deserialize_hex(hex.as_str().unwrap_or_default()).expect("Core gives a block");
+        let coinbase = &block.txdata[0];
+        let coin = (OutPoint::new(coinbase.compute_txid(), 0), coinbase.output[0].value);
+        Self { core, coin, rng: Xoshiro256PlusPlus::seed_from_u64(1) }
+    }
+
+    /// A transaction that pays `satoshis` to each of `scripts`, from output 1 on, with a random fee and with
+    /// `filler` random bytes in its witness.
+    pub fn pay(&mut self, scripts: &[ScriptBuf], satoshis: u64, filler: usize) -> Transaction {
+        let mut bytes = vec![0; filler];
+        self.rng.fill_bytes(&mut bytes);
+        let witness = Witness::from_slice(&[&bytes[..], &OPEN_SCRIPT]);
+        let left = self.coin.1 - Amount::from_sat(satoshis * scripts.len() as u64 + self.rng.random_range(0..20_000));
+        let payments = scripts.iter().map(|script| (Amount::from_sat(satoshis), script.clone()));
+        let outputs = [(left, open_address().script_pubkey())].into_iter().chain(payments);
+        let tx = transaction(vec![TxIn { previous_output: self.coin.0, witness, ..TxIn::default() }], outputs);
+        self.coin = (OutPoint::new(tx.compute_txid(), 0), left);
+        tx
+    }
+
+    /// `count` transactions of some 550 bytes, which compress about as little as real ones.
+    pub fn traffic(&mut self, count: usize) -> Vec<Transaction> {
+        let one = |_| {
+            let (key_hash, filler): ([u8; 20], _) = (self.rng.random(), self.rng.random_range(330..510));
+            self.pay(&[[&[0, 20], &key_hash[..]].concat().into()], 1000, filler)
+        };
+        (0..count).map(one).collect()
+    }
+
+    /// Mines a block of exactly `txs`, and gives its hash.
+    pub fn block(&self, txs: &[Transaction]) -> String {
+        let txs: Vec<String> = txs.iter().map(serialize_hex).collect();
+        let mined = self.core.call("generateblock", json!([open_address().to_string(), txs])).expect("a valid block");
+        mined["hash"].as_str().unwrap_or_default().to_owned()
+    }
+}
+
+pub fn transaction(input: Vec<TxIn>, outputs: impl IntoIterator<Item = (Amount, ScriptBuf)>) -> Transaction {
+    let output = outputs.into_iter().map(|(value, script_pubkey)| TxOut { value, script_pubkey }).collect();
+    let (version, lock_time) = (bitcoin::transaction::Version::TWO, bitcoin::absolute::LockTime::ZERO);
+    Transaction { version, lock_time, input, output }
+}
+
+/// Gives `to` the blocks of `from` that it lacks. The two stay strangers, so neither can fetch from the other later.
+pub fn copy_chain(from: &Core, to: &Core) {
+    let count = |core: &Core| core.call("getblockcount", json!([])).ok().and_then(|n| n.as_u64()).expect("a height");
+    for height in count(to) + 1..=count(from) {
+        let hash = from.call("getblockhash", json!([height])).expect("a block of its chain");
+        let block = from.call("getblock", json!([hash, 0])).expect("an unpruned block");
+        assert_eq!(to.call("submitblock", json!([block])), Ok(Value::Null), "block {height}");
+    }
+}
