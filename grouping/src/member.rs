@@ -1,5 +1,6 @@
 //! What the log knows of a member, and what a member can say about itself.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -49,6 +50,17 @@ pub enum Offence {
     BadEncoding,
     DoubleVote,
     FreeRiding,
+}
+
+impl fmt::Display for Offence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::BadSlice => "signing a bad slice",
+            Self::BadEncoding => "signing a bad encoding",
+            Self::DoubleVote => "voting twice",
+            Self::FreeRiding => "not serving what it claimed",
+        })
+    }
 }
 
 /// How a member stands with its group.

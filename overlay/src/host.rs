@@ -1,6 +1,5 @@
 //! The machine under a sidecar: its clock, its randomness and its cores.
 
-use std::path::PathBuf;
 use std::time::SystemTime;
 
 use grouping::Timestamp;
@@ -22,13 +21,12 @@ pub trait Host: Send + Sync + 'static {
 /// The machine that this process runs on.
 pub struct SystemHost {
     threads: usize,
-    node_dir: PathBuf,
+    node_free_bytes: Box<dyn Fn() -> Option<u64> + Send + Sync>,
 }
 
 impl SystemHost {
-    /// `node_dir` is any folder on the disk that the node fills.
-    pub fn new(threads: usize, node_dir: PathBuf) -> Self {
-        Self { threads: threads.max(1), node_dir }
+    pub fn new(threads: usize, node_free_bytes: impl Fn() -> Option<u64> + Send + Sync + 'static) -> Self {
+        Self { threads: threads.max(1), node_free_bytes: Box::new(node_free_bytes) }
     }
 }
 
@@ -46,6 +44,6 @@ impl Host for SystemHost {
     }
 
     fn node_free_bytes(&self) -> Option<u64> {
-        crate::store::free_bytes(&self.node_dir).ok()
+        (self.node_free_bytes)()
     }
 }

@@ -1,25 +1,43 @@
 //! The `gcblock` command.
 
 mod cli;
+mod client;
 mod commands;
-#[allow(dead_code)] // Until `run` uses it.
+mod config;
+mod control;
 mod gateway;
 mod height_arg;
-#[allow(dead_code)] // Until `run` uses it.
+mod last_ports;
+mod logging;
 mod net_args;
-#[allow(dead_code)] // Until `run` uses it.
 mod node_args;
+mod output;
+mod signals;
+mod sidecar_args;
 
+use std::io;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use clap::Parser as _;
+/// Each of these threads has an allocator arena of its own, so their number bounds memory too.
+const BLOCKING_THREADS: usize = 12;
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    match cli::Cli::parse().run().await {
+fn main() -> ExitCode {
+    let cli = config::parse(std::env::args_os().collect()).unwrap_or_else(|error| error.exit());
+    let runtime = tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
+    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(cli.run());
+        // Stopping in the middle of a write is as safe as a crash, so long work is not waited for.
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        outcome
+    });
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            let reader_left = error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
+            if !reader_left {
+                eprintln!("error: {}", output::explain(&error));
+            }
             ExitCode::FAILURE
         }
     }

@@ -1,6 +1,6 @@
 //! Telling the operator what new entries have changed.
 
-use grouping::{Group, Offence, Standing};
+use grouping::{Group, Standing};
 
 use crate::status::Board;
 
@@ -17,8 +17,7 @@ pub(super) fn tell(board: &Board, before: &Group, after: &Group) {
             Standing::Retiring => "is handing over its fragments",
             Standing::Left => "left",
             Standing::Evicted => "was evicted",
-            Standing::Banned { offence: Offence::FreeRiding, .. } => "was banned for not serving what it claimed",
-            Standing::Banned { .. } => "was banned, on proof of cheating",
+            Standing::Banned { offence, .. } => &format!("was banned for {offence}"),
         };
         board.tell(format!("Member {id:.8} {what}."));
     }

@@ -29,6 +29,10 @@ pub struct ReshapeCost {
     pub operators_needed: usize,
 }
 
+fn operators_needed(group: &Group) -> usize {
+    group.sole_authority().map_or(group.quorum().agreement(), |_| 1)
+}
+
 impl Session {
     fn demand_say(&self) -> Result<Arc<Group>, CommandError> {
         let group = self.group();
@@ -69,7 +73,7 @@ impl Sidecar {
             peak_disk_bytes: disk_bytes_before.max(disk_bytes_after)
                 + part(doubled, before.share().min(layout.share())),
             disk_bytes_after,
-            operators_needed: group.sole_authority().map_or(group.quorum().agreement(), |_| 1),
+            operators_needed: operators_needed(&group),
         })
     }
 
@@ -97,12 +101,13 @@ impl Sidecar {
         Ok(session.wish(|wishes| wishes.reshape = Some((group.current_shape().id(), layout))).await?)
     }
 
-    /// Gives this operator's word for `policy`.
-    pub async fn set_policy(&self, policy: Policy) -> Result<(), CommandError> {
+    /// Gives this operator's word for `policy`. Returns how many operators' it takes.
+    pub async fn set_policy(&self, policy: Policy) -> Result<usize, CommandError> {
         policy.check().map_err(Objection::from)?;
         let session = self.session()?;
-        let revision = session.demand_say()?.policy_revision();
-        Ok(session.wish(|wishes| wishes.policy = Some((revision, policy))).await?)
+        let group = session.demand_say()?;
+        session.wish(|wishes| wishes.policy = Some((group.policy_revision(), policy))).await?;
+        Ok(operators_needed(&group))
     }
 
     /// Takes back this operator's word for a layout or a policy that has not taken effect.

@@ -21,9 +21,9 @@ pub(crate) struct LayoutArgs {
     #[arg(long, value_name = "F")]
     tolerate: Option<u16>,
 
-    /// How fragments are made and placed; `plan --compare` sets the schemes side by side
-    #[arg(long, default_value_t = Scheme::Tfr, ignore_case = true, value_parser = schemes())]
-    scheme: Scheme,
+    /// How fragments are made and placed; `plan --compare` sets the schemes side by side [default: tfr]
+    #[arg(long, ignore_case = true, value_parser = schemes())]
+    scheme: Option<Scheme>,
 
     /// tfr: fix the code's data fragments, with --parity
     #[arg(long, short = 'k', value_name = "K", help_heading = SCHEME_OPTIONS)]
@@ -71,12 +71,17 @@ fn schemes() -> impl clap::builder::TypedValueParser<Value = Scheme> {
 
 impl LayoutArgs {
     pub(crate) fn request(&self) -> anyhow::Result<PlanRequest> {
+        self.request_or(Scheme::default())
+    }
+
+    /// The request, under `scheme` unless the flags name one.
+    pub(crate) fn request_or(&self, scheme: Scheme) -> anyhow::Result<PlanRequest> {
         let (rates, seats) = (&self.read_rates, usize::from(self.seats));
         anyhow::ensure!(
             rates.is_empty() || (rates.len() == seats && rates.iter().any(|&rate| rate > 0)),
             "--read-rates needs one number for each of the {seats} seats, and not all zero"
         );
-        let mut request = PlanRequest::new(self.scheme, self.seats, self.tolerate);
+        let mut request = PlanRequest::new(self.scheme.unwrap_or(scheme), self.seats, self.tolerate);
         request.data_fragments = self.data_fragments;
         request.parity = self.parity;
         request.per_seat = self.per_seat;

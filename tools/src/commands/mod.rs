@@ -2,9 +2,13 @@
 
 pub(crate) mod cluster;
 pub(crate) mod crawl;
-#[allow(dead_code)] // Until `restore` uses it.
+pub(crate) mod demo;
+pub(crate) mod group;
 pub(crate) mod into_node;
 pub(crate) mod layout_args;
 pub(crate) mod plan;
-#[allow(dead_code)] // Until there is a client.
 pub(crate) mod rescan;
+pub(crate) mod restore;
+pub(crate) mod run;
+pub(crate) mod status;
+pub(crate) mod verify;

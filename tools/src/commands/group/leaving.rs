@@ -1,0 +1,82 @@
+//! `gcblock group leave` and `recover`.
+
+use anyhow::{Context as _, ensure};
+use clap::Args;
+use grouping::MemberId;
+use serde_json::json;
+
+use super::group_of;
+use crate::client::Client;
+use crate::control::Call;
+use crate::output;
+
+#[derive(Args)]
+pub(crate) struct LeaveArgs {
+    /// Leave although the group's margin falls below 1, or this node has pruned history
+    #[arg(long)]
+    force: bool,
+
+    /// Return at once; the sidecar goes on handing over
+    #[arg(long)]
+    detach: bool,
+
+    /// Stay after all, if the handing over has not ended
+    #[arg(long, conflicts_with_all = ["force", "detach"])]
+    cancel: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct RecoverArgs {
+    /// Do not wait for this member although it is online; may be repeated
+    #[arg(long, value_name = "ID")]
+    without: Vec<String>,
+
+    /// Wait until the other survivors have run this too
+    #[arg(long)]
+    wait: bool,
+}
+
+pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyhow::Result<()> {
+    if args.cancel {
+        client.call::<()>(&Call::Stay).await?;
+        ensure!(group_of(&client.report().await?)?.standing != "left", "this member has left already; join with a new ticket");
+        return output::report(json, &json!({ "left": false }), || "This member stays.".to_owned());
+    }
+    client.call::<()>(&Call::Leave { force: args.force }).await?;
+    if args.detach {
+        return output::report(json, &json!({ "left": false }), || "Handing over; see `gcblock status`.".to_owned());
+    }
+    eprintln!("Handing over. The sidecar goes on if this is interrupted; `gcblock group leave --cancel` stops it.");
+    client.watch(&["handing over"], |report| Ok((group_of(report)?.standing == "left").then_some(()))).await?;
+    output::report(json, &json!({ "left": true }), || {
+        "This member has left. Stop the sidecar; its data directory is no longer needed.".to_owned()
+    })
+}
+
+pub(super) async fn recover(args: RecoverArgs, client: &Client, json: bool) -> anyhow::Result<()> {
+    let before = client.report().await?;
+    let group = group_of(&before)?;
+    let find = |prefix: &String| -> anyhow::Result<MemberId> {
+        let mut named = group.members.iter().filter(|member| member.id.starts_with(&prefix.trim().to_lowercase()));
+        let member = named.next().filter(|_| named.next().is_none());
+        Ok(member.with_context(|| format!("{prefix:?} names no one member; see `gcblock group members`"))?.id.parse()?)
+    };
+    let without = args.without.iter().map(find).collect::<Result<_, _>>()?;
+    let awaited: Vec<MemberId> = client.call(&Call::Recover { without }).await?;
+    if !awaited.is_empty() {
+        let names: Vec<_> = awaited.iter().map(|id| format!("{id:.8}")).collect();
+        let text = format!("Agreed. The group recovers once these have run `gcblock group recover` too: {}.", names.join(", "));
+        if !args.wait {
+            let awaited: Vec<_> = awaited.iter().map(ToString::to_string).collect();
+            return output::report(json, &json!({ "recovered": false, "waiting_for": awaited }), || text);
+        }
+        eprintln!("{text}");
+    }
+    let moved_on = |report: &_| Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled));
+    let after = client.watch(&[], moved_on).await?;
+    let recovered = after.epoch > group.epoch;
+    output::report(json, &json!({ "recovered": recovered, "waiting_for": [] }), || match recovered {
+        true => format!("The group has recovered, with {} members. Invite others to fill its seats.", after.members.len()),
+        false => "Enough voters have come back, so the group needs no recovery.".to_owned(),
+    })
+}

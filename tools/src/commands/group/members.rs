@@ -1,0 +1,52 @@
+//! `gcblock group members`.
+
+use std::time::{Duration, SystemTime};
+
+use overlay::status::{GroupStatus, MemberStatus};
+
+use super::group_of;
+use crate::client::Client;
+use crate::output;
+
+pub(super) async fn list(client: &Client, json: bool) -> anyhow::Result<()> {
+    let report = client.report().await?;
+    let group = group_of(&report)?;
+    output::report(json, group, || {
+        let heading = ["LEVEL", "SEAT", "ID", "STATE", "ROUND TRIP", "STABILITY", "DOMAIN"].map(str::to_owned);
+        let rows = group.members.iter().chain(&group.evicted).map(|member| row(member, group, &report.status.id));
+        let mut text = output::table([heading].into_iter().chain(rows));
+        if group.vacant_seats > 0 {
+            text += &format!("Vacant seats: {} of {}.\n", group.vacant_seats, group.seats);
+        }
+        for ban in &group.bans {
+            let date = |ms| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_millis(ms));
+            let until = ban.until_ms.filter(|&ms| ms < 1 << 47).map_or("for good".to_owned(), |ms| format!("until {}", date(ms)));
+            text += &format!("Banned: {:.8}, {until}, for {}.\n", ban.id, ban.offence);
+        }
+        text
+    })
+}
+
+fn row(member: &MemberStatus, group: &GroupStatus, own_id: &str) -> [String; 7] {
+    let is_present = member.standing == "present";
+    let states = [
+        (member.online, "online"),
+        (!member.online, "offline"),
+        (!is_present, member.standing.as_str()),
+        (is_present && !member.votes, "filling its share"),
+        (member.doubted, "failing audits"),
+        (member.id == group.duty, "duty node"),
+        (member.id == own_id, "this one"),
+    ];
+    let states: Vec<_> = states.into_iter().filter_map(|(holds, state)| holds.then_some(state)).collect();
+    [
+        member.level.map(|level| level.to_string()),
+        member.seat.map(|seat| seat.to_string()),
+        Some(format!("{:.8}", member.id)),
+        Some(states.join(", ")),
+        member.round_trip_ms.filter(|_| member.online).map(|ms| format!("{ms:.1} ms")),
+        member.stability.map(|score| format!("{score:.2}")),
+        member.domain.clone(),
+    ]
+    .map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
+}

@@ -1,0 +1,57 @@
+//! `gcblock group`.
+
+mod entering;
+mod leaving;
+mod members;
+mod policy_args;
+mod reshaping;
+
+use std::path::Path;
+
+use anyhow::Context as _;
+use clap::Subcommand;
+use overlay::status::GroupStatus;
+
+use crate::client::Client;
+use crate::control::Report;
+
+#[derive(Subcommand)]
+pub(crate) enum GroupCommand {
+    /// Found a group, with this sidecar as its first member
+    Create(entering::CreateArgs),
+    /// Print a ticket that lets one newcomer in
+    Invite(entering::InviteArgs),
+    /// Join a group; returns once admitted
+    Join(entering::JoinArgs),
+    /// List the members by level and seat
+    Members,
+    /// Change the seats, the tolerance or the scheme, without downtime
+    Reshape(reshaping::ReshapeArgs),
+    /// Change the group's settings; with no flags, show them
+    Set(reshaping::SetArgs),
+    /// Take back a reshape or a change of settings that still waits for other operators
+    Withdraw,
+    /// Hand this member's fragments over, and leave
+    Leave(leaving::LeaveArgs),
+    /// Go on without the members that are gone for good; each survivor's operator runs this
+    Recover(leaving::RecoverArgs),
+}
+
+pub(crate) async fn run(command: GroupCommand, datadir: &Path, json: bool) -> anyhow::Result<()> {
+    let client = &Client::connect(datadir).await?;
+    match command {
+        GroupCommand::Create(args) => entering::create(args, client, json).await,
+        GroupCommand::Invite(args) => entering::invite(args, client, json).await,
+        GroupCommand::Join(args) => entering::join(args, client, json).await,
+        GroupCommand::Members => members::list(client, json).await,
+        GroupCommand::Reshape(args) => reshaping::reshape(args, client, json).await,
+        GroupCommand::Set(args) => reshaping::set(args, client, json).await,
+        GroupCommand::Withdraw => reshaping::withdraw(client, json).await,
+        GroupCommand::Leave(args) => leaving::leave(args, client, json).await,
+        GroupCommand::Recover(args) => leaving::recover(args, client, json).await,
+    }
+}
+
+fn group_of(report: &Report) -> anyhow::Result<&GroupStatus> {
+    report.status.group.as_ref().context(overlay::CommandError::NoGroup)
+}

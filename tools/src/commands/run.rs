@@ -1,0 +1,129 @@
+//! `gcblock run`: puts a sidecar together from real parts, and runs it until a signal or a failure.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context as _, anyhow};
+use bridge_bitcoin::Node;
+use clap::Args;
+use grouping::SecretKey;
+use overlay::net::{NetError, Network, NetworkDriver};
+use overlay::{DataDir, Inbox, Parts, Sidecar, SystemHost, Transport as _};
+
+use crate::control::{self, ControlCard, Controls, Listeners};
+use crate::gateway::{self, GatewayArgs};
+use crate::logging::LogArgs;
+use crate::net_args::NetArgs;
+use crate::node_args::NodeArgs;
+use crate::sidecar_args::SidecarArgs;
+use crate::{last_ports, signals};
+
+#[derive(Args, Clone, Debug)]
+pub(crate) struct RunArgs {
+    /// Where commands and the status page reach the sidecar; loopback only [default: 127.0.0.1:8339, or a free port]
+    #[arg(long, value_name = "ADDR", value_parser = loopback_address)]
+    pub(crate) control: Option<SocketAddr>,
+
+    /// For the demo and tests: stop when standard input closes
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+
+    #[command(flatten)]
+    pub(crate) node: NodeArgs,
+
+    #[command(flatten)]
+    pub(crate) sidecar: SidecarArgs,
+
+    #[command(flatten)]
+    pub(crate) net: NetArgs,
+
+    #[command(flatten)]
+    pub(crate) gateway: GatewayArgs,
+
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+fn loopback_address(text: &str) -> Result<SocketAddr, String> {
+    let why = "it must be on loopback, such as 127.0.0.1:8339; reach it from elsewhere through an SSH tunnel";
+    Some(gateway::listen_address(text)?).filter(|address| address.ip().is_loopback()).ok_or_else(|| why.to_owned())
+}
+
+pub(crate) async fn run(args: RunArgs, datadir: &Path) -> anyhow::Result<()> {
+    args.log.start();
+    let stop = signals::stop_requested()?;
+    tokio::select! {
+        () = stop => Ok(()),
+        () = stdin_closed(), if args.exit_with_stdin => Ok(()),
+        outcome = serve(&args, datadir) => outcome,
+    }
+}
+
+/// On a thread of its own, since the runtime would wait for a blocked read as it shuts down.
+async fn stdin_closed() {
+    let (closed, is_closed) = tokio::sync::oneshot::channel();
+    std::thread::spawn(move || closed.send(std::io::copy(&mut std::io::stdin(), &mut std::io::sink())));
+    is_closed.await.ok();
+}
+
+async fn start_network(
+    identity: &SecretKey,
+    args: &RunArgs,
+    datadir: &Path,
+) -> Result<(Arc<Network>, Inbox, NetworkDriver), NetError> {
+    let mut config = args.net.config();
+    if let Some(listen) = last_ports::recalled(datadir, &config.listen) {
+        config.listen = listen;
+        if let Ok(started) = Network::start(identity, config).await {
+            return Ok(started);
+        }
+    }
+    let started = Network::start(identity, args.net.config()).await?;
+    last_ports::remember(datadir, &started.0.addresses());
+    Ok(started)
+}
+
+async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
+    let node_options = args.node.options();
+    let node = Node::locate(&node_options)?;
+    let (disk, identity) = DataDir::open(datadir)?;
+    let (network, inbox, driver) = start_network(&identity, args, datadir).await?;
+    let driver = tokio::spawn(driver.run());
+    // Where the node's own disk is unknown, it is most often the sidecar's.
+    let (watched, fallback) = (node.clone(), datadir.to_owned());
+    let node_free_bytes = move || watched.free_disk_bytes().or_else(|| overlay::free_bytes(&fallback).ok());
+    let parts = Parts {
+        identity,
+        settings: args.sidecar.settings(),
+        disk: Arc::new(disk),
+        chain: Arc::new(node.clone()),
+        transport: network.clone(),
+        host: Arc::new(SystemHost::new(args.sidecar.threads(), node_free_bytes)),
+    };
+    let sidecar = tokio::task::spawn_blocking(|| Sidecar::open(parts)).await?;
+    let sidecar = sidecar.with_context(|| format!("cannot open {}", datadir.display()))?;
+    let mut gateway = gateway::start(&args.gateway, node.clone(), Arc::new(sidecar.clone())).await?;
+
+    let listener = control::listen(args.control).await?;
+    let card = ControlCard::new(listener.local_addr()?);
+    let _posted = card.post(datadir)?;
+    let listeners = Listeners { control: card.address, rpc: gateway.rpc_address(), p2p: gateway.p2p_address() };
+    tracing::info!(
+        "Sidecar {:.8} is running beside the node at {}. Peers reach it at {}, and its status is at http://{}/.",
+        sidecar.id(),
+        node.url(),
+        network.addresses().first().map_or("no address yet", String::as_str),
+        card.address
+    );
+    if sidecar.group().is_none() {
+        tracing::info!("It is in no group yet: run `gcblock group create --seats N` or `gcblock group join TICKET`.");
+    }
+    let controls = Controls { sidecar: sidecar.clone(), node: node_options, listeners, token: card.token };
+    Err(tokio::select! {
+        Err(fatal) = sidecar.run(inbox) => fatal.into(),
+        outcome = driver => anyhow!("the network stopped: {outcome:?}"),
+        error = gateway.failed() => error,
+        outcome = control::serve(listener, controls) => anyhow!("the control API stopped: {outcome:?}"),
+    })
+}

@@ -1,0 +1,45 @@
+//! `gcblock verify`.
+
+use clap::Args;
+use overlay::Verification;
+
+use crate::client::Client;
+use crate::control::Call;
+use crate::output;
+
+#[derive(Args)]
+pub(crate) struct VerifyArgs {
+    /// Also restore every block and its spent outputs from the group, and check them
+    #[arg(long)]
+    deep: bool,
+}
+
+pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: bool) -> anyhow::Result<()> {
+    let call = Call::Verify { deep };
+    let found: Verification = tokio::select! {
+        biased;
+        found = client.call(&call) => found?,
+        Err(error) = client.watch(&["verifying", "test restoring"], |_| Ok(None::<()>)) => return Err(error),
+    };
+    output::report(json, &found, || text(&found))?;
+    let damaged = found.damaged.len();
+    anyhow::ensure!(damaged == 0, "{damaged} segments are damaged on this disk; the sidecar repairs them from the group");
+    Ok(())
+}
+
+fn text(found: &Verification) -> String {
+    let verdict = if found.damaged.is_empty() { "all are sound" } else { "these are damaged" };
+    let mut lines = vec![format!("Read {} fragments of {} segments: {verdict}.", found.fragments, found.segments)];
+    for damage in &found.damaged {
+        let headers = if damage.headers { ", and the headers" } else { "" };
+        let (first, last) = (damage.first_height, damage.last_height);
+        lines.push(format!("  {} of {first}..{last}: {} fragments{headers}", damage.kind, damage.fragments));
+    }
+    if found.missing_fragments > 0 {
+        lines.push(format!("{} fragments of this member's share have yet to be fetched.", found.missing_fragments));
+    }
+    if let (Some(blocks), Some(spent)) = (found.restored_blocks, found.restored_spent) {
+        lines.push(format!("Restored and checked {blocks} blocks, and the spent outputs of {spent}."));
+    }
+    lines.join("\n")
+}

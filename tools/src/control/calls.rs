@@ -1,0 +1,80 @@
+//! `POST /v1/call`: the operator's commands, as JSON.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse as _, Response};
+use bridge_bitcoin::NodeOptions;
+use grouping::{MemberId, Policy};
+use overlay::{Archive as _, CommandError};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tfr::{BlockHash, Heights, Layout, RecordKind};
+
+use super::{Controls, failure};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "call", rename_all = "snake_case")]
+pub(crate) enum Call {
+    Setup,
+    Create { layout: Layout, policy: Policy },
+    Invite { valid_for: Duration },
+    Join { ticket: String },
+    Leave { force: bool },
+    Stay,
+    Recover { without: Vec<MemberId> },
+    ReshapeCost { layout: Layout },
+    Reshape { layout: Layout },
+    SetPolicy { policy: Policy },
+    Withdraw,
+    Verify { deep: bool },
+    HeightOf { hash: BlockHash },
+    KeepInNode { heights: Heights, keep_for: Duration },
+}
+
+/// What a command needs to know of the sidecar before it starts.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Setup {
+    pub(crate) node: NodeOptions,
+    pub(crate) chain: Option<String>,
+    pub(crate) policy: Option<Policy>,
+    pub(crate) blocks: Option<Heights>,
+    pub(crate) spent: Option<Heights>,
+}
+
+pub(super) async fn answer(State(controls): State<Arc<Controls>>, Json(call): Json<Call>) -> Response {
+    match carry_out(&controls, call).await {
+        Ok(value) => Json(value).into_response(),
+        Err(error) => failure(StatusCode::CONFLICT, crate::output::explain(&error)),
+    }
+}
+
+async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
+    let sidecar = &controls.sidecar;
+    let done = |outcome: Result<(), CommandError>| outcome.map(|()| Value::Null);
+    Ok(match call {
+        Call::Setup => json!(Setup {
+            node: controls.node.clone(),
+            chain: sidecar.group().map(|group| group.chain().to_owned()),
+            policy: sidecar.group().map(|group| group.policy().clone()),
+            blocks: sidecar.heights(RecordKind::Block),
+            spent: sidecar.heights(RecordKind::Spent),
+        }),
+        Call::Create { layout, policy } => json!(sidecar.create_group(layout, policy).await?.to_string()),
+        Call::Invite { valid_for } => json!(sidecar.invite(valid_for)?.to_string()),
+        Call::Join { ticket } => json!(sidecar.join(&ticket.parse()?).await?.to_string()),
+        Call::Leave { force } => done(sidecar.leave(force).await)?,
+        Call::Stay => done(sidecar.stay().await)?,
+        Call::Recover { without } => json!(sidecar.recover(without).await?),
+        Call::ReshapeCost { layout } => json!(sidecar.reshape_cost(&layout)?),
+        Call::Reshape { layout } => done(sidecar.reshape(layout).await)?,
+        Call::SetPolicy { policy } => json!(sidecar.set_policy(policy).await?),
+        Call::Withdraw => done(sidecar.withdraw().await)?,
+        Call::Verify { deep } => json!(sidecar.verify(deep).await?),
+        Call::HeightOf { hash } => json!(sidecar.height_of(hash).await?),
+        Call::KeepInNode { heights, keep_for } => done(sidecar.keep_in_node(heights, keep_for).await.map_err(Into::into))?,
+    })
+}

@@ -1,0 +1,109 @@
+//! The control API: how commands talk to a running sidecar. It listens on loopback, and `/v1` needs the token.
+
+mod calls;
+mod card;
+mod records;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::Context as _;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use bridge_bitcoin::NodeOptions;
+use overlay::Sidecar;
+use overlay::status::Status;
+use serde::{Deserialize, Serialize};
+use tfr::Digest;
+use tokio::net::TcpListener;
+
+pub(crate) use calls::{Call, Setup};
+pub(crate) use card::ControlCard;
+pub(crate) use records::{Frame, Frames};
+
+const USUAL_PORT: u16 = 8339;
+
+/// Where a sidecar listens, besides its address for peers.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Listeners {
+    pub(crate) control: SocketAddr,
+    pub(crate) rpc: Option<SocketAddr>,
+    pub(crate) p2p: Option<SocketAddr>,
+}
+
+/// What `status` reports.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    #[serde(flatten)]
+    pub(crate) status: Status,
+    pub(crate) version: String,
+    pub(crate) listeners: Listeners,
+}
+
+/// The body of every error.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Failure {
+    pub(crate) error: String,
+}
+
+fn failure(status: StatusCode, error: impl ToString) -> Response {
+    (status, Json(Failure { error: error.to_string() })).into_response()
+}
+
+/// What the routes work with.
+pub(crate) struct Controls {
+    pub(crate) sidecar: Sidecar,
+    pub(crate) node: NodeOptions,
+    pub(crate) listeners: Listeners,
+    pub(crate) token: String,
+}
+
+impl Controls {
+    fn report(&self) -> Report {
+        Report { status: self.sidecar.status(), version: env!("CARGO_PKG_VERSION").to_owned(), listeners: self.listeners }
+    }
+}
+
+pub(crate) async fn listen(address: Option<SocketAddr>) -> anyhow::Result<TcpListener> {
+    let Some(address) = address else {
+        let usual = TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_PORT)).await;
+        return Ok(if let Ok(usual) = usual { usual } else { TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await? });
+    };
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another with --control"))
+}
+
+pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io::Result<()> {
+    let controls = Arc::new(controls);
+    let private = Router::new()
+        .route("/status", get(async |State(controls): State<Arc<Controls>>| Json(controls.report())))
+        .route("/call", post(calls::answer))
+        .route("/record", get(records::one))
+        .route("/records", get(records::many))
+        .layer(middleware::from_fn_with_state(controls.clone(), demand_token));
+    let routes = Router::new().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls);
+    axum::serve(axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true))), routes).await
+}
+
+async fn demand_token(State(controls): State<Arc<Controls>>, request: Request, next: Next) -> Response {
+    let shown = request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
+    // Comparing digests keeps the time taken from telling how much of a guess was right.
+    let digest = |token: &[u8]| Digest::tagged("gcblock control token", token);
+    match shown.is_some_and(|shown| digest(shown) == digest(controls.token.as_bytes())) {
+        true => next.run(request).await,
+        false => failure(StatusCode::UNAUTHORIZED, "this needs the token in the data directory's control.json"),
+    }
+}
+
+/// A web page can point its own name at loopback. The name then still shows in this header.
+async fn demand_local_host(request: Request, next: Next) -> Response {
+    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
+    let is_local = host.and_then(|host| host.parse::<axum::http::uri::Authority>().ok()).is_some_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    });
+    if is_local { next.run(request).await } else { failure(StatusCode::FORBIDDEN, "open this as localhost or 127.0.0.1") }
+}
