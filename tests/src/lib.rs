@@ -2,3 +2,5 @@
 
 pub mod core;
 pub mod miner;
+pub mod sidecar;
+pub mod site;

@@ -48,7 +48,8 @@ impl Sidecar {
         let mut flags: Vec<_> = flags.into_iter().map(|flag| flag.to_string()).collect();
         // With an address to itself, nothing else can take its port while it is down.
         let [a, b, c] = rand::random::<[u8; 3]>().map(|byte| byte.clamp(1, 254));
-        for (flag, value) in [("--listen", format!("/ip4/127.{a}.{b}.{c}/tcp/0")), ("--control", "127.0.0.1:0".into())] {
+        for (flag, value) in [("--listen", format!("/ip4/127.{a}.{b}.{c}/tcp/0")), ("--control", "127.0.0.1:0".into())]
+        {
             if !flags.iter().any(|given| given == flag) {
                 flags.extend([flag.to_owned(), value]);
             }
@@ -168,7 +169,9 @@ impl Sidecar {
     /// The first status that satisfies `holds`.
     #[track_caller]
     pub fn wait_until(&self, holds: impl Fn(&Value) -> bool) -> Value {
-        eventually(|| self.try_status().and_then(|status| if holds(&status) { Ok(status) } else { Err(format!("{status:#}")) }))
+        eventually(|| {
+            self.try_status().and_then(|status| if holds(&status) { Ok(status) } else { Err(format!("{status:#}")) })
+        })
     }
 
     /// Joins the group of `member`.

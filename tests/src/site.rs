@@ -72,9 +72,11 @@ impl Site {
         let mut options = StandInOptions::new(&node_dir);
         change_node(&mut options);
         let node = self.runtime.block_on(StandIn::start(self.chain.clone(), options)).expect("a stand-in starts");
-        let (url, cookie, node_dir) = (node.url(), node.cookie_path().display().to_string(), node_dir.display().to_string());
+        let (url, cookie, node_dir) =
+            (node.url(), node.cookie_path().display().to_string(), node_dir.display().to_string());
         let node_flags = ["--bitcoin-rpc", &url, "--bitcoin-cookie", &cookie, "--bitcoin-datadir", &node_dir];
-        let sidecar = Sidecar::start(self.folder().join(format!("sidecar-{}", self.started)), [&node_flags, flags].concat());
+        let sidecar =
+            Sidecar::start(self.folder().join(format!("sidecar-{}", self.started)), [&node_flags, flags].concat());
         self.members.push(Member { sidecar, node });
         self.members.last_mut().expect("one was just added")
     }
@@ -112,7 +114,8 @@ impl Site {
         let first_kept = self.chain.height().0.saturating_sub(287).min(top + 1);
         for member in self.running() {
             member.wait_until(|status| {
-                let (archive, at_least) = (&status["archive"], |value: &serde_json::Value, least: u32| value.as_u64() >= Some(least.into()));
+                let (archive, at_least) =
+                    (&status["archive"], |value: &serde_json::Value, least: u32| value.as_u64() >= Some(least.into()));
                 at_least(&archive["top_height"], top)
                     && (!self.chain.has_spent_outputs() || at_least(&archive["spent_top_height"], top))
                     && archive["segments_to_repair"] == 0

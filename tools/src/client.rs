@@ -59,7 +59,8 @@ async fn fetch<T: DeserializeOwned>(request: RequestBuilder) -> anyhow::Result<T
 
 impl Client {
     pub(crate) async fn connect(datadir: &Path) -> anyhow::Result<Self> {
-        let not_running = || format!("no sidecar is running on {}; start `gcblock run`, or give its --datadir", datadir.display());
+        let not_running =
+            || format!("no sidecar is running on {}; start `gcblock run`, or give its --datadir", datadir.display());
         let card = ControlCard::read(datadir)?.with_context(not_running)?;
         let connection = Connection { http: reqwest::Client::builder().no_proxy().build()?, card };
         let setup = fetch(connection.call(&Call::Setup).timeout(PATIENCE)).await?;

@@ -28,13 +28,15 @@ pub(crate) fn parse(args: Vec<OsString>) -> Result<Cli, clap::Error> {
         let names: Vec<_> = chain.map(|(name, _)| name).collect();
         let datadir = cli::datadir(first_look.get_one::<PathBuf>("datadir").cloned()).ok();
         if let Some(datadir) = datadir.filter(|_| CONFIGURED.contains(&&names[..])) {
-            let wrong = |why| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {why}\n", datadir.join(FILE).display()));
+            let wrong =
+                |why| clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {why}\n", datadir.join(FILE).display()));
             let settings = read(&datadir).and_then(|text| settings(&text, &command, &datadir)).map_err(wrong)?;
-            command = change_configured(command, &mut Vec::new(), &|flag| {
-                match settings.iter().find(|(name, _)| flag.get_long() == Some(name)) {
-                    Some((_, values)) => flag.required(false).default_values(values),
-                    None => flag,
-                }
+            command = change_configured(command, &mut Vec::new(), &|flag| match settings
+                .iter()
+                .find(|(name, _)| flag.get_long() == Some(name))
+            {
+                Some((_, values)) => flag.required(false).default_values(values),
+                None => flag,
             });
         }
     }
@@ -54,7 +56,8 @@ fn is_switch(flag: &Arg) -> bool {
 }
 
 fn change_configured(command: Command, path: &mut Vec<String>, change: &dyn Fn(Arg) -> Arg) -> Command {
-    let command = if CONFIGURED.iter().any(|names| names.iter().eq(path.iter())) { command.mut_args(change) } else { command };
+    let command =
+        if CONFIGURED.iter().any(|names| names.iter().eq(path.iter())) { command.mut_args(change) } else { command };
     command.mut_subcommands(|subcommand| {
         path.push(subcommand.get_name().to_owned());
         let subcommand = change_configured(subcommand, path, change);
@@ -65,14 +68,16 @@ fn change_configured(command: Command, path: &mut Vec<String>, change: &dyn Fn(A
 
 /// The flags that the file may set.
 pub(crate) fn settable(command: &Command) -> impl Iterator<Item = &Arg> {
-    let find = |names: &&[&str]| names.iter().try_fold(command, |command, name| command.find_subcommand(name));
+    let find = move |names: &&[&str]| names.iter().try_fold(command, |command, name| command.find_subcommand(name));
     CONFIGURED.iter().filter_map(find).flat_map(Command::get_arguments).filter(|flag| flag.get_long().is_some())
 }
 
 fn read(datadir: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     match File::open(datadir.join(FILE)).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)) {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(String::new()),
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            Ok(String::new())
+        }
         Err(error) => Err(error.to_string()),
         Ok(len) if len as u64 > MAX_FILE_LEN => Err("it is longer than 1 MiB, which no settings need".to_owned()),
         Ok(_) => grouping::text::decode(&bytes).map_err(|error| error.to_string()),
@@ -101,7 +106,8 @@ fn settings(text: &str, command: &Command, datadir: &Path) -> Result<Vec<Setting
             toml::Value::Array(values) if matches!(flag.get_action(), ArgAction::Append) => values,
             value => vec![value],
         };
-        let values = values.into_iter().map(|value| checked(flag, value, datadir).map_err(|why| format!("{name}: {why}")));
+        let values =
+            values.into_iter().map(|value| checked(flag, value, datadir).map_err(|why| format!("{name}: {why}")));
         settings.push((name.clone(), values.collect::<Result<_, _>>()?));
     }
     Ok(settings)
@@ -135,6 +141,8 @@ fn checked(flag: &Arg, value: toml::Value, datadir: &Path) -> Result<String, Str
     match Command::new(FILE).arg(alone).try_get_matches_from([FILE, &format!("--value={text}")]) {
         Ok(_) => Ok(text),
         Err(_) if is_switch(flag) => Err("it is true or false".to_owned()),
-        Err(error) => Err(std::error::Error::source(&error).map_or("it cannot have that value".to_owned(), |why| why.to_string())),
+        Err(error) => {
+            Err(std::error::Error::source(&error).map_or("it cannot have that value".to_owned(), |why| why.to_string()))
+        }
     }
 }

@@ -12,8 +12,8 @@ mod logging;
 mod net_args;
 mod node_args;
 mod output;
-mod signals;
 mod sidecar_args;
+mod signals;
 
 use std::io;
 use std::process::ExitCode;
@@ -24,7 +24,8 @@ const BLOCKING_THREADS: usize = 12;
 
 fn main() -> ExitCode {
     let cli = config::parse(std::env::args_os().collect()).unwrap_or_else(|error| error.exit());
-    let runtime = tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
     let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(cli.run());
         // Stopping in the middle of a write is as safe as a crash, so long work is not waited for.
@@ -34,7 +35,8 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let reader_left = error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
+            let reader_left =
+                error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
             if !reader_left {
                 eprintln!("error: {}", output::explain(&error));
             }

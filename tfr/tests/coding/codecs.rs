@@ -32,7 +32,7 @@ pub(crate) fn small_block() -> Vec<u8> {
     ];
     let output = |(script, amount): (&Vec<u8>, u64)| [&amount.to_le_bytes()[..], &sized(script)].concat();
     let outputs: Vec<u8> =
-        scripts.iter().zip([0, 546, 1_000, 50_0000_0000, 7_000_0000_0000]).flat_map(output).collect();
+        scripts.iter().zip([0, 546, 1_000, 5_000_000_000, 700_000_000_000]).flat_map(output).collect();
 
     let script = [&[0][..], &sized(&signature), &sized(&key), &[0x4c, 80], &[7; 80]].concat();
     let first = [&[1, 0, 0, 0, 1][..], &input(&noise(9, 32), &script), &[5], &outputs, &[0; 4]].concat();

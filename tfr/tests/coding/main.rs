@@ -1,5 +1,7 @@
 //! The crate's tests, in one binary so that it links once.
 
+#![cfg(test)]
+
 mod codecs;
 mod codes;
 mod golden;

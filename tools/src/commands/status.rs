@@ -54,12 +54,18 @@ fn group(group: &GroupStatus) -> Vec<(&'static str, String)> {
     let GroupStatus { scheme, seats, tolerates, log_tolerates, .. } = group;
     let mut rows = vec![
         ("Group", format!("{:.8}, {online} of {members} members online, duty node {:.8}", group.id, group.duty)),
-        ("Layout", format!("{scheme}, {seats} seats; the data survives losing any {tolerates}, the log any {log_tolerates}")),
+        (
+            "Layout",
+            format!("{scheme}, {seats} seats; the data survives losing any {tolerates}, the log any {log_tolerates}"),
+        ),
     ];
     let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| format!("{:.8}", it.id)).collect();
     rows.extend((!offline.is_empty()).then(|| ("Offline", offline.join(", "))));
     for proposal in &group.proposals {
-        rows.push(("Proposed", format!("{} ({} of {} operators)", proposal.what, proposal.backers.len(), proposal.needs)));
+        rows.push((
+            "Proposed",
+            format!("{} ({} of {} operators)", proposal.what, proposal.backers.len(), proposal.needs),
+        ));
     }
     rows
 }

@@ -23,7 +23,10 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
     };
     output::report(json, &found, || text(&found))?;
     let damaged = found.damaged.len();
-    anyhow::ensure!(damaged == 0, "{damaged} segments are damaged on this disk; the sidecar repairs them from the group");
+    anyhow::ensure!(
+        damaged == 0,
+        "{damaged} segments are damaged on this disk; the sidecar repairs them from the group"
+    );
     Ok(())
 }
 

@@ -75,6 +75,8 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::Withdraw => done(sidecar.withdraw().await)?,
         Call::Verify { deep } => json!(sidecar.verify(deep).await?),
         Call::HeightOf { hash } => json!(sidecar.height_of(hash).await?),
-        Call::KeepInNode { heights, keep_for } => done(sidecar.keep_in_node(heights, keep_for).await.map_err(Into::into))?,
+        Call::KeepInNode { heights, keep_for } => {
+            done(sidecar.keep_in_node(heights, keep_for).await.map_err(Into::into))?
+        }
     })
 }

@@ -40,7 +40,10 @@ impl ControlCard {
             // Freeing the old file first lets a sidecar start again on a disk that is full.
             [&path, &draft].into_iter().for_each(|old| drop(fs::remove_file(old)));
             let mut options = fs::OpenOptions::new();
-            let file = std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600).write(true).create_new(true).open(&draft)?;
+            let file = std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600)
+                .write(true)
+                .create_new(true)
+                .open(&draft)?;
             file.lock()?;
             serde_json::to_writer(&file, self)?;
             fs::rename(&draft, &path).map(|()| file)

@@ -64,7 +64,11 @@ pub(crate) struct Controls {
 
 impl Controls {
     fn report(&self) -> Report {
-        Report { status: self.sidecar.status(), version: env!("CARGO_PKG_VERSION").to_owned(), listeners: self.listeners }
+        Report {
+            status: self.sidecar.status(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            listeners: self.listeners,
+        }
     }
 }
 
@@ -73,7 +77,9 @@ pub(crate) async fn listen(address: Option<SocketAddr>) -> anyhow::Result<TcpLis
         let usual = TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_PORT)).await;
         return Ok(if let Ok(usual) = usual { usual } else { TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await? });
     };
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another with --control"))
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}; choose another with --control"))
 }
 
 pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io::Result<()> {
@@ -89,7 +95,8 @@ pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io:
 }
 
 async fn demand_token(State(controls): State<Arc<Controls>>, request: Request, next: Next) -> Response {
-    let shown = request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
+    let shown =
+        request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
     // Comparing digests keeps the time taken from telling how much of a guess was right.
     let digest = |token: &[u8]| Digest::tagged("gcblock control token", token);
     match shown.is_some_and(|shown| digest(shown) == digest(controls.token.as_bytes())) {
@@ -105,5 +112,9 @@ async fn demand_local_host(request: Request, next: Next) -> Response {
         let name = authority.host().trim_matches(['[', ']']);
         name.eq_ignore_ascii_case("localhost") || name.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
     });
-    if is_local { next.run(request).await } else { failure(StatusCode::FORBIDDEN, "open this as localhost or 127.0.0.1") }
+    if is_local {
+        next.run(request).await
+    } else {
+        failure(StatusCode::FORBIDDEN, "open this as localhost or 127.0.0.1")
+    }
 }

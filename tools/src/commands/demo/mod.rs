@@ -111,7 +111,8 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
     };
 
     eprintln!("Killing {killed} members, the duty node among them, and restoring every block.");
-    let mut measured: Vec<_> = members.drain(..killed.into()).map(|it| measure(&it, true)).collect::<Result<_, _>>()?;
+    let mut measured: Vec<_> =
+        members.drain(..usize::from(killed)).map(|it| measure(&it, true)).collect::<Result<_, _>>()?;
     let (began, bar) = (Instant::now(), output::progress_bar("Restoring", heights.count()));
     let (mut restored, mut restored_bytes) = (0, 0);
     let compare = |height, block: bytes::Bytes| {
@@ -154,7 +155,11 @@ async fn wait_for_pruning(members: &mut [Member], heights: Heights) -> anyhow::R
             moved_at = Instant::now();
         } else if moved_at.elapsed() > PATIENCE {
             let status = slowest.client.report().await?.status;
-            bail!("the group is stuck: {}. {}", status.pruning_waits.unwrap_or(status.summary), status.warnings.join(" "));
+            bail!(
+                "the group is stuck: {}. {}",
+                status.pruning_waits.unwrap_or(status.summary),
+                status.warnings.join(" ")
+            );
         }
         tokio::time::sleep(Duration::from_millis(50)).await;
     }

@@ -45,7 +45,8 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
     let policy = args.policy.applied_to(usual)?;
     let id: String = client.call(&Call::Create { layout, policy }).await?;
     let log_tolerates = Quorum::of(seats.into()).tolerance();
-    let created = json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share });
+    let created =
+        json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share });
     output::report(json, &created, || {
         format!(
             "Founded the group {id:.8}, with {seats} seats. Each member will store {:.1}% of the compressed chain.\n\
@@ -80,7 +81,8 @@ pub(super) async fn report_joined(client: &Client, json: bool) -> anyhow::Result
     let me = group.members.iter().find(|member| member.id == report.status.id);
     let (level, seat) = (me.and_then(|me| me.level), me.and_then(|me| me.seat));
     output::report(json, &json!({ "id": group.id, "level": level, "seat": seat }), || {
-        let place = level.zip(seat).map(|(level, seat)| format!(", in seat {seat} of level {level}")).unwrap_or_default();
+        let place =
+            level.zip(seat).map(|(level, seat)| format!(", in seat {seat} of level {level}")).unwrap_or_default();
         let next = match group.vacant_seats {
             vacant if vacant > 0 && !group.archiving => format!("Archiving begins once {vacant} more have joined."),
             _ => "`gcblock status` shows how filling its share goes.".to_owned(),

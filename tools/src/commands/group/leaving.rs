@@ -39,7 +39,10 @@ pub(crate) struct RecoverArgs {
 pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     if args.cancel {
         client.call::<()>(&Call::Stay).await?;
-        ensure!(group_of(&client.report().await?)?.standing != "left", "this member has left already; join with a new ticket");
+        ensure!(
+            group_of(&client.report().await?)?.standing != "left",
+            "this member has left already; join with a new ticket"
+        );
         return output::report(json, &json!({ "left": false }), || "This member stays.".to_owned());
     }
     client.call::<()>(&Call::Leave { force: args.force }).await?;
@@ -59,24 +62,33 @@ pub(super) async fn recover(args: RecoverArgs, client: &Client, json: bool) -> a
     let find = |prefix: &String| -> anyhow::Result<MemberId> {
         let mut named = group.members.iter().filter(|member| member.id.starts_with(&prefix.trim().to_lowercase()));
         let member = named.next().filter(|_| named.next().is_none());
-        Ok(member.with_context(|| format!("{prefix:?} names no one member; see `gcblock group members`"))?.id.parse()?)
+        Ok(member
+            .with_context(|| format!("{prefix:?} names no one member; see `gcblock group members`"))?
+            .id
+            .parse()?)
     };
     let without = args.without.iter().map(find).collect::<Result<_, _>>()?;
     let awaited: Vec<MemberId> = client.call(&Call::Recover { without }).await?;
     if !awaited.is_empty() {
         let names: Vec<_> = awaited.iter().map(|id| format!("{id:.8}")).collect();
-        let text = format!("Agreed. The group recovers once these have run `gcblock group recover` too: {}.", names.join(", "));
+        let text = format!(
+            "Agreed. The group recovers once these have run `gcblock group recover` too: {}.",
+            names.join(", ")
+        );
         if !args.wait {
             let awaited: Vec<_> = awaited.iter().map(ToString::to_string).collect();
             return output::report(json, &json!({ "recovered": false, "waiting_for": awaited }), || text);
         }
         eprintln!("{text}");
     }
-    let moved_on = |report: &_| Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled));
+    let moved_on =
+        |report: &_| Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled));
     let after = client.watch(&[], moved_on).await?;
     let recovered = after.epoch > group.epoch;
     output::report(json, &json!({ "recovered": recovered, "waiting_for": [] }), || match recovered {
-        true => format!("The group has recovered, with {} members. Invite others to fill its seats.", after.members.len()),
+        true => {
+            format!("The group has recovered, with {} members. Invite others to fill its seats.", after.members.len())
+        }
         false => "Enough voters have come back, so the group needs no recovery.".to_owned(),
     })
 }

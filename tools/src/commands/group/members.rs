@@ -20,7 +20,10 @@ pub(super) async fn list(client: &Client, json: bool) -> anyhow::Result<()> {
         }
         for ban in &group.bans {
             let date = |ms| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_millis(ms));
-            let until = ban.until_ms.filter(|&ms| ms < 1 << 47).map_or("for good".to_owned(), |ms| format!("until {}", date(ms)));
+            let until = ban
+                .until_ms
+                .filter(|&ms| ms < 1 << 47)
+                .map_or("for good".to_owned(), |ms| format!("until {}", date(ms)));
             text += &format!("Banned: {:.8}, {until}, for {}.\n", ban.id, ban.offence);
         }
         text

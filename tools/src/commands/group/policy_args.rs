@@ -102,7 +102,8 @@ impl PolicyArgs {
         set(&mut policy.term, self.term);
         set(&mut policy.audit_every, self.audit_every);
         set(&mut policy.ban_term, self.ban_term);
-        let authority = |decider| if matches!(decider, Decider::Founder) { Authority::Founder } else { Authority::Quorum };
+        let authority =
+            |decider| if matches!(decider, Decider::Founder) { Authority::Founder } else { Authority::Quorum };
         set(&mut policy.authority, self.authority.map(authority));
         set(&mut policy.auto_reshape, self.auto_reshape);
         set(&mut policy.lose_domains, self.lose_domains);

@@ -38,7 +38,8 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
     let layout = tfr::plan(&args.layout.request_or(before.scheme.parse()?)?)?;
     let (scheme, seats, tolerates) = (layout.scheme().to_string(), layout.seats(), layout.tolerance());
     let cost: ReshapeCost = client.call(&Call::ReshapeCost { layout: layout.clone() }).await?;
-    let outcome = |done| json!({ "scheme": scheme, "seats": seats, "tolerates": tolerates, "cost": cost, "done": done });
+    let outcome =
+        |done| json!({ "scheme": scheme, "seats": seats, "tolerates": tolerates, "cost": cost, "done": done });
     let priced = format!("To {scheme} with {seats} seats, surviving any {tolerates}:\n{}", describe(&cost));
     if args.dry_run {
         return output::report(json, &outcome(false), || priced);
@@ -59,7 +60,9 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
         Ok((has_begun && archive.segments_to_move == 0 && archive.segments_to_repair == 0).then_some(()))
     };
     client.watch(&["reshaping"], is_done).await?;
-    output::report(json, &outcome(true), || format!("The group now has {seats} seats, and survives losing any {tolerates}."))
+    output::report(json, &outcome(true), || {
+        format!("The group now has {seats} seats, and survives losing any {tolerates}.")
+    })
 }
 
 fn describe(cost: &ReshapeCost) -> String {
@@ -91,8 +94,11 @@ pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::R
         policy = client.call::<Setup>(&Call::Setup).await?.policy.unwrap_or(policy);
     }
     let flags = flags_of(&policy);
-    let object: Map<_, _> = flags.iter().map(|(name, value)| ((*name).to_owned(), Value::from(value.as_str()))).collect();
-    output::report(json, &object, || output::table(flags.iter().map(|(name, value)| [(*name).to_owned(), value.clone()])))
+    let object: Map<_, _> =
+        flags.iter().map(|(name, value)| ((*name).to_owned(), Value::from(value.as_str()))).collect();
+    output::report(json, &object, || {
+        output::table(flags.iter().map(|(name, value)| [(*name).to_owned(), value.clone()]))
+    })
 }
 
 pub(super) async fn withdraw(client: &Client, json: bool) -> anyhow::Result<()> {
