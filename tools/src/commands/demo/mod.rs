@@ -83,6 +83,7 @@ impl DemoArgs {
 
 async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Result<Summary> {
     let (seats, killed, scheme) = (layout.seats(), layout.tolerance(), layout.scheme().to_string());
+    let share = layout.share();
     let heights = Heights::new(Height(0), input.height()).context("the chain is empty")?;
     let mut policy = Policy::default();
     policy.heartbeat = Duration::from_millis(100) * u32::from(seats.max(4));
@@ -104,7 +105,7 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
     let began = Instant::now();
     wait_for_pruning(&mut members, heights).await?;
     let archive_seconds = began.elapsed().as_secs_f64();
-    let raw_bytes = members[0].client.report().await?.status.archive.raw_bytes;
+    let archive = members[0].client.report().await?.status.archive;
     let measure = |member: &Member, killed| -> anyhow::Result<_> {
         let (stored_bytes, peak_memory_bytes) = (member.stored_bytes()?, member.peak_memory_bytes());
         Ok(MemberSummary { stored_bytes, prune_height: member.node.first_block().0, peak_memory_bytes, killed })
@@ -133,7 +134,9 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
         blocks: heights.count(),
         restored,
         restored_bytes,
-        raw_bytes,
+        raw_bytes: archive.raw_bytes,
+        packed_bytes: archive.packed_bytes,
+        share,
         stored_bytes: measured.iter().map(|member| member.stored_bytes).max().unwrap_or(0),
         archive_seconds,
         restore_seconds,

@@ -15,6 +15,9 @@ pub(super) struct Summary {
     pub(super) restored_bytes: u64,
     /// All that was archived: the chain, its spent outputs, and the blocks mined on top to close its last segment.
     pub(super) raw_bytes: u64,
+    /// The same after compression, and the part of it that the layout gives a member.
+    pub(super) packed_bytes: u64,
+    pub(super) share: f64,
     /// The largest member's data directory.
     pub(super) stored_bytes: u64,
     pub(super) archive_seconds: f64,

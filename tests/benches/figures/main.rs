@@ -1,0 +1,44 @@
+//! The figures of `docs/benchmarks.md` that need real sidecar processes. It prints Markdown, and needs Linux.
+//!
+//! `cargo build --release && cargo bench --bench figures -- [PART]...`
+
+mod archiving;
+mod beside_core;
+mod client;
+mod long_log;
+mod meter;
+mod reading;
+mod report;
+mod scale;
+mod sealing;
+
+use std::process::ExitCode;
+
+/// These run when no part is named.
+const PARTS: &[(&str, fn())] = &[
+    ("demo", archiving::demos),
+    ("sealing", sealing::run),
+    ("reading", reading::run),
+    ("core", beside_core::run),
+    ("scale", scale::run),
+];
+
+/// These take many minutes, or much disk.
+const LONG_PARTS: &[(&str, fn())] =
+    &[("growth", archiving::growth), ("crowd", archiving::crowd), ("idle", scale::idle)];
+
+fn main() -> ExitCode {
+    // Cargo passes flags of its own.
+    let named: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let all = || PARTS.iter().chain(LONG_PARTS);
+    if let Some(unknown) = named.iter().find(|name| *name != "all" && !all().any(|(part, _)| part == name)) {
+        let parts: Vec<_> = all().map(|(part, _)| *part).collect();
+        eprintln!("there is no part {unknown:?}; name some of {}, or all", parts.join(", "));
+        return ExitCode::from(2);
+    }
+    let is_named = |part: &str| named.iter().any(|name| name == "all" || name == part);
+    let parts =
+        all().enumerate().filter(|(index, (part, _))| is_named(part) || named.is_empty() && *index < PARTS.len());
+    parts.for_each(|(_, (_, run))| run());
+    ExitCode::SUCCESS
+}
