@@ -1,6 +1,7 @@
 //! Who is in a group and what it has agreed. No network, disk or clock: time and randomness are passed in.
 
 pub mod cluster;
+pub mod files;
 pub mod matrix;
 pub mod text;
 

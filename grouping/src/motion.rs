@@ -32,6 +32,7 @@ pub enum Motion {
     RaiseFormat(u16),
     /// Alone in its entry, under a recovery certificate: these become the voters, with these keys.
     Recover(BTreeMap<MemberId, PublicKey>),
+    File(Box<Signed<crate::files::FileStatement>>),
 }
 
 /// A matter of opinion, which voters settle by endorsing it. Each names the state that it changes, so none fits twice.

@@ -97,6 +97,7 @@ impl Session {
                 entries.map(Reply::Entries).map_err(|_| Refusal::Missing)
             }
             GroupRequest::Slices { manifest, wants, urgent } => self.serve_slices(manifest, wants, urgent).await,
+            GroupRequest::File(_) => Err(Refusal::Malformed),
             GroupRequest::Headers(extent) => self.serve_headers(extent).await,
             GroupRequest::Draft(job) => self.draft(job).await.map(|(manifest, own)| Reply::Drafted(manifest, own)),
             GroupRequest::Attest { manifest, author, check } => {

@@ -6,13 +6,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use grouping::files::{MAX_FILE_LEN, STRIPE_LEN, UploadId};
 use grouping::{
     Application, Attestation, Backing, Certified, Epoch, Genesis, GroupId, LogHeight, MemberId, Message, Pass,
     PublicKey, Receipt, Resolution, Signable, Signature, Signed, at_most,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tfr::{Digest, Extent, FragmentNo, Height, Manifest, RecordKind, SegmentId};
+use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Manifest, RecordKind, SegmentId};
 
 use crate::Lane;
 
@@ -24,6 +25,7 @@ pub(crate) const MAX_LOG_MESSAGES: usize = 64;
 pub(crate) const MAX_ADDRESSES: usize = 8;
 pub(crate) const MAX_ADDRESS_LEN: usize = 256;
 pub(crate) const MAX_SUSPECTS: usize = 16;
+const MAX_STRIPES: usize = (MAX_FILE_LEN / STRIPE_LEN) as usize;
 
 pub fn encode(message: &impl Serialize) -> Bytes {
     postcard::to_extend(message, vec![VERSION]).expect("our types have known lengths, so they serialize").into()
@@ -83,6 +85,25 @@ pub enum GroupRequest {
         author: Attestation,
         check: bool,
     },
+    File(FileRequest),
+}
+
+/// About members' files. Their slices are asked for like any others.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum FileRequest {
+    Room,
+    /// Keep this whole fragment. The reply comes once it is on disk.
+    Store {
+        manifest: Arc<Manifest>,
+        fragment: FragmentNo,
+        slices: Bytes,
+    },
+    Manifest {
+        upload: UploadId,
+        stripe: u32,
+    },
+    Holdings(UploadId),
 }
 
 impl GroupRequest {
@@ -90,6 +111,8 @@ impl GroupRequest {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
+            Self::File(FileRequest::Store { .. }) => Lane::Bulk,
+            Self::File(_) => Lane::Control,
         }
     }
 }
@@ -113,6 +136,11 @@ pub enum Reply {
     Headers(Bytes),
     Drafted(Arc<Manifest>, Attestation),
     Attested(Attestation),
+    /// The bytes of file fragments that the replier can take.
+    Room(u64),
+    Manifest(Arc<Manifest>),
+    /// The replier's log height, and what it holds of each stripe.
+    Holdings(LogHeight, #[serde(deserialize_with = "at_most::<_, _, MAX_STRIPES>")] Vec<FragmentSet>),
 }
 
 /// Why a request was not carried out.
@@ -142,6 +170,10 @@ pub enum Refusal {
     /// The replier's own words.
     #[error("{}", plain(.0))]
     Because(String),
+    #[error("the file's rules do not allow that")]
+    Denied,
+    #[error("it has no room for files")]
+    Full,
 }
 
 /// A peer's text, made fit for a terminal or a log line.

@@ -67,6 +67,7 @@ impl Group {
             seated_at: LogHeight(0),
             archiving: false,
             catalog: Catalog::default(),
+            shelf: Arc::default(),
         };
         group.check_seats(&genesis.layout)?;
         group.check_profile(&genesis.profile)?;
@@ -130,6 +131,10 @@ impl Group {
             Motion::Convict(evidence) => self.convict(evidence, scrutiny),
             Motion::RaiseFormat(level) => self.raise_format(*level),
             Motion::Recover(survivors) => self.recover(survivors),
+            Motion::File(statement) => {
+                scrutiny.genuine(statement)?;
+                self.shelf.after(self, statement).map(|shelf| self.shelf = Arc::new(shelf))
+            }
         }?;
         self.fill_vacant_duty();
         let shape = self.current_shape();

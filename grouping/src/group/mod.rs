@@ -19,6 +19,7 @@ pub use certificate::Trust;
 pub(crate) use fold::Scrutiny;
 pub use objection::Objection;
 
+use crate::files::Shelf;
 use crate::{
     Catalog, Epoch, GroupId, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Segment, Shape, Standing,
     Timestamp,
@@ -50,6 +51,7 @@ pub struct Group {
     /// Whether level 0 has ever been full of voters.
     archiving: bool,
     catalog: Catalog,
+    shelf: Arc<Shelf>,
 }
 
 impl Group {
@@ -97,6 +99,10 @@ impl Group {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    pub fn shelf(&self) -> &Shelf {
+        &self.shelf
     }
 
     /// Whether sealing has been allowed to begin.

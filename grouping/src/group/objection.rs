@@ -64,4 +64,6 @@ pub enum Objection {
     WeakRecovery,
     #[error("{0}")]
     Domains(String),
+    #[error(transparent)]
+    File(#[from] crate::files::FileObjection),
 }

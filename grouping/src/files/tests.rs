@@ -1,0 +1,1 @@
+//! Deeds and placement, on groups built in memory.
