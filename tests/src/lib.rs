@@ -3,4 +3,5 @@
 pub mod core;
 pub mod miner;
 pub mod sidecar;
+pub mod sim;
 pub mod site;

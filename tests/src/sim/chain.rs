@@ -1,0 +1,124 @@
+//! A toy chain, and a node that holds and prunes it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use overlay::{Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
+
+use super::machine::Process;
+
+/// A node keeps this many of its newest blocks, whatever it is told. No reorganisation goes deeper.
+pub(super) const KEPT: u32 = 12;
+
+#[derive(Clone)]
+pub(super) struct Block {
+    pub(super) hash: BlockHash,
+    header: Header,
+    bytes: Bytes,
+}
+
+impl Block {
+    pub(super) fn record(&self, kind: RecordKind) -> Bytes {
+        if kind == RecordKind::Block { self.bytes.clone() } else { self.bytes.slice(HEADER_LEN..) }
+    }
+}
+
+/// The best chain, which every node follows as far as it has got.
+#[derive(Default)]
+pub(super) struct Branch(pub(super) Vec<Block>);
+
+fn hash_of(header: &Header) -> BlockHash {
+    BlockHash(Digest::tagged("header", header))
+}
+
+impl Branch {
+    pub(super) fn mine(&mut self, noise: [u8; 32]) {
+        let body = noise.repeat(1 + usize::from(noise[0] % 8));
+        let mut header = [0; HEADER_LEN];
+        header[..32].copy_from_slice(&self.0.last().map_or([0; 32], |parent| parent.hash.0.0));
+        header[32..64].copy_from_slice(&Digest::tagged("body", &body).0);
+        self.0.push(Block { hash: hash_of(&header), header, bytes: [&header[..], &body].concat().into() });
+    }
+
+    pub(super) fn height(&self) -> u32 {
+        self.0.len() as u32 - 1
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct NodeState {
+    pub(super) first_block: u32,
+    /// How far a node that is still syncing has got.
+    pub(super) synced_to: Option<u32>,
+    pub(super) is_down: bool,
+}
+
+pub(super) struct Node(pub(super) Arc<Process>);
+
+impl Node {
+    /// The node's state and height.
+    fn state(&self) -> Result<(NodeState, u32), ChainError> {
+        let state = *self.0.machine.node.lock();
+        if state.is_down || !self.0.is_alive() {
+            return Err(ChainError::Unavailable("the node is down".to_owned()));
+        }
+        Ok((state, state.synced_to.unwrap_or(u32::MAX).min(self.0.world.chain.lock().height())))
+    }
+}
+
+#[async_trait]
+impl Chain for Node {
+    async fn info(&self) -> Result<NodeInfo, ChainError> {
+        let (state, height) = self.state()?;
+        Ok(NodeInfo {
+            chain: "toy".to_owned(),
+            height: Height(height),
+            first_block: Height(state.first_block),
+            prune_mode: PruneMode::Manual,
+            syncing: state.synced_to.is_some(),
+            disk_bytes: 0,
+        })
+    }
+
+    async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {
+        let (_, height) = self.state()?;
+        let chain = self.0.world.chain.lock();
+        Ok((heights.last().0 <= height).then(|| heights.iter().map(|it| chain.0[it.0 as usize].header).collect()))
+    }
+
+    async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError> {
+        let (state, height) = self.state()?;
+        let chain = self.0.world.chain.lock();
+        let held = &chain.0[state.first_block as usize..=height as usize];
+        Ok(held.iter().find(|held| held.hash == block).map(|block| block.record(kind)))
+    }
+
+    async fn prune(&self, up_to: Height) -> Result<(), ChainError> {
+        let (state, height) = self.state()?;
+        if let Some(asked) = Heights::new(Height(state.first_block), up_to) {
+            self.0.world.check_pruning(&self.0.machine, asked);
+        }
+        let first_block = (up_to.0 + 1).min((height + 1).saturating_sub(KEPT));
+        self.0.machine.node.lock().first_block = first_block.max(state.first_block);
+        Ok(())
+    }
+
+    async fn set_downloading(&self, _: bool) -> Result<(), ChainError> {
+        self.state().map(drop)
+    }
+
+    fn link(&self, header: &Header) -> Link {
+        Link { hash: hash_of(header), parent: BlockHash(Digest(*header.first_chunk().expect("a header has 80 bytes"))) }
+    }
+
+    fn check_block(&self, _: &str, _: Height, header: &Header, block: &[u8]) -> Result<(), String> {
+        let body = block.strip_prefix(header).filter(|body| Digest::tagged("body", body).0 == header[32..64]);
+        body.map(drop).ok_or_else(|| "it is not its header's block".to_owned())
+    }
+
+    fn check_spent(&self, spent: &[u8]) -> Result<(), String> {
+        if spent.len().is_multiple_of(32) { Ok(()) } else { Err("they are cut short".to_owned()) }
+    }
+}

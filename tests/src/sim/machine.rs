@@ -1,0 +1,181 @@
+//! One operator's machine, and the sidecar processes that live and die on it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+
+use futures::FutureExt as _;
+use grouping::{MemberId, SecretKey, Timestamp};
+use overlay::{Host, Incoming, Parts, Settings, Sidecar};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+use tracing::Instrument as _;
+
+use super::chain::{Node, NodeState};
+use super::cheats::Cheat;
+use super::disk::{DiskState, SimulatedDisk};
+use super::network::Link;
+use super::world::World;
+use super::{Promise, Sabotage};
+
+const FIRST_MOMENT: Timestamp = Timestamp(1_800_000_000_000);
+
+pub(super) struct Machine {
+    pub(super) index: usize,
+    pub(super) id: MemberId,
+    pub(super) identity: SecretKey,
+    pub(super) disk: Mutex<DiskState>,
+    pub(super) node: Mutex<NodeState>,
+    pub(super) clock_skew_ms: AtomicI64,
+    pub(super) cheat: Mutex<Option<Cheat>>,
+    /// It will never come back, or its operator has asked to leave.
+    pub(super) is_gone: AtomicBool,
+    pub(super) is_leaving: AtomicBool,
+    running: Mutex<Option<Running>>,
+}
+
+struct Running {
+    process: Arc<Process>,
+    sidecar: Sidecar,
+    inbox: mpsc::Sender<Incoming>,
+    task: AbortHandle,
+}
+
+/// One life of a sidecar. Once it is dead, its disk, network and node all fail, so its last steps have no effect.
+pub(super) struct Process {
+    pub(super) world: Arc<World>,
+    pub(super) machine: Arc<Machine>,
+    is_alive: AtomicBool,
+}
+
+impl Process {
+    pub(super) fn is_alive(&self) -> bool {
+        self.is_alive.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn die(&self) {
+        if self.is_alive.swap(false, Ordering::Relaxed) {
+            self.world.note("crashes", Some(&self.machine));
+            self.world.ledger.lock().forget_witness(self.machine.id);
+            let mut disk = self.machine.disk.lock();
+            disk.fuse = None;
+            if self.world.percent(50) {
+                disk.lose_power();
+            }
+            if self.world.sabotage == Some(Sabotage::UnsyncedVotes) {
+                disk.table.retain(|key, _| key[0] != b'n');
+            }
+            self.machine.running.lock().iter().for_each(|running| running.task.abort());
+        }
+    }
+}
+
+impl Host for Process {
+    fn wall_clock(&self) -> Timestamp {
+        let skew = self.machine.clock_skew_ms.load(Ordering::Relaxed);
+        Timestamp(FIRST_MOMENT.plus(self.world.now()).0.saturating_add_signed(skew))
+    }
+
+    fn random_bytes(&self) -> [u8; 32] {
+        self.world.random_bytes()
+    }
+
+    fn threads(&self) -> usize {
+        0
+    }
+
+    fn node_free_bytes(&self) -> Option<u64> {
+        None
+    }
+}
+
+impl Machine {
+    pub(super) fn set_up(world: &Arc<World>, node: NodeState) -> Arc<Self> {
+        let identity = SecretKey::from_seed(world.random_bytes());
+        let machine = world.add(|index| {
+            let (disk, clock_skew_ms, cheat, is_gone, is_leaving, running) = Default::default();
+            let (id, node) = (identity.id(), Mutex::new(node));
+            Arc::new(Self { index, id, identity, disk, node, clock_skew_ms, cheat, is_gone, is_leaving, running })
+        });
+        machine.start(world);
+        machine
+    }
+
+    /// Does nothing if a sidecar is running, or the machine is gone.
+    pub(super) fn start(self: &Arc<Self>, world: &Arc<World>) {
+        if self.sidecar().is_some() || self.is_gone() {
+            return;
+        }
+        let process = Arc::new(Process { world: world.clone(), machine: self.clone(), is_alive: true.into() });
+        let mut settings = Settings::default();
+        settings.min_margin = (world.sabotage == Some(Sabotage::ThinMargin)).then_some(1);
+        let parts = Parts {
+            identity: self.identity.clone(),
+            settings,
+            disk: Arc::new(SimulatedDisk(process.clone())),
+            chain: Arc::new(Node(process.clone())),
+            transport: Arc::new(Link(process.clone())),
+            host: process.clone(),
+        };
+        let sidecar = match Sidecar::open(parts) {
+            Ok(sidecar) => sidecar,
+            Err(error) => {
+                let is_excused = !process.is_alive() || self.disk.lock().is_full;
+                return world
+                    .demand(is_excused, Promise::KeepsRunning, || format!("{:?} cannot start: {error}", self.id));
+            }
+        };
+        let (inbox, requests) = mpsc::channel(1024);
+        let (worker, life) = (sidecar.clone(), process.clone());
+        let run = async move {
+            let outcome = std::panic::AssertUnwindSafe(worker.run(requests)).catch_unwind().await;
+            let why = || format!("{:?} stopped: {:?}", life.machine.id, outcome.map_err(|_| "it panicked"));
+            life.world.demand(!life.is_alive(), Promise::KeepsRunning, why);
+        };
+        let task = tokio::spawn(run.instrument(tracing::info_span!("member", id = ?self.id))).abort_handle();
+        *self.running.lock() = Some(Running { process, sidecar, inbox, task });
+    }
+
+    pub(super) fn crash(&self) {
+        let process = self.running.lock().as_ref().map(|running| running.process.clone());
+        process.iter().for_each(|process| process.die());
+    }
+
+    /// At the end of a run.
+    pub(super) fn stop(&self) {
+        if let Some(running) = self.running.lock().take() {
+            running.process.is_alive.store(false, Ordering::Relaxed);
+            running.task.abort();
+        }
+    }
+
+    pub(super) fn sidecar(&self) -> Option<Sidecar> {
+        self.running.lock().as_ref().filter(|it| it.process.is_alive()).map(|running| running.sidecar.clone())
+    }
+
+    pub(super) fn inbox(&self) -> Option<mpsc::Sender<Incoming>> {
+        self.running.lock().as_ref().filter(|it| it.process.is_alive()).map(|running| running.inbox.clone())
+    }
+
+    pub(super) fn cheat(&self) -> Option<Cheat> {
+        *self.cheat.lock()
+    }
+
+    pub(super) fn is_gone(&self) -> bool {
+        self.is_gone.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Ordering::Relaxed)
+    }
+
+    /// Whether its fragments are there for others, now or once it is back.
+    pub(super) fn serves(&self) -> bool {
+        !self.is_gone() && !matches!(self.cheat(), Some(Cheat::Lies | Cheat::Withholds))
+    }
+
+    /// The voting key on its disk.
+    pub(super) fn vote_key(&self) -> Option<SecretKey> {
+        self.disk.lock().table.get(&b"rvote key"[..]).and_then(|value| Some(SecretKey::from_seed(*value.last_chunk()?)))
+    }
+}

@@ -1,0 +1,67 @@
+//! A deterministic simulator. Real sidecars run on virtual time, over a simulated network, disks, clocks and nodes.
+//!
+//! A seed picks a group and a storm of faults. The faults then heal, and the group must become whole again.
+//! The checkers see only disks, nodes and messages, never a sidecar's own opinion of itself.
+
+mod chain;
+mod cheats;
+mod checks;
+mod disk;
+mod healing;
+mod machine;
+mod network;
+mod storm;
+mod world;
+
+use std::collections::BTreeMap;
+
+use tfr::Digest;
+
+/// A safety rule to break on purpose, to show that the checkers can fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// Rule 1: sidecars prune at a margin of 1, whatever the group's tolerance.
+    ThinMargin,
+    /// Rule 4: old fragments go as soon as a reshape is logged.
+    OldBeforeNew,
+    /// Rule 5: a crash forgets the votes that were noted before it.
+    UnsyncedVotes,
+    /// Rule 6: an honest member signs slices that it has not proven.
+    UnprovenSlices,
+}
+
+/// The promise that a run broke.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Promise {
+    OneLog,
+    PrunesByRuleOne,
+    NothingLost,
+    RightBytes,
+    NoHonestBan,
+    CheatsBanned,
+    /// Every member seated, every block sealed and pruned, and the full margin back.
+    WholeAgain,
+    KeepsRunning,
+}
+
+/// What a run did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub members: usize,
+    /// How often each kind of fault and of event occurred.
+    pub counts: BTreeMap<&'static str, u64>,
+    /// A digest of every message and its time. Equal runs have equal traces.
+    pub trace: Digest,
+    pub broken: Option<(Promise, String)>,
+}
+
+/// Runs one seed. With `members`, the group has that many instead of the number that the seed picks.
+pub fn simulate(seed: u64, members: Option<usize>, sabotage: Option<Sabotage>) -> Run {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.expect("a runtime without I/O starts").block_on(async {
+        let world = world::World::new(seed, sabotage);
+        let members = members.unwrap_or_else(|| storm::pick_size(&world));
+        storm::live_through(&world, members).await;
+        world.finish(members)
+    })
+}

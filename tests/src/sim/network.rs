@@ -1,0 +1,90 @@
+//! A network that delays, drops, repeats and splits.
+
+use std::collections::BTreeSet;
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use grouping::MemberId;
+use overlay::{Access, Incoming, Lane, Transport, TransportError};
+use tokio::sync::oneshot;
+
+use super::machine::{Machine, Process};
+use super::world::World;
+
+#[derive(Clone, Default)]
+pub(super) struct Weather {
+    pub(super) extra_delay_ms: usize,
+    /// In percent.
+    pub(super) loss: usize,
+    pub(super) repeats: usize,
+    /// The machines on the far side of a partition.
+    pub(super) cut_off: BTreeSet<usize>,
+}
+
+impl World {
+    /// Takes a message's time, and says whether it arrives.
+    async fn carry(&self, from: &Machine, to: &Machine, len: usize) -> bool {
+        let (longest, loss, is_cut) = {
+            let weather = self.weather.lock();
+            let is_cut = weather.cut_off.contains(&from.index) != weather.cut_off.contains(&to.index);
+            (50 + weather.extra_delay_ms, weather.loss, is_cut)
+        };
+        let is_lost = is_cut || self.percent(loss);
+        tokio::time::sleep(Duration::from_millis(self.within(1..longest) as u64)).await;
+        self.count(if is_lost { "messages lost" } else { "messages" });
+        self.add_to_trace(from.index, to.index, len);
+        !is_lost
+    }
+
+    async fn deliver(&self, from: &Machine, to: &Machine, bytes: Bytes) -> Result<Bytes, TransportError> {
+        if !self.carry(from, to, bytes.len()).await {
+            return pending().await;
+        }
+        let refused = || TransportError::Unreachable("connection refused".to_owned());
+        let (reply, answer) = oneshot::channel();
+        let incoming = Incoming { from: from.id, ip: None, bytes: self.on_arrival(to, &bytes), reply };
+        to.inbox().ok_or_else(refused)?.try_send(incoming).map_err(|_| refused())?;
+        let answer = answer.await.map_err(|_| refused())?;
+        let Some(answer) = self.on_reply(to, from, &bytes, answer) else { return pending().await };
+        if !self.carry(to, from, answer.len()).await {
+            return pending().await;
+        }
+        self.ledger.lock().see_answer(to.id, from.id, self.now());
+        Ok(answer)
+    }
+}
+
+pub(super) struct Link(pub(super) Arc<Process>);
+
+#[async_trait]
+impl Transport for Link {
+    async fn request(&self, to: MemberId, _: Lane, bytes: Bytes, timeout: Duration) -> Result<Bytes, TransportError> {
+        let (world, from) = (&self.0.world, &self.0.machine);
+        let to = world.machine(to).filter(|_| self.0.is_alive());
+        let to = to.ok_or_else(|| TransportError::Unreachable("no route".to_owned()))?;
+        let mut versions = world.on_request(from, &to, bytes).into_iter();
+        let Some(bytes) = versions.next() else { return Err(TransportError::TimedOut) };
+        let repeats = world.weather.lock().repeats;
+        for extra in versions.chain(world.percent(repeats).then(|| bytes.clone())) {
+            let (world, from, to) = (world.clone(), from.clone(), to.clone());
+            world.count("messages repeated");
+            tokio::spawn(async move { tokio::time::timeout(timeout, world.deliver(&from, &to, extra)).await.is_ok() });
+        }
+        tokio::time::timeout(timeout, world.deliver(from, &to, bytes)).await.unwrap_or(Err(TransportError::TimedOut))
+    }
+
+    fn learn(&self, _: MemberId, _: &[String]) {}
+
+    fn set_access(&self, _: Access) {}
+
+    fn addresses(&self) -> Vec<String> {
+        vec![format!("/memory/{}", self.0.machine.index)]
+    }
+
+    fn reached(&self) -> String {
+        "in memory".to_owned()
+    }
+}

@@ -1,0 +1,114 @@
+//! Everything in one simulated run.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt as _, SeedableRng as _};
+use tfr::Digest;
+use tokio::time::Instant;
+
+use super::chain::Branch;
+use super::checks::Ledger;
+use super::machine::Machine;
+use super::network::Weather;
+use super::{Promise, Run, Sabotage};
+
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
+
+pub(super) struct World {
+    pub(super) sabotage: Option<Sabotage>,
+    pub(super) chain: Mutex<Branch>,
+    pub(super) weather: Mutex<Weather>,
+    pub(super) ledger: Mutex<Ledger>,
+    machines: Mutex<Vec<Arc<Machine>>>,
+    dice: Mutex<Xoshiro256PlusPlus>,
+    began: Instant,
+    counts: Mutex<BTreeMap<&'static str, u64>>,
+    trace: Mutex<Digest>,
+    broken: Mutex<Option<(Promise, String)>>,
+}
+
+impl World {
+    pub(super) fn new(seed: u64, sabotage: Option<Sabotage>) -> Arc<Self> {
+        let (chain, weather, ledger, machines, counts, trace, broken) = Default::default();
+        let (dice, began) = (Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed)), Instant::now());
+        Arc::new(Self { sabotage, chain, weather, ledger, machines, dice, began, counts, trace, broken })
+    }
+
+    pub(super) fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub(super) fn within(&self, range: Range<usize>) -> usize {
+        self.dice.lock().random_range(range)
+    }
+
+    pub(super) fn percent(&self, chance: usize) -> bool {
+        chance > 0 && self.within(0..100) < chance
+    }
+
+    pub(super) fn seconds(&self, range: Range<usize>) -> Duration {
+        Duration::from_millis(self.within(range.start * 1000..range.end * 1000) as u64)
+    }
+
+    pub(super) fn random_bytes(&self) -> [u8; 32] {
+        self.dice.lock().random()
+    }
+
+    pub(super) fn pick<T>(&self, items: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut items: Vec<_> = items.into_iter().collect();
+        (!items.is_empty()).then(|| items.swap_remove(self.within(0..items.len())))
+    }
+
+    pub(super) fn add(&self, make: impl FnOnce(usize) -> Arc<Machine>) -> Arc<Machine> {
+        let machine = make(self.machines().len());
+        self.machines.lock().push(machine.clone());
+        machine
+    }
+
+    pub(super) fn machines(&self) -> Vec<Arc<Machine>> {
+        self.machines.lock().clone()
+    }
+
+    pub(super) fn machine(&self, id: grouping::MemberId) -> Option<Arc<Machine>> {
+        self.machines.lock().iter().find(|machine| machine.id == id).cloned()
+    }
+
+    pub(super) fn count(&self, what: &'static str) {
+        *self.counts.lock().entry(what).or_default() += 1;
+    }
+
+    /// Counts an event, and logs it for whoever replays the seed.
+    pub(super) fn note(&self, what: &'static str, machine: Option<&Machine>) {
+        tracing::info!(at = ?self.now(), member = ?machine.map(|machine| machine.id), "{what}");
+        self.count(what);
+    }
+
+    pub(super) fn add_to_trace(&self, from: usize, to: usize, len: usize) {
+        let mut trace = self.trace.lock();
+        *trace = Digest::of("trace", &(*trace, self.now(), from, to, len));
+    }
+
+    /// Only the first broken promise is kept, since the rest may follow from it.
+    pub(super) fn demand(&self, holds: bool, promise: Promise, why: impl FnOnce() -> String) {
+        if !holds && !self.is_broken() {
+            *self.broken.lock() = Some((promise, format!("at {:?}: {}", self.now(), why())));
+        }
+    }
+
+    pub(super) fn is_broken(&self) -> bool {
+        self.broken.lock().is_some()
+    }
+
+    pub(super) fn finish(&self, members: usize) -> Run {
+        // Machines and the world refer to each other, and a long campaign must not keep them all.
+        std::mem::take(&mut *self.machines.lock()).iter().for_each(|machine| machine.stop());
+        let mut counts = self.counts.lock().clone();
+        counts.insert("virtual seconds", self.now().as_secs());
+        Run { members, counts, trace: *self.trace.lock(), broken: self.broken.lock().clone() }
+    }
+}
