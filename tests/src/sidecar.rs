@@ -1,6 +1,7 @@
 //! A real `gcblock run` process, driven through the command line as an operator would.
 
 use std::fs::{self, File};
+use std::os::unix::process::CommandExt as _;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
@@ -39,6 +40,8 @@ pub struct Sidecar {
     datadir: PathBuf,
     /// The flags of `run`. A change takes effect at the next start.
     pub flags: Vec<String>,
+    /// The group ID that it runs under from its next start, if not ours.
+    pub unix_group: Option<u32>,
     process: Option<Child>,
 }
 
@@ -54,7 +57,7 @@ impl Sidecar {
                 flags.extend([flag.to_owned(), value]);
             }
         }
-        let mut sidecar = Self { datadir, flags, process: None };
+        let mut sidecar = Self { datadir, flags, unix_group: None, process: None };
         sidecar.restart();
         sidecar
     }
@@ -76,6 +79,9 @@ impl Sidecar {
         let log = File::options().create(true).append(true).open(self.log_path()).expect("the log opens");
         let mut run = self.command(&["run", "--exit-with-stdin"]);
         let run = run.args(&self.flags).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log);
+        if let Some(group) = self.unix_group {
+            run.gid(group);
+        }
         self.process = Some(run.spawn().expect("gcblock starts"));
     }
 

@@ -1,1 +1,112 @@
-//! The store on a real disk.
+//! The store on a real disk: its stored bytes, and what it makes of a crash's leftovers.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tfr::{
+    BlockHash, BodyBuilder, Code, Codec, Digest, Encoded, Extent, FragmentNo, FragmentSet, Height, Heights, LayoutId,
+    Record, RecordKind,
+};
+
+use super::*;
+use crate::wire::Want;
+
+fn open(root: &Path) -> Store {
+    Store::open(Arc::new(DataDir::open(root).unwrap().0), None).unwrap()
+}
+
+fn code() -> Code {
+    Code::reed_solomon(2, 1).unwrap()
+}
+
+fn segment() -> Encoded {
+    let mut body = BodyBuilder::new(Codec::NONE);
+    body.push(Record::pack(b"abcdefgh", Codec::NONE)).unwrap();
+    let (parent_hash, last_hash) = (BlockHash(Digest([1; 32])), BlockHash(Digest([2; 32])));
+    let extent = Extent { kind: RecordKind::Block, heights: Heights::single(Height(7)), parent_hash, last_hash };
+    Encoded::with_slice_size(body.finish(extent).unwrap(), LayoutId(0), &code(), 2, 0)
+}
+
+fn set(numbers: &[u16]) -> FragmentSet {
+    numbers.iter().copied().map(FragmentNo).collect()
+}
+
+fn add(store: &Store, numbers: &[u16]) -> std::io::Result<()> {
+    let segment = segment();
+    store.packs.add(segment.manifest(), &code(), Stage::Sealed, set(numbers), |no| Some(Fragment::of(&segment, no)))
+}
+
+fn files(folder: PathBuf) -> Vec<PathBuf> {
+    folder.read_dir().unwrap().map(|file| file.unwrap().path()).collect()
+}
+
+#[test]
+fn packs_headers_and_keys_keep_their_bytes() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path());
+    add(&store, &[0, 2]).unwrap();
+    let pack = &files(root.path().join(FRAGMENTS))[0];
+    assert_eq!(pack.file_name().unwrap(), "GOLDEN_NAME");
+    assert_eq!(hex::encode(fs::read(pack).unwrap()), "GOLDEN_PACK");
+
+    store.headers.write(&segment().manifest().extent, &[[9; 80]]).unwrap();
+    let headers = root.path().join(format!("headers/0000000007-{}.headers", "02".repeat(32)));
+    assert_eq!(fs::read(headers).unwrap(), [&[1][..], &[9; 80]].concat());
+    assert_eq!(fs::read(root.path().join("version")).unwrap(), b"1\n");
+    assert_eq!(identity_text(&grouping::SecretKey::from_seed([3; 32])), "GOLDEN_KEY");
+}
+
+#[test]
+fn any_changed_or_missing_byte_of_a_pack_is_found_and_never_served() {
+    let (root, segment) = (tempfile::tempdir().unwrap(), segment());
+    let (manifest, disk) = (segment.manifest(), Arc::new(DataDir::open(root.path()).unwrap().0));
+    add(&Store::open(disk.clone(), None).unwrap(), &[0, 2]).unwrap();
+    let pack = &files(root.path().join(FRAGMENTS))[0];
+    let sound = fs::read(pack).unwrap();
+    let flipped = |at: usize| [&sound[..at], &[sound[at] ^ 1], &sound[at + 1..]].concat();
+    for damaged in (0..sound.len()).flat_map(|at| [flipped(at), sound[..at].to_vec()]) {
+        fs::write(pack, damaged).unwrap();
+        let packs = Store::open(disk.clone(), None).unwrap().packs;
+        assert!(!packs.verify(manifest, &code()).is_empty());
+        assert_ne!(packs.held(manifest.digest()), set(&[0, 2]));
+        for fragment in set(&[0, 2]).iter() {
+            let served = packs.piece(manifest, manifest.digest(), &Want { fragment, rows: 0..2 });
+            assert!(served.is_none_or(|(piece, _)| piece.slices == segment.slices(fragment, 0..2)));
+        }
+    }
+}
+
+#[test]
+fn a_crash_in_the_middle_of_growing_a_pack_loses_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    add(&open(root.path()), &[0]).unwrap();
+    let smaller = files(root.path().join(FRAGMENTS)).remove(0);
+    let bytes = fs::read(&smaller).unwrap();
+    add(&open(root.path()), &[2]).unwrap();
+    fs::write(&smaller, bytes).unwrap();
+    fs::write(root.path().join("scratch/0"), b"half a pack").unwrap();
+
+    assert_eq!(open(root.path()).packs.held(segment().manifest().digest()), set(&[0, 2]));
+    assert_eq!((files(root.path().join(FRAGMENTS)).len(), files(root.path().join("scratch")).len()), (1, 0));
+}
+
+#[test]
+fn a_write_without_room_leaves_the_old_pack() {
+    let root = tempfile::tempdir().unwrap();
+    add(&open(root.path()), &[0]).unwrap();
+    let store = Store::open(Arc::new(DataDir::open(root.path()).unwrap().0), Some(1)).unwrap();
+    assert_eq!(add(&store, &[0, 1, 2, 3, 4, 5]).unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    assert!(store.packs.verify(segment().manifest(), &code()).is_empty());
+    assert_eq!(store.packs.held(segment().manifest().digest()), set(&[0]));
+}
+
+#[test]
+fn a_forgotten_log_takes_its_voting_key_along() {
+    let root = tempfile::tempdir().unwrap();
+    let table = open(root.path()).table;
+    table.forget_log([1; 32]).unwrap();
+    table.put(Name::Wishes, &7u8).unwrap();
+    table.forget_log([2; 32]).unwrap();
+    assert_eq!((table.get(Name::VoteKey).unwrap(), table.get::<u8>(Name::Wishes).unwrap()), (Some([2u8; 32]), None));
+}

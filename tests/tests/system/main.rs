@@ -2,7 +2,11 @@
 
 #![cfg(test)]
 
+mod archiving;
+mod bad_input;
+mod churn;
 mod gateway;
 mod gateway_clients;
 mod gateway_site;
+mod ordeals;
 mod wallets;

@@ -1,0 +1,131 @@
+//! The main job: archive, prune, and get any block back.
+
+use std::os::unix::fs::PermissionsExt as _;
+
+use bridge_bitcoin::stand_in::StandInChain;
+use gcblock_tests::site::Site;
+use overlay::PruneMode;
+use tfr::Height;
+
+#[test]
+fn a_pruned_group_restores_with_members_gone_and_resumes_after_a_restart() {
+    let mut site = Site::group(4, &[]);
+    site.wait_for_pruning(499);
+    let status = site.members[3].wait_until(|status| status["archive"]["margin"] == 1);
+    assert_eq!((&status["archive"]["first_height"], &status["node"]["prune_height"]), (&0.into(), &222.into()));
+    assert!(status["summary"].as_str().unwrap().starts_with("History is safe: any 1 more member can go"));
+    let mode = std::fs::metadata(site.members[3].datadir().join("control.json")).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
+
+    site.members.iter_mut().for_each(|member| member.kill());
+    site.mine(100);
+    site.members.iter_mut().for_each(|member| member.restart());
+    site.wait_for_pruning(599);
+
+    // Reading needs neither the duty node nor a Bitcoin node.
+    site.members[0].kill();
+    site.members[1].node.set_available(false);
+    site.assert_restores(&site.members[1], 0..=599);
+    let (file, hash) = (site.folder().join("one.blk"), site.chain.hash(Height(77)).to_string().to_uppercase());
+    site.members[1].run(&["restore", &hash, "--out", file.to_str().unwrap()]);
+    assert_eq!(std::fs::read(&file).unwrap(), site.blk_file(77..=77));
+    assert_eq!(site.members[1].json(&["verify", "--deep"])["restored_spent"], 600);
+
+    // One loss too many: an error, the old file untouched, and no draft beside it.
+    site.members[2].kill();
+    let files = site.folder().read_dir().unwrap().count();
+    let refusal = site.members[1].refusal(&["restore", "0..599", "--out", file.to_str().unwrap()]);
+    assert!(refusal.contains("too few members are online"), "{refusal}");
+    assert_eq!(std::fs::read(&file).unwrap(), site.blk_file(77..=77));
+    assert_eq!(site.folder().read_dir().unwrap().count(), files);
+    site.members[1].wait_until(|status| status["health"] == "unavailable");
+}
+
+#[test]
+fn the_archive_starts_where_the_nodes_do_and_grows_down_to_an_archival_newcomer() {
+    let mut site = Site::new(StandInChain::generate(510, 1));
+    for first_block in [210, 120, 222, 222] {
+        site.add_with(&[], |node| node.first_block = Height(first_block));
+    }
+    site.found(&["--seats", "4"]);
+    site.wait_for_pruning(469);
+    let status = site.members[0].status();
+    assert_eq!(status["archive"]["first_height"], 120);
+    assert!(status["warnings"].to_string().contains("only from height 120"), "{status}");
+    let refusal = site.members[0].refusal(&["restore", "119..130", "--out", "-"]);
+    assert!(refusal.contains("height 119 is not in the archive, which has the blocks of 120..469"), "{refusal}");
+
+    site.add(&[]);
+    site.members[4].join(&site.members[2]);
+    site.members[4].wait_until(|status| {
+        let has_pruned = status["node"]["prune_height"] != 0;
+        assert!(!has_pruned || site.members[4].run(&["restore", "0", "--out", "/dev/null"]).contains("block 0"));
+        status["node"]["prune_height"] == 222
+    });
+    site.members[4].kill();
+    site.assert_restores(&site.members[0], 0..=469);
+}
+
+#[test]
+fn a_node_that_must_not_be_pruned_archives_and_keeps_everything() {
+    let mut site = Site::new(StandInChain::generate(510, 1));
+    site.add(&[]);
+    site.add(&["--no-prune"]);
+    site.add_with(&[], |node| node.prune_mode = PruneMode::Never);
+    site.add(&["--min-margin", "2"]);
+    site.found(&["--seats", "4"]);
+    site.members[0].wait_until(|status| status["node"]["prune_height"] == 222);
+    for (member, why) in site.members[1..].iter().zip(["--no-prune", "nothing will be freed", "below the 2"]) {
+        member.wait_until(|status| {
+            status["archive"]["top_height"] == 499
+                && status["pruning_waits"].as_str().is_some_and(|it| it.contains(why))
+        });
+        assert_eq!(member.node.first_block(), Height(0));
+    }
+}
+
+#[test]
+fn a_syncing_newcomer_makes_its_own_fragments_and_prunes_behind_itself() {
+    let mut site = Site::group(4, &[]);
+    site.mine(200);
+    site.wait_for_pruning(699);
+    site.add_with(&[], |node| node.tip = Some(Height(10))).node.set_syncing(true);
+    let newcomer = &site.members[4];
+    newcomer.wait_until(|status| status["node"]["syncing"] == true);
+    newcomer.join(&site.members[0]);
+    newcomer.node.set_tip(Height(420));
+    let status = newcomer.wait_until(|status| status["node"]["prune_height"] == 133);
+    assert_eq!(status["group"]["members"][4]["votes"], false);
+    newcomer.node.set_tip(Height(709));
+    let status = newcomer.wait_until(|status| status["group"]["members"][4]["votes"] == true);
+    assert_eq!(status["counters"]["repair_fetched_bytes"], 0);
+}
+
+#[test]
+fn a_syncing_node_is_paused_while_its_disk_is_low_and_pruning_waits() {
+    let mut site = Site::new(StandInChain::generate(510, 1));
+    site.add(&["--low-disk", "1000TB", "--pause-download"]).node.set_syncing(true);
+    site.found(&["--seats", "4"]);
+    let member = &mut site.members[0];
+    member.wait_until(|status| {
+        status["warnings"].to_string().contains("download is paused") && !member.node.network_active()
+    });
+    member.flags.retain(|flag| flag != "--pause-download");
+    member.restart();
+    member.wait_until(|_| member.node.network_active());
+}
+
+#[test]
+fn a_reorganisation_into_the_archive_is_sealed_again() {
+    let mut site = Site::group(4, &["--segment-blocks", "250"]);
+    site.wait_for_pruning(499);
+    // The nodes have pruned the start of the first segment, which only the archive can now supply.
+    site.chain = site.chain.forked(Height(240), 290, 2);
+    site.members.iter().for_each(|member| member.node.set_chain(site.chain.clone()));
+    let expected = site.blk_file(0..=499);
+    site.members[1].wait_until(|status| {
+        let restored = site.members[1].try_run(&["restore", "0..499", "--out", "-"]);
+        assert!(restored.iter().all(|restored| *restored == expected), "a block of the old branch was served");
+        restored.is_ok() && status["node"]["prune_height"].as_u64() > Some(222)
+    });
+}
