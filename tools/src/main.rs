@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod config;
 mod control;
+mod describe;
 mod gateway;
 mod height_arg;
 mod last_ports;

@@ -23,7 +23,8 @@ impl Sidecar {
         }
         archive.stored_bytes = base.store.packs.stored_bytes();
         archive.saved_bytes = archive.saved_bytes.saturating_sub(archive.stored_bytes);
-        let (health, summary) = verdict(&archive, group.as_ref());
+        let is_calling = session.as_ref().is_some_and(|session| !session.has_looked_around(&session.group()));
+        let (health, summary) = verdict(&archive, group.as_ref(), is_calling);
         Status {
             id: base.me.to_string(),
             health,

@@ -4,20 +4,36 @@ use bytesize::ByteSize;
 
 use super::{ArchiveStatus, GroupStatus, Health};
 
-pub(super) fn verdict(archive: &ArchiveStatus, group: Option<&GroupStatus>) -> (Health, String) {
+/// `is_calling`: the sidecar has just started, and members that it has yet to hear from count as offline.
+pub(super) fn verdict(archive: &ArchiveStatus, group: Option<&GroupStatus>, is_calling: bool) -> (Health, String) {
     let Some(group) = group else {
         let text = "This sidecar is in no group, so nothing is archived or pruned: run `gcblock group create` or \
                     `gcblock group join`.";
         return (Health::Empty, text.to_owned());
     };
+    match group.standing.as_str() {
+        "left" => return (Health::Empty, "This sidecar has left its group, so it keeps no history.".to_owned()),
+        "banned" => return (Health::Unavailable, "History is not safe: this member is banned.".to_owned()),
+        _ => {}
+    }
     if archive.segments == 0 {
         let why = match group.vacant_seats {
+            1 if !group.archiving => format!("1 of {} seats is still empty", group.seats),
             vacant if vacant > 0 && !group.archiving => format!("{vacant} of {} seats are still empty", group.seats),
             _ if group.stalled => "too few members are online".to_owned(),
             _ => "the first segment is not sealed".to_owned(),
         };
         return (Health::Empty, format!("Nothing is archived or pruned yet: {why}."));
     }
+    match by_margin(archive, group.tolerates) {
+        (health, _) if is_calling && health != Health::Safe => {
+            (health, "History's margin is not known yet: this sidecar is still calling the members.".to_owned())
+        }
+        verdict => verdict,
+    }
+}
+
+fn by_margin(archive: &ArchiveStatus, usual: u16) -> (Health, String) {
     let saved = match archive.saved_bytes {
         0 => "no disk is saved yet".to_owned(),
         bytes => format!("{} of disk is saved", ByteSize(bytes).display().si()),
@@ -28,13 +44,10 @@ pub(super) fn verdict(archive: &ArchiveStatus, group: Option<&GroupStatus>) -> (
     };
     match archive.margin {
         Some(0) => (Health::AtRisk, format!("History is at risk: no more members can go, and {saved}.")),
-        Some(margin) if margin < group.tolerates => {
-            let (can_go, usual) = (can_go(margin), group.tolerates);
-            (
-                Health::Reduced,
-                format!("History is safe, with less margin than the usual {usual}: {can_go}, and {saved}."),
-            )
-        }
+        Some(margin) if margin < usual => (
+            Health::Reduced,
+            format!("History is safe, with less margin than the usual {usual}: {}, and {saved}.", can_go(margin)),
+        ),
         Some(margin) => (Health::Safe, format!("History is safe: {}, and {saved}.", can_go(margin))),
         None => {
             let (short, all) = (archive.unavailable_segments, archive.segments);

@@ -3,6 +3,7 @@
 mod calls;
 mod card;
 mod records;
+mod watch;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -90,7 +91,8 @@ pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io:
         .route("/record", get(records::one))
         .route("/records", get(records::many))
         .layer(middleware::from_fn_with_state(controls.clone(), demand_token));
-    let routes = Router::new().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls);
+    let routes =
+        watch::routes().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls);
     axum::serve(axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true))), routes).await
 }
 

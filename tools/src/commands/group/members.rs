@@ -6,7 +6,7 @@ use overlay::status::{GroupStatus, MemberStatus};
 
 use super::group_of;
 use crate::client::Client;
-use crate::output;
+use crate::{describe, output};
 
 pub(super) async fn list(client: &Client, json: bool) -> anyhow::Result<()> {
     let report = client.report().await?;
@@ -31,23 +31,12 @@ pub(super) async fn list(client: &Client, json: bool) -> anyhow::Result<()> {
 }
 
 fn row(member: &MemberStatus, group: &GroupStatus, own_id: &str) -> [String; 7] {
-    let is_present = member.standing == "present";
-    let states = [
-        (member.online, "online"),
-        (!member.online, "offline"),
-        (!is_present, member.standing.as_str()),
-        (is_present && !member.votes, "filling its share"),
-        (member.doubted, "failing audits"),
-        (member.id == group.duty, "duty node"),
-        (member.id == own_id, "this one"),
-    ];
-    let states: Vec<_> = states.into_iter().filter_map(|(holds, state)| holds.then_some(state)).collect();
     [
         member.level.map(|level| level.to_string()),
         member.seat.map(|seat| seat.to_string()),
         Some(format!("{:.8}", member.id)),
-        Some(states.join(", ")),
-        member.round_trip_ms.filter(|_| member.online).map(|ms| format!("{ms:.1} ms")),
+        Some(describe::member_state(member, group, own_id)),
+        describe::round_trip(member),
         member.stability.map(|score| format!("{score:.2}")),
         member.domain.clone(),
     ]

@@ -1,0 +1,82 @@
+//! A status in words, the same on the terminal and on the page.
+
+use std::time::Duration;
+
+use overlay::status::{Activity, GroupStatus, MemberStatus, NodeStatus};
+
+use crate::control::Report;
+use crate::output::{counted, rough_duration, size};
+
+/// A label, and what there is to say under it.
+pub(crate) type Fact = (&'static str, String);
+
+pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact> {
+    let archive = &status.archive;
+    let mut facts: Vec<Fact> = status.pruning_waits.iter().map(|why| ("Pruning", format!("waits: {why}"))).collect();
+    if let (Some(first), Some(top)) = (archive.first_height, archive.top_height) {
+        let (raw, stored) = (size(archive.raw_bytes), size(archive.stored_bytes));
+        facts.push(("Archive", format!("blocks {first} to {top}, {raw}; this member stores {stored}")));
+    }
+    facts.push(("Node", node(&status.node)));
+    facts.extend(status.group.iter().flat_map(group));
+    facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
+    facts.extend(listeners.rpc.map(|address| ("Gateway", format!("RPC and REST at {address}"))));
+    facts.extend(listeners.p2p.map(|address| ("Gateway", format!("P2P at {address}"))));
+    facts
+}
+
+pub(crate) fn activity(activity: &Activity) -> String {
+    let Activity { name, unit, done, total, seconds_left, .. } = activity;
+    let left = seconds_left.map(|seconds| format!(", about {} left", rough_duration(Duration::from_secs(seconds))));
+    format!("{name}: {done} of {total} {unit}{}", left.unwrap_or_default())
+}
+
+pub(crate) fn member_state(member: &MemberStatus, group: &GroupStatus, own_id: &str) -> String {
+    let is_present = member.standing == "present";
+    let states = [
+        (member.online, "online"),
+        (!member.online, "offline"),
+        (!is_present, member.standing.as_str()),
+        (is_present && !member.votes, "filling its share"),
+        (member.doubted, "failing audits"),
+        (member.id == group.duty, "duty node"),
+        (member.id == own_id, "this one"),
+    ];
+    states.into_iter().filter_map(|(holds, state)| holds.then_some(state)).collect::<Vec<_>>().join(", ")
+}
+
+pub(crate) fn round_trip(member: &MemberStatus) -> Option<String> {
+    member.round_trip_ms.filter(|_| member.online).map(|ms| format!("{ms:.1} ms"))
+}
+
+fn node(node: &NodeStatus) -> String {
+    let (Some(chain), Some(height)) = (&node.chain, node.height) else { return "has not answered yet".to_owned() };
+    let pruned = node.prune_height.filter(|&height| height > 0);
+    let pruned = pruned.map_or("nothing pruned".to_owned(), |height| format!("pruned below {height}"));
+    let state = match node {
+        NodeStatus { online: false, .. } => "; it does not answer now",
+        NodeStatus { syncing: true, .. } => "; still syncing",
+        _ => "",
+    };
+    format!("{chain}, height {height}, {pruned}{state}")
+}
+
+fn group(group: &GroupStatus) -> Vec<Fact> {
+    let online = group.members.iter().filter(|member| member.online).count();
+    let members = counted(group.members.len() as u64, "member");
+    let GroupStatus { scheme, seats, tolerates, log_tolerates, .. } = group;
+    let mut facts = vec![
+        ("Group", format!("{:.8}, {online} of {members} online, duty node {:.8}", group.id, group.duty)),
+        (
+            "Layout",
+            format!("{scheme}, {seats} seats; the data survives losing any {tolerates}, the log any {log_tolerates}"),
+        ),
+    ];
+    let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| format!("{:.8}", it.id)).collect();
+    facts.extend((!offline.is_empty()).then(|| ("Offline", offline.join(", "))));
+    for proposal in &group.proposals {
+        let (what, backers, needs) = (&proposal.what, proposal.backers.len(), proposal.needs);
+        facts.push(("Proposed", format!("{what} ({backers} of {needs} operators)")));
+    }
+    facts
+}
