@@ -1,5 +1,6 @@
 //! Whole-system tests and the simulator.
 
+pub mod browser;
 pub mod core;
 pub mod miner;
 pub mod sidecar;

@@ -9,12 +9,20 @@ use clap::{Parser, Subcommand};
 use crate::client::Client;
 use crate::commands;
 
+const AFTER_HELP: &str = "\
+Start with `gcblock demo`, or with `gcblock run` beside a node.
+
+The flags of run, doctor, bootstrap and group create are settings: one that is not given comes from a variable
+(GCBLOCK_MAX_DISK for --max-disk), or else from gcblock.toml in the data directory.
+
+Exit status: 0 done, 1 failed, 2 wrong usage or settings.";
+
 /// Lets a pruned Bitcoin node produce any block, by sharing the chain's history with a group.
 #[derive(Parser)]
-#[command(name = "gcblock", version)]
+#[command(name = "gcblock", version, after_help = AFTER_HELP)]
 pub(crate) struct Cli {
     /// The sidecar's data directory [default: ~/.gcblock]
-    #[arg(long, global = true, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR", env = "GCBLOCK_DATADIR", hide_env_values = true)]
     datadir: Option<PathBuf>,
 
     /// Print one JSON value on standard output
@@ -40,6 +48,15 @@ enum Command {
     Restore(commands::restore::RestoreArgs),
     /// Check every local fragment; exits 1 if one is damaged
     Verify(commands::verify::VerifyArgs),
+    /// Back this member's key up, or put it back
+    #[command(subcommand)]
+    Identity(commands::identity::IdentityCommand),
+    /// Check gcblock.toml and the GCBLOCK_* variables, and show what they set
+    Config(commands::config::ConfigArgs),
+    /// Print a shell's completion script
+    Completions(commands::manual::CompletionsArgs),
+    /// Write the man pages
+    Man(commands::manual::ManArgs),
     /// Find a wallet's history in pruned blocks
     Rescan(commands::rescan::RescanArgs),
     /// Price a layout, or compare the schemes; needs no sidecar
@@ -67,6 +84,10 @@ impl Cli {
             Command::Status => commands::status::run(&client().await?, json).await,
             Command::Restore(args) => commands::restore::run(args, &client().await?, json).await,
             Command::Verify(args) => commands::verify::run(args, &client().await?, json).await,
+            Command::Identity(command) => commands::identity::run(command, &datadir()?, json),
+            Command::Config(args) => commands::config::run(args, &datadir()?, json),
+            Command::Completions(args) => commands::manual::completions(args),
+            Command::Man(args) => commands::manual::man(args),
             Command::Rescan(args) => {
                 let client = client().await?;
                 commands::rescan::run(args, &Node::locate(client.node_options())?, &client, &datadir()?, json).await

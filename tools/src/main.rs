@@ -22,9 +22,11 @@ use std::time::Duration;
 
 /// Each of these threads has an allocator arena of its own, so their number bounds memory too.
 const BLOCKING_THREADS: usize = 12;
+/// As clap has it.
+const WRONG_USAGE: u8 = 2;
 
 fn main() -> ExitCode {
-    let cli = config::parse(std::env::args_os().collect()).unwrap_or_else(|error| error.exit());
+    let cli = config::parse(&std::env::args_os().collect::<Vec<_>>()).unwrap_or_else(|error| error.exit());
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
     let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
@@ -39,9 +41,9 @@ fn main() -> ExitCode {
             let reader_left =
                 error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
             if !reader_left {
-                eprintln!("error: {}", output::explain(&error));
+                logging::last_words(&output::explain(&error));
             }
-            ExitCode::FAILURE
+            if error.is::<config::BadSetting>() { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
         }
     }
 }

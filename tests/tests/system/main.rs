@@ -9,4 +9,6 @@ mod gateway;
 mod gateway_clients;
 mod gateway_site;
 mod ordeals;
+mod operator;
+mod page;
 mod wallets;

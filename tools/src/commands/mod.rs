@@ -1,11 +1,14 @@
 //! One module for each command.
 
 pub(crate) mod cluster;
+pub(crate) mod config;
 pub(crate) mod crawl;
 pub(crate) mod demo;
 pub(crate) mod group;
+pub(crate) mod identity;
 pub(crate) mod into_node;
 pub(crate) mod layout_args;
+pub(crate) mod manual;
 pub(crate) mod plan;
 pub(crate) mod rescan;
 pub(crate) mod restore;

@@ -54,7 +54,10 @@ pub(crate) async fn run(args: RunArgs, datadir: &Path) -> anyhow::Result<()> {
     args.log.start();
     let stop = signals::stop_requested()?;
     tokio::select! {
-        () = stop => Ok(()),
+        () = stop => {
+            tracing::info!("Stopping, as asked.");
+            Ok(())
+        }
         () = stdin_closed(), if args.exit_with_stdin => Ok(()),
         outcome = serve(&args, datadir) => outcome,
     }
