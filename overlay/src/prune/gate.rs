@@ -29,7 +29,7 @@ pub(crate) enum Obstacle {
     SpentNotSealed(Height),
     #[error("the node has not reached height {0} yet")]
     NodeBehind(Height),
-    #[error("the archived {0} of {1} have not been found equal to the node's")]
+    #[error("the archived {0} of {1} have not been found equal to the node's yet")]
     Unmatched(RecordKind, Heights),
     #[error("this member does not hold its own fragments of {0} yet")]
     OwnFragments(Heights),

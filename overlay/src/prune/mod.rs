@@ -104,13 +104,13 @@ impl Session {
         self.sealable_height().is_some_and(|height| height.0.saturating_sub(top) >= group.policy().segment_blocks)
     }
 
-    /// `is_proven` says whether a segment equals the node's data, and whether its fragments have been read back.
+    /// `is_proven` says whether a segment has been found equal to the node's data, and its fragments read back.
     fn judge(
         &self,
         node: &NodeInfo,
         mut margins: Margins,
         put_back: &PutBack,
-        mut is_proven: impl FnMut(&Arc<Segment>) -> (bool, bool),
+        mut is_proven: impl FnMut(&Arc<Segment>) -> bool,
     ) -> (Height, Obstacle) {
         let (group, settings, store) = (margins.group.clone(), &self.base.settings, &self.base.store);
         let hull = put_back.hull(node.first_block);
@@ -134,13 +134,13 @@ impl Session {
         };
         facts.keep_from(|kind, height| {
             let segment = group.catalog().at(kind, height)?;
-            let (heights, (matches_node, is_read_back)) = (segment.extent.heights, is_proven(segment));
+            let (heights, matches_node) = (segment.extent.heights, is_proven(segment));
             let holds_own = group.assigned(self.me(), segment).is_subset(store.packs.held(segment.coding.manifest))
                 && (kind != RecordKind::Block || store.headers.has(&segment.extent));
             Some(SegmentFacts {
                 heights,
                 matches_node,
-                own_fragments_on_disk: holds_own && is_read_back,
+                own_fragments_on_disk: holds_own,
                 margins: margins.of(segment),
                 is_put_back: hull.is_some_and(|hull| hull.contains(height) && hull.contains(heights.last())),
             })
@@ -153,7 +153,7 @@ impl Session {
         let (put_back, mut unproven) = (self.pruning.put_back.lock().await.clone(), Vec::new());
         let (hoped_for, _) = self.judge(&node, self.recent_margins(), &put_back, |segment| {
             unproven.push(segment.clone());
-            (true, true)
+            true
         });
         proofs.read_back =
             unproven.iter().map(|it| it.coding.manifest).filter(|it| proofs.read_back.contains(it)).collect();
@@ -173,7 +173,7 @@ impl Session {
         }
 
         let is_proven =
-            |it: &Arc<Segment>| (self.pruning.is_matched(it.id), proofs.read_back.contains(&it.coding.manifest));
+            |it: &Arc<Segment>|  self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest);
         let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, is_proven);
         // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
         let is_new = proofs.told.is_none_or(|(told, height, at)| {

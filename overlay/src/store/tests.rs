@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tfr::{
     BlockHash, BodyBuilder, Code, Codec, Digest, Encoded, Extent, FragmentNo, FragmentSet, Height, Heights, LayoutId,
-    Record, RecordKind,
+    Record, RecordKind, merkle,
 };
 
 use super::*;
@@ -47,14 +47,19 @@ fn packs_headers_and_keys_keep_their_bytes() {
     let store = open(root.path());
     add(&store, &[0, 2]).unwrap();
     let pack = &files(root.path().join(FRAGMENTS))[0];
-    assert_eq!(pack.file_name().unwrap(), "GOLDEN_NAME");
-    assert_eq!(hex::encode(fs::read(pack).unwrap()), "GOLDEN_PACK");
+    assert_eq!(pack.file_name().unwrap(), "28ebeabad01097c6b849f9d6853ccd4dad49b0c45065801bb7950dc50a0c3b58-05.pack");
+    let bytes = fs::read(pack).unwrap();
+    let description = postcard::to_stdvec(&(segment().manifest(), code(), vec![0b101u8])).unwrap();
+    let fragment = |slices: [&[u8]; 2]| [&merkle::leaf(slices[0]).0[..], &merkle::leaf(slices[1]).0, &slices.concat()].concat();
+    let parity = segment().slices(FragmentNo(2), 0..2);
+    let head = [&b"gcbpack\x01"[..], &(description.len() as u32).to_le_bytes(), &description].concat();
+    assert_eq!(bytes, [head, fragment([b"ab", b"ef"]), fragment([&parity[..2], &parity[2..]])].concat());
 
     store.headers.write(&segment().manifest().extent, &[[9; 80]]).unwrap();
     let headers = root.path().join(format!("headers/0000000007-{}.headers", "02".repeat(32)));
     assert_eq!(fs::read(headers).unwrap(), [&[1][..], &[9; 80]].concat());
     assert_eq!(fs::read(root.path().join("version")).unwrap(), b"1\n");
-    assert_eq!(identity_text(&grouping::SecretKey::from_seed([3; 32])), "GOLDEN_KEY");
+    assert_eq!(identity_text(&grouping::SecretKey::from_seed([3; 32])), "gcblock-identity-1:030303030303030303030303030303030303030303030303030303030303030394000e61\n");
 }
 
 #[test]

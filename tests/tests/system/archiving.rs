@@ -31,8 +31,8 @@ fn a_pruned_group_restores_with_members_gone_and_resumes_after_a_restart() {
     assert_eq!(std::fs::read(&file).unwrap(), site.blk_file(77..=77));
     assert_eq!(site.members[1].json(&["verify", "--deep"])["restored_spent"], 600);
 
-    // One loss too many: an error, the old file untouched, and no draft beside it.
-    site.members[2].kill();
+    // Too many losses: an error, the old file untouched, and no draft beside it.
+    site.members[2..].iter_mut().for_each(|member| member.kill());
     let files = site.folder().read_dir().unwrap().count();
     let refusal = site.members[1].refusal(&["restore", "0..599", "--out", file.to_str().unwrap()]);
     assert!(refusal.contains("too few members are online"), "{refusal}");

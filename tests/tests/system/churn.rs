@@ -45,7 +45,9 @@ fn refilling_a_seat_by_copying_moves_little_more_than_the_seat() {
     (0..4).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "4", "--segment-blocks", "250", "--heartbeat", "1s", "--audit-every", "1h"]);
     site.wait_for_pruning(499);
-    let status = site.add_pruned(&[]).wait_until(|status| is_whole(status, 5));
+    site.add_with(&[], |node| node.first_block = tfr::Height(500));
+    site.members[4].join(&site.members[0]);
+    let status = site.members[4].wait_until(|status| is_whole(status, 5));
     let number = |value: &Value| value.as_f64().unwrap();
     let moved = number(&status["counters"]["received_bytes"]) / number(&status["archive"]["stored_bytes"]);
     println!("All that the newcomer received is {moved:.3} times its fragment files.");
