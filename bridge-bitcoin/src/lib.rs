@@ -7,6 +7,8 @@ mod check;
 pub mod crawl;
 #[cfg(test)]
 mod fixture;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod gateway;
 mod http;
 mod json;

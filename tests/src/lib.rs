@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod core;
+pub mod fuzz;
 pub mod miner;
 pub mod sidecar;
 pub mod sim;

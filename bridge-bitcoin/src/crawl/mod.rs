@@ -22,6 +22,8 @@ use journal::{Entry, Journal};
 pub use reach::Reach;
 pub use seeds::{default_port, dns_seeds, known_peers};
 pub use visit::Outcome;
+#[cfg(fuzzing)]
+pub(crate) use visit::fuzz;
 
 /// The most addresses that a crawl keeps. Those heard of later are dropped.
 pub const MAX_ADDRESSES: usize = 500_000;

@@ -134,3 +134,12 @@ pub(super) fn version(to: SocketAddr) -> Message {
     version.version = PROTOCOL_VERSION;
     Message::new("version", serialize(&version))
 }
+
+#[cfg(fuzzing)]
+pub(crate) fn fuzz(payload: &[u8]) {
+    let (address, magic, deadline) = (([127, 0, 0, 1], 1).into(), Magic::REGTEST, Instant::now());
+    let mut talk = Talk { address, magic, deadline, version: None, has_shaken_hands: false, heard: Vec::new() };
+    for name in ["version", "ping", "addr", "addrv2"] {
+        talk.hear(&Message::new(name, payload.to_vec())).ok();
+    }
+}

@@ -104,3 +104,6 @@ async fn listen(
     }
     Ok((listener, address))
 }
+
+#[cfg(fuzzing)]
+pub(crate) use p2p::fuzz;

@@ -177,3 +177,9 @@ async fn introduce(network: &Network, addresses: &[String]) -> Result<Vec<Contac
     }
     if met.is_empty() { Err(first_error.unwrap_or(FindError::NoStart)) } else { Ok(met) }
 }
+
+#[cfg(fuzzing)]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    std::hint::black_box(crate::wire::decode::<messages::Question>(bytes));
+    std::hint::black_box(crate::wire::decode::<messages::Answer>(bytes));
+}

@@ -161,3 +161,12 @@ impl Transport for Network {
         self.shared.whereabouts.lock().summary.clone()
     }
 }
+
+/// Lets a fuzz target reach the private decoders of addresses, and of the messages that find a group.
+#[cfg(fuzzing)]
+pub fn fuzz(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes).into_owned();
+    std::hint::black_box((address::parse_with_peer(&text), address::first_hop(&text)));
+    futures::FutureExt::now_or_never(wire::read_head(&mut &bytes[..]));
+    crate::finding::fuzz(bytes);
+}

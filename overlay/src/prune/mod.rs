@@ -173,7 +173,7 @@ impl Session {
         }
 
         let is_proven =
-            |it: &Arc<Segment>|  self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest);
+            |it: &Arc<Segment>| self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest);
         let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, is_proven);
         // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
         let is_new = proofs.told.is_none_or(|(told, height, at)| {

@@ -50,7 +50,8 @@ fn packs_headers_and_keys_keep_their_bytes() {
     assert_eq!(pack.file_name().unwrap(), "28ebeabad01097c6b849f9d6853ccd4dad49b0c45065801bb7950dc50a0c3b58-05.pack");
     let bytes = fs::read(pack).unwrap();
     let description = postcard::to_stdvec(&(segment().manifest(), code(), vec![0b101u8])).unwrap();
-    let fragment = |slices: [&[u8]; 2]| [&merkle::leaf(slices[0]).0[..], &merkle::leaf(slices[1]).0, &slices.concat()].concat();
+    let fragment =
+        |slices: [&[u8]; 2]| [&merkle::leaf(slices[0]).0[..], &merkle::leaf(slices[1]).0, &slices.concat()].concat();
     let parity = segment().slices(FragmentNo(2), 0..2);
     let head = [&b"gcbpack\x01"[..], &(description.len() as u32).to_le_bytes(), &description].concat();
     assert_eq!(bytes, [head, fragment([b"ab", b"ef"]), fragment([&parity[..2], &parity[2..]])].concat());
@@ -59,7 +60,10 @@ fn packs_headers_and_keys_keep_their_bytes() {
     let headers = root.path().join(format!("headers/0000000007-{}.headers", "02".repeat(32)));
     assert_eq!(fs::read(headers).unwrap(), [&[1][..], &[9; 80]].concat());
     assert_eq!(fs::read(root.path().join("version")).unwrap(), b"1\n");
-    assert_eq!(identity_text(&grouping::SecretKey::from_seed([3; 32])), "gcblock-identity-1:030303030303030303030303030303030303030303030303030303030303030394000e61\n");
+    assert_eq!(
+        identity_text(&grouping::SecretKey::from_seed([3; 32])),
+        "gcblock-identity-1:030303030303030303030303030303030303030303030303030303030303030394000e61\n"
+    );
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Certified, Coding, Genesis, Group, MemberId, Motion, Segment, Standing};
+use grouping::{Certified, Coding, Genesis, Group, LogHeight, MemberId, Motion, Segment, Standing};
 use tfr::{Digest, FragmentSet, Heights, Manifest, Record, RecordKind, SegmentId};
 
 use super::Promise;
@@ -34,6 +34,10 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
+    pub(super) fn group_before(&self, height: LogHeight) -> Option<Arc<Group>> {
+        self.groups.get(usize::try_from(height.0.checked_sub(1)?).ok()?).cloned()
+    }
+
     pub(super) fn see_answer(&mut self, from: MemberId, to: MemberId, at: Duration) {
         self.answered.insert((from, to), at);
     }
@@ -75,7 +79,7 @@ impl World {
             let genesis: Genesis = postcard::from_bytes(&value[1..]).expect("a stored genesis decodes");
             ledger.groups.push(Arc::new(Group::new(&genesis).expect("a stored genesis is sound")));
         }
-        if key[0] != b'e' {
+        if key[0] != b'e' || ledger.groups.is_empty() {
             return;
         }
         let Certified { entry, .. } = postcard::from_bytes(&value[1..]).expect("a stored entry decodes");
@@ -163,7 +167,7 @@ impl World {
     /// Whatever a node has dropped decodes from sound files of machines that will serve them. With `manifest`, only
     /// that segment is looked at.
     pub(super) fn check_nothing_lost(&self, manifest: Option<Digest>) {
-        let (group, machines) = (self.agreed(), self.machines());
+        let (Some(group), machines) = (self.ledger.lock().groups.last().cloned(), self.machines()) else { return };
         let decodes = |coding: &Coding| {
             let held =
                 machines.iter().filter(|it| it.serves()).map(|it| it.disk.lock().sound_fragments(coding.manifest));

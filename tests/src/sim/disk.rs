@@ -16,7 +16,7 @@ pub(super) struct File {
     is_rotten: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct DiskState {
     pub(super) files: BTreeMap<String, File>,
     pub(super) table: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -43,6 +43,11 @@ impl DiskState {
         let files = self.files.range(prefix.clone()..).take_while(|(name, _)| name.starts_with(&prefix));
         let packs = files.filter(|(_, file)| !file.is_rotten).filter_map(|(name, _)| pack_name(name));
         packs.fold(FragmentSet::new(), |all, (_, fragments)| all.union(fragments))
+    }
+
+    /// Every record, and then every file.
+    pub(super) fn contents(&mut self) -> impl Iterator<Item = &mut Vec<u8>> {
+        self.table.values_mut().chain(self.files.values_mut().map(|file| &mut file.bytes))
     }
 
     pub(super) fn has_rot(&self) -> bool {

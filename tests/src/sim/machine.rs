@@ -91,14 +91,18 @@ impl Host for Process {
 
 impl Machine {
     pub(super) fn set_up(world: &Arc<World>, node: NodeState) -> Arc<Self> {
-        let identity = SecretKey::from_seed(world.random_bytes());
-        let machine = world.add(|index| {
+        let machine = Self::assemble(world, SecretKey::from_seed(world.random_bytes()), node);
+        machine.start(world);
+        machine
+    }
+
+    /// With an empty disk, and not started.
+    pub(super) fn assemble(world: &World, identity: SecretKey, node: NodeState) -> Arc<Self> {
+        world.add(|index| {
             let (disk, clock_skew_ms, cheat, is_gone, is_leaving, running) = Default::default();
             let (id, node) = (identity.id(), Mutex::new(node));
             Arc::new(Self { index, id, identity, disk, node, clock_skew_ms, cheat, is_gone, is_leaving, running })
-        });
-        machine.start(world);
-        machine
+        })
     }
 
     /// Does nothing if a sidecar is running, or the machine is gone.

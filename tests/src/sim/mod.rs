@@ -10,11 +10,13 @@ mod disk;
 mod healing;
 mod machine;
 mod network;
+mod patient;
 mod storm;
 mod world;
 
 use std::collections::BTreeMap;
 
+pub use patient::Patient;
 use tfr::Digest;
 
 /// A safety rule to break on purpose, to show that the checkers can fail.
@@ -55,10 +57,15 @@ pub struct Run {
     pub broken: Option<(Promise, String)>,
 }
 
+/// One thread, and a clock that jumps ahead whenever every task waits.
+fn runtime() -> tokio::runtime::Runtime {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.expect("a runtime without I/O starts")
+}
+
 /// Runs one seed. With `members`, the group has that many instead of the number that the seed picks.
 pub fn simulate(seed: u64, members: Option<usize>, sabotage: Option<Sabotage>) -> Run {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.expect("a runtime without I/O starts").block_on(async {
+    runtime().block_on(async {
         let world = world::World::new(seed, sabotage);
         let members = members.unwrap_or_else(|| storm::pick_size(&world));
         storm::live_through(&world, members).await;

@@ -48,6 +48,11 @@ impl World {
         let incoming = Incoming { from: from.id, ip: None, bytes: self.on_arrival(to, &bytes), reply };
         to.inbox().ok_or_else(refused)?.try_send(incoming).map_err(|_| refused())?;
         let answer = answer.await.map_err(|_| refused())?;
+        if let Some(traffic) = &mut *self.traffic.lock() {
+            traffic.requests.push(bytes.clone());
+            traffic.replies.push(answer.clone());
+        }
+        let answer = self.forced_reply.lock().clone().filter(|_| to.index == 0).unwrap_or(answer);
         let Some(answer) = self.on_reply(to, from, &bytes, answer) else { return pending().await };
         if !self.carry(to, from, answer.len()).await {
             return pending().await;

@@ -48,7 +48,8 @@ fn policy() -> Policy {
     policy
 }
 
-pub(super) async fn live_through(world: &Arc<World>, members: usize) {
+/// Returns how many lasting faults the group is to survive.
+pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
     mine(world, 30);
     let seats = (members - world.within(0..3)).max(4);
     let layout = std::iter::repeat_with(|| pick_layout(world, seats, 1)).flatten().next().expect("tfr fits any size");
@@ -59,10 +60,15 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
     for _ in 1..members {
         enrol(world, &Machine::set_up(world, NodeState::default())).await;
     }
-    // Some storms meet a group that is still sealing its first segments, and the others one that has pruned.
     while world.agreed().voters().count() < members && world.now() < 100 * HEARTBEAT {
         sleep(HEARTBEAT / 10).await;
     }
+    losses
+}
+
+pub(super) async fn live_through(world: &Arc<World>, members: usize) {
+    let losses = found(world, members).await;
+    // Some storms meet a group that is still sealing its first segments, and the others one that has pruned.
     if world.percent(60) {
         heal(world).await;
     }

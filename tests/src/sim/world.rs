@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt as _, SeedableRng as _};
@@ -15,6 +16,7 @@ use super::chain::Branch;
 use super::checks::Ledger;
 use super::machine::Machine;
 use super::network::Weather;
+use super::patient::Traffic;
 use super::{Promise, Run, Sabotage};
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -24,6 +26,9 @@ pub(super) struct World {
     pub(super) chain: Mutex<Branch>,
     pub(super) weather: Mutex<Weather>,
     pub(super) ledger: Mutex<Ledger>,
+    /// For fuzzing: the messages so far, if they are being kept, and what the first machine replies to everything.
+    pub(super) traffic: Mutex<Option<Traffic>>,
+    pub(super) forced_reply: Mutex<Option<Bytes>>,
     machines: Mutex<Vec<Arc<Machine>>>,
     dice: Mutex<Xoshiro256PlusPlus>,
     began: Instant,
@@ -34,9 +39,22 @@ pub(super) struct World {
 
 impl World {
     pub(super) fn new(seed: u64, sabotage: Option<Sabotage>) -> Arc<Self> {
-        let (chain, weather, ledger, machines, counts, trace, broken) = Default::default();
+        let (chain, weather, ledger, traffic, forced_reply, machines, counts, trace, broken) = Default::default();
         let (dice, began) = (Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed)), Instant::now());
-        Arc::new(Self { sabotage, chain, weather, ledger, machines, dice, began, counts, trace, broken })
+        Arc::new(Self {
+            sabotage,
+            chain,
+            weather,
+            ledger,
+            traffic,
+            forced_reply,
+            machines,
+            dice,
+            began,
+            counts,
+            trace,
+            broken,
+        })
     }
 
     pub(super) fn now(&self) -> Duration {
@@ -100,6 +118,10 @@ impl World {
         }
     }
 
+    pub(super) fn first_broken(&self) -> Option<(Promise, String)> {
+        self.broken.lock().clone()
+    }
+
     pub(super) fn is_broken(&self) -> bool {
         self.broken.lock().is_some()
     }
@@ -109,6 +131,6 @@ impl World {
         std::mem::take(&mut *self.machines.lock()).iter().for_each(|machine| machine.stop());
         let mut counts = self.counts.lock().clone();
         counts.insert("virtual seconds", self.now().as_secs());
-        Run { members, counts, trace: *self.trace.lock(), broken: self.broken.lock().clone() }
+        Run { members, counts, trace: *self.trace.lock(), broken: self.first_broken() }
     }
 }

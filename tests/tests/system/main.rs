@@ -8,7 +8,7 @@ mod churn;
 mod gateway;
 mod gateway_clients;
 mod gateway_site;
-mod ordeals;
 mod operator;
+mod ordeals;
 mod page;
 mod wallets;

@@ -94,7 +94,7 @@ async fn load(history: &History, item: Item) -> Result<Message, Miss> {
 }
 
 /// The hashes that the client has, newest first, and the one before which to stop.
-fn parse_locator(payload: &[u8]) -> Result<(Vec<BlockHash>, Hash), Malformed> {
+pub(super) fn parse_locator(payload: &[u8]) -> Result<(Vec<BlockHash>, Hash), Malformed> {
     let mut cursor = Cursor(payload);
     cursor.take(4)?;
     let hashes = (0..cursor.count()?).map(|_| cursor.array().copied().map(block_hash)).collect::<Result<_, _>>()?;

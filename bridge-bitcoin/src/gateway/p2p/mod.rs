@@ -153,3 +153,9 @@ async fn relay_client(
         }
     }
 }
+
+#[cfg(fuzzing)]
+pub(crate) fn fuzz(payload: &[u8]) {
+    archival_version(payload).ok();
+    blocks::parse_locator(payload).ok();
+}

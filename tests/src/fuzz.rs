@@ -1,0 +1,126 @@
+//! What the fuzz targets in `fuzz/` do with their input, and the examples that they start from.
+
+use bridge_bitcoin::stand_in::StandInChain;
+use grouping::matrix::{Matrix, ReadOptions};
+use overlay::Ticket;
+use tfr::{Body, Codec, Height, Layout, Manifest, PlanRequest, Record, Scheme, Variant};
+
+use crate::sim::Patient;
+
+thread_local! {
+    // Never dropped: a runtime cannot shut down while its thread's own storage is being torn down.
+    static PATIENT: &'static Patient = Box::leak(Box::default());
+}
+
+/// Input, and valid examples of it.
+pub struct Target {
+    pub name: &'static str,
+    pub run: fn(&[u8]),
+    pub examples: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: [Target; 7] = [
+    Target { name: "request", run: request, examples: || PATIENT.with(|it| distinct(&it.traffic.requests)) },
+    Target { name: "reply", run: reply, examples: || PATIENT.with(|it| distinct(&it.traffic.replies)) },
+    Target { name: "entry", run: entry, examples: || PATIENT.with(|it| it.entries().collect()) },
+    Target { name: "stored", run: stored, examples: || PATIENT.with(|it| it.stored_items().collect()) },
+    Target { name: "record", run: record, examples: records },
+    Target { name: "layout", run: layout, examples: layouts },
+    Target { name: "text", run: text, examples: || vec![b"a;b\n0;1,5\n1,5;0\n".into(), b"gcblock1aaaaaaaa".into()] },
+];
+
+/// One message of each length.
+fn distinct(messages: &[bytes::Bytes]) -> Vec<Vec<u8>> {
+    let by_len: std::collections::BTreeMap<_, _> = messages.iter().map(|it| (it.len(), it.to_vec())).collect();
+    by_len.into_values().collect()
+}
+
+pub fn request(bytes: &[u8]) {
+    PATIENT.with(|patient| patient.request(bytes));
+}
+
+pub fn reply(bytes: &[u8]) {
+    PATIENT.with(|patient| patient.reply(bytes));
+}
+
+pub fn entry(bytes: &[u8]) {
+    PATIENT.with(|patient| patient.entry(bytes));
+}
+
+pub fn stored(bytes: &[u8]) {
+    PATIENT.with(|patient| patient.stored(bytes));
+}
+
+/// As a packed record, and as a record to pack, which must come back the same.
+pub fn record(bytes: &[u8]) {
+    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS] {
+        Record::unpack(bytes, codec).ok();
+    }
+    assert_eq!(Record::unpack(Record::pack(bytes, Codec::FIELDS).packed(), Codec::FIELDS).as_deref(), Ok(bytes));
+}
+
+fn records() -> Vec<Vec<u8>> {
+    let chain = StandInChain::generate_sized(6, 1, 800);
+    let forms = |block: bytes::Bytes| [Record::pack(&block, Codec::FIELDS).packed().to_vec(), block.to_vec()];
+    (0..6).flat_map(|height| forms(chain.block(Height(height)))).collect()
+}
+
+/// A layout, then a manifest under it, then that segment's data.
+pub fn layout(bytes: &[u8]) {
+    let Ok((layout, rest)) = postcard::take_from_bytes::<Layout>(bytes) else { return };
+    if layout.check().is_err() {
+        return;
+    }
+    let seats = (0..layout.seats()).map(|seat| tfr::Position { level: 0, seat: tfr::Seat(seat) });
+    let holders: Vec<_> = seats.map(|position| layout.fragments(position, Variant(0))).collect();
+    assert!(layout.margin(Variant(0), &holders) >= Some(layout.tolerance()));
+    if let Ok((manifest, data)) = postcard::take_from_bytes::<Manifest>(rest)
+        && manifest.check(layout.code()).is_ok()
+    {
+        Body::from_data(&manifest, data.to_vec()).ok();
+    }
+}
+
+fn layouts() -> Vec<Vec<u8>> {
+    let example = |&scheme: &Scheme| {
+        let layout = tfr::plan(&PlanRequest::new(scheme, 6, None)).ok()?;
+        let mut body = tfr::BodyBuilder::new(Codec::NONE);
+        body.push(Record::pack(b"a record", Codec::NONE)).ok()?;
+        let (heights, hash) = (tfr::Heights::single(Height(1)), tfr::BlockHash(tfr::Digest::default()));
+        let extent = tfr::Extent { kind: tfr::RecordKind::Block, heights, parent_hash: hash, last_hash: hash };
+        let encoded = tfr::Encoded::new(body.finish(extent).ok()?, tfr::LayoutId(0), layout.code(), 0);
+        postcard::to_stdvec(&(&layout, encoded.manifest(), b"a record")).ok()
+    };
+    Scheme::ALL.iter().filter_map(example).collect()
+}
+
+/// As a ticket, a matrix and a `blk` file.
+pub fn text(bytes: &[u8]) {
+    if let Ok(ticket) = String::from_utf8_lossy(bytes).parse::<Ticket>() {
+        assert_eq!(ticket.to_string().parse(), Ok(ticket));
+    }
+    Matrix::parse(bytes, ReadOptions::default()).ok();
+    bridge_bitcoin::blk::Reader::new(bytes).map_while(Result::ok).for_each(drop);
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt as _, SeedableRng as _};
+
+    use super::*;
+
+    #[test]
+    fn every_target_survives_its_examples_with_a_byte_changed() {
+        let mut dice = Xoshiro256PlusPlus::seed_from_u64(1);
+        for target in TARGETS {
+            let examples = (target.examples)();
+            assert!(!examples.is_empty(), "{}", target.name);
+            for mut example in examples.into_iter().cycle().take(100) {
+                let at = dice.random_range(0..example.len());
+                example[at] = dice.random();
+                (target.run)(&example);
+            }
+        }
+    }
+}
