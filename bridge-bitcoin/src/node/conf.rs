@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use grouping::text::{DecodeError, decode};
+
 use super::LocateError;
 use crate::network::{NETWORKS, Network};
 
@@ -46,7 +48,7 @@ pub(super) struct Conf(Vec<Entry>);
 impl Conf {
     /// Adds the settings of the file at `path`.
     pub(super) fn read(&mut self, path: &Path) -> Result<(), LocateError> {
-        let text = read_text(path)?;
+        let text = read_text(path, with_ascii_comments)?;
         let mut section = "";
         for (line, number) in text.lines().zip(1..) {
             let bad = |reason| LocateError::BadLine { path: path.to_owned(), line: number, reason };
@@ -140,8 +142,8 @@ impl Entry {
     }
 }
 
-/// A small file that an operator wrote.
-pub(super) fn read_text(path: &Path) -> Result<String, LocateError> {
+/// A small file that an operator wrote. If it is not UTF-8, it is tried again as `mend` leaves it.
+pub(super) fn read_text(path: &Path, mend: fn(Vec<u8>) -> Vec<u8>) -> Result<String, LocateError> {
     let unreadable = |reason: String| LocateError::Unreadable { path: path.to_owned(), reason };
     let mut bytes = Vec::new();
     fs::File::open(path)
@@ -150,7 +152,20 @@ pub(super) fn read_text(path: &Path) -> Result<String, LocateError> {
     if bytes.len() as u64 > MAX_FILE_LEN {
         return Err(unreadable("it is over 1 MiB, so it is not the file that was meant".to_owned()));
     }
-    grouping::text::decode(&bytes).map_err(|error| unreadable(error.to_string()))
+    let text = match decode(&bytes) {
+        Err(DecodeError::NotUtf8 { .. }) => decode(&mend(bytes)),
+        text => text,
+    };
+    text.map_err(|error| unreadable(error.to_string()))
+}
+
+/// Core runs whatever the encoding of its comments, so they must not stop us either.
+fn with_ascii_comments(mut bytes: Vec<u8>) -> Vec<u8> {
+    for line in bytes.split_mut(|byte| b"\r\n".contains(byte)) {
+        let comment = line.iter_mut().skip_while(|byte| **byte != b'#');
+        comment.filter(|byte| !byte.is_ascii()).for_each(|byte| *byte = b'?');
+    }
+    bytes
 }
 
 /// As Core reads a switch: `true` and `yes` are not numbers, so they are off.

@@ -56,7 +56,7 @@ pub enum LocateError {
     ManyNetworks,
     #[error("there is no network named {0:?}: use main, test, testnet4, signet or regtest")]
     UnknownNetwork(String),
-    #[error("{0} in bitcoin.conf has no valid value: correct it, or give --bitcoin-rpc")]
+    #[error("{0} in bitcoin.conf has no valid value: correct it (Core takes no quotes), or give --bitcoin-rpc")]
     BadSetting(&'static str),
     #[error("the node's RPC address is not valid: write it like http://127.0.0.1:8332 (Core does not speak https)")]
     BadUrl,
@@ -208,7 +208,7 @@ fn port_in(address: &str) -> Option<u16> {
 
 /// The one line of a file that holds a password.
 fn read_password(path: &Path) -> Result<String, LocateError> {
-    match read_text(path)?.trim() {
+    match read_text(path, std::convert::identity)?.trim() {
         password if password.lines().count() == 1 => Ok(password.to_owned()),
         _ => {
             Err(LocateError::Unreadable { path: path.to_owned(), reason: "it must hold one line, the password".into() })

@@ -82,6 +82,13 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
 }
 
 #[test]
+fn another_encoding_is_refused_in_a_setting_and_ignored_in_a_comment() {
+    let with_bytes = |conf: &[u8]| found(&[("bitcoin.conf", conf)], NodeOptions::default());
+    assert_eq!(with_bytes(b"# Zo\xeb\nrpcport=7 # \xe9").unwrap(), "http://127.0.0.1:7/ .cookie");
+    assert!(with_bytes(b"# Zo\xeb\nrpcuser=zo\xeb").unwrap_err().contains("line 2"));
+}
+
+#[test]
 fn the_only_network_ever_used_is_chosen() {
     let regtest: (&str, &[u8]) = ("regtest/.cookie", b"");
     assert_eq!(found(&[regtest], NodeOptions::default()).unwrap(), "http://127.0.0.1:18443/ regtest/.cookie");

@@ -96,10 +96,10 @@ pub(super) async fn pruned_part(
     if version < Survey::VERSION_TAKING_BLOCKS_BACK {
         return Err(PutBackError::CoreTooOld { version });
     }
-    let archived = archive.heights(RecordKind::Block);
-    match [pruned.first(), pruned.last()].into_iter().find(|end| archived.is_none_or(|all| !all.contains(*end))) {
-        Some(missing) => Err(PutBackError::NotArchived(missing)),
-        None => Ok(Some(pruned)),
+    // The top is not compared: during a long rescan the archive grows, and the node prunes, past what we know of it.
+    match archive.heights(RecordKind::Block) {
+        Some(archived) if archived.first() <= pruned.first() => Ok(Some(pruned)),
+        _ => Err(PutBackError::NotArchived(pruned.first())),
     }
 }
 
