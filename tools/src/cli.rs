@@ -59,6 +59,8 @@ enum Command {
     Man(commands::manual::ManArgs),
     /// Find a wallet's history in pruned blocks
     Rescan(commands::rescan::RescanArgs),
+    /// Check the set-up, and say how to mend it; takes the flags of run, and exits 1 on a problem
+    Doctor(Box<commands::run::RunArgs>),
     /// Price a layout, or compare the schemes; needs no sidecar
     Plan(commands::plan::PlanArgs),
     /// Form groups of nearby hosts from a matrix of distances
@@ -92,6 +94,7 @@ impl Cli {
                 let client = client().await?;
                 commands::rescan::run(args, &Node::locate(client.node_options())?, &client, &datadir()?, json).await
             }
+            Command::Doctor(args) => commands::doctor::run(*args, &datadir()?, json).await,
             Command::Plan(args) => commands::plan::run(args, json),
             Command::Cluster(args) => commands::cluster::run(args, json),
             Command::Crawl(args) => commands::crawl::run(args, json).await,

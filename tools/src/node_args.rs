@@ -8,7 +8,7 @@ use clap::Args;
 /// The password has no flag, since anyone on the machine can read a command line.
 const PASSWORD_VARIABLE: &str = "GCBLOCK_BITCOIN_PASSWORD";
 
-#[derive(Args, Clone, Default)]
+#[derive(Args, Clone, Default, PartialEq)]
 #[command(next_help_heading = "Bitcoin node (found as bitcoin-cli finds it, unless these say otherwise)")]
 pub(crate) struct NodeArgs {
     /// Bitcoin Core's data directory [default: ~/.bitcoin]
@@ -41,6 +41,10 @@ pub(crate) struct NodeArgs {
 }
 
 impl NodeArgs {
+    pub(crate) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
     /// Its paths hold in any working directory, so other commands can take it over from the sidecar.
     pub(crate) fn options(&self) -> NodeOptions {
         let absolute = |path: &PathBuf| path::absolute(path).unwrap_or_else(|_| path.clone());

@@ -4,6 +4,7 @@ pub(crate) mod cluster;
 pub(crate) mod config;
 pub(crate) mod crawl;
 pub(crate) mod demo;
+pub(crate) mod doctor;
 pub(crate) mod group;
 pub(crate) mod identity;
 pub(crate) mod into_node;

@@ -16,6 +16,11 @@ const MAINNET_BYTES: f64 = 800e9;
 /// What compression leaves of them, from the sample in docs/benchmarks.md.
 const PACKED_PART: f64 = 0.73;
 
+/// About what `part` of mainnet's archive takes on disk.
+pub(crate) fn mainnet_bytes(part: f64) -> u64 {
+    (part * MAINNET_BYTES * PACKED_PART).round() as u64
+}
+
 #[derive(Args, Debug)]
 pub(crate) struct PlanArgs {
     #[command(flatten)]
@@ -118,7 +123,6 @@ fn price(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Price> {
     let repair = layout.repair().context("this layout cannot refill a lost seat")?;
     let odds = layout.loss_odds(args.uptime);
     let latency = layout.read_latency(&request.round_trips_us, &request.read_rates);
-    let of_mainnet = |part: f64| (part * MAINNET_BYTES * PACKED_PART).round() as u64;
     let held = |seat| layout.fragments(Position { level: 0, seat: Seat(seat) }, Variant(0));
     Ok(Price {
         scheme: layout.scheme(),
@@ -127,9 +131,9 @@ fn price(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Price> {
         share: layout.share(),
         tolerates: layout.tolerance(),
         log_tolerates: (layout.seats() - 1) / 3,
-        mainnet_bytes: of_mainnet(layout.share()),
+        mainnet_bytes: mainnet_bytes(layout.share()),
         repair_traffic: repair.traffic,
-        repair_mainnet_bytes: of_mainnet(repair.traffic),
+        repair_mainnet_bytes: mainnet_bytes(repair.traffic),
         repair_members: repair.members,
         repair_by_copying: repair.by_copying,
         uptime: args.uptime,
