@@ -1,6 +1,6 @@
 //! A real Bitcoin Core on regtest, for the tests named `real_core`. It listens on loopback and finds no peers.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -20,23 +20,34 @@ pub struct Core {
     datadir: TempDir,
     rpc: SocketAddr,
     p2p: SocketAddr,
+    /// Its network's, inside the data directory.
+    folder: &'static str,
 }
 
 impl Core {
     /// Starts `$BITCOIND_EXE` and waits until it answers. Its ports are in the `bitcoin.conf` of its data directory.
     pub fn start(extra_args: &[&str]) -> Self {
+        Self::start_on("regtest", "regtest", extra_args)
+    }
+
+    /// A node on a public network, which never connects and so has only the first block.
+    pub fn start_offline_on(network: &str, folder: &'static str) -> Self {
+        Self::start_on(network, folder, &["-networkactive=0", "-connect=0"])
+    }
+
+    fn start_on(network: &str, folder: &'static str, extra_args: &[&str]) -> Self {
         let mut log = String::new();
         for _ in 0..START_ATTEMPTS {
             let datadir = tempfile::tempdir().expect("a temporary folder");
             let [rpc, p2p] = free_addresses();
             let conf = format!(
-                "regtest=1\ndnsseed=0\nfixedseeds=0\nnatpmp=0\nlistenonion=0\ndiscover=0\n\
+                "chain={network}\ndnsseed=0\nfixedseeds=0\nnatpmp=0\nlistenonion=0\ndiscover=0\n\
                  dbcache=16\npar=1\nkeypool=20\nfallbackfee=0.0002\nunsafesqlitesync=1\n\
-                 [regtest]\nrpcport={}\nrpcbind=127.0.0.1\nrpcallowip=127.0.0.1\nbind={p2p}\n",
+                 [{network}]\nrpcport={}\nrpcbind=127.0.0.1\nrpcallowip=127.0.0.1\nbind={p2p}\n",
                 rpc.port()
             );
             std::fs::write(datadir.path().join("bitcoin.conf"), conf).expect("writing bitcoin.conf");
-            let mut core = Self { child: spawn(datadir.path(), extra_args), datadir, rpc, p2p };
+            let mut core = Self { child: spawn(datadir.path(), extra_args), datadir, rpc, p2p, folder };
             match core.wait_until_ready() {
                 Ok(()) => return core,
                 Err(errors) => log = errors,
@@ -45,10 +56,17 @@ impl Core {
         panic!("bitcoind did not start: {log}");
     }
 
-    /// Stops it cleanly, and starts it again on the same data and ports.
+    /// Stops it cleanly, if it runs.
+    pub fn stop(&mut self) {
+        if self.child.try_wait().expect("it is our child").is_none() {
+            self.call("stop", json!([])).expect("bitcoind takes `stop`");
+            self.child.wait().expect("bitcoind exits");
+        }
+    }
+
+    /// Stops it, and starts it again on the same data and ports.
     pub fn restart(&mut self, extra_args: &[&str]) {
-        self.call("stop", json!([])).expect("bitcoind takes `stop`");
-        self.child.wait().expect("bitcoind exits");
+        self.stop();
         self.child = spawn(self.datadir(), extra_args);
         self.wait_until_ready().expect("bitcoind starts again");
     }
@@ -77,7 +95,7 @@ impl Core {
     }
 
     pub fn cookie_path(&self) -> PathBuf {
-        self.datadir().join("regtest/.cookie")
+        self.datadir().join(self.folder).join(".cookie")
     }
 
     /// Its cookie, as `user:password`.
@@ -92,6 +110,11 @@ impl Core {
     /// Names it by its data directory alone, as an operator would.
     pub fn node_options(&self) -> NodeOptions {
         NodeOptions { datadir: Some(self.datadir().to_owned()), ..NodeOptions::default() }
+    }
+
+    pub fn height(&self) -> u32 {
+        let count = self.call("getblockcount", json!([])).ok().and_then(|count| serde_json::from_value(count).ok());
+        count.expect("a running node has a height")
     }
 
     /// The call's result, or its error object as JSON text.
@@ -148,11 +171,12 @@ pub fn exchange(to: SocketAddr, path: &str, login: &str, body: Option<&str>) -> 
     let mut stream = TcpStream::connect(to)?;
     stream.set_read_timeout(Some(Duration::from_secs(300)))?;
     stream.write_all(format!("{method} {path} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())?;
-    let mut reply = Vec::new();
-    stream.read_to_end(&mut reply)?;
-    let status = reply.get(9..12).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
-    match (status, reply.windows(4).position(|bytes| bytes == b"\r\n\r\n")) {
-        (Some(status), Some(head_len)) => Ok((status, reply.split_off(head_len + 4))),
-        _ => Err(std::io::ErrorKind::InvalidData.into()),
-    }
+    // Core takes up to 50 ms to close a connection, so the body is read by its length.
+    let (mut stream, mut head) = (BufReader::new(stream), String::new());
+    while stream.read_line(&mut head)? > "\r\n".len() {}
+    let status = head.get(9..12).and_then(|digits| digits.parse().ok()).ok_or(std::io::ErrorKind::InvalidData)?;
+    let length = head.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
+    let mut body = Vec::new();
+    stream.take(length.unwrap_or(u64::MAX)).read_to_end(&mut body)?;
+    Ok((status, body))
 }

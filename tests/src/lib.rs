@@ -3,6 +3,7 @@
 pub mod browser;
 pub mod core;
 pub mod fuzz;
+pub mod core_group;
 pub mod miner;
 pub mod sidecar;
 pub mod sim;

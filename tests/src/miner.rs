@@ -78,8 +78,7 @@ pub fn transaction(input: Vec<TxIn>, outputs: impl IntoIterator<Item = (Amount, 
 
 /// Gives `to` the blocks of `from` that it lacks. The two stay strangers, so neither can fetch from the other later.
 pub fn copy_chain(from: &Core, to: &Core) {
-    let count = |core: &Core| core.call("getblockcount", json!([])).ok().and_then(|n| n.as_u64()).expect("a height");
-    for height in count(to) + 1..=count(from) {
+    for height in to.height() + 1..=from.height() {
         let hash = from.call("getblockhash", json!([height])).expect("a block of its chain");
         let block = from.call("getblock", json!([hash, 0])).expect("an unpruned block");
         assert_eq!(to.call("submitblock", json!([block])), Ok(Value::Null), "block {height}");

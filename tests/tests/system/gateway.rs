@@ -119,7 +119,7 @@ fn real_core_replies_equal_an_archival_nodes_with_members_down_too() {
     assert!(compare(&site, &[104, 150, 102]) > 3 * 50);
 
     // A block that was put back has lost its spent outputs, and the node says so in other ways.
-    site.run(&["restore", "103", "--into-node"]).unwrap();
+    site.sidecar().json(&["restore", "103", "--into-node"]);
     assert!(compare(&site, &[103]) > 10);
 }
 

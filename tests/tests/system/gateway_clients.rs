@@ -86,15 +86,20 @@ impl Drop for KilledOnDrop {
 #[test]
 #[ignore = "needs BITCOIND_EXE and ELECTRS_EXE"]
 fn real_electrs_indexes_pruned_blocks_and_gives_an_addresss_history() {
-    let mut site = Site::start(&[], mine_payments);
+    let mut site = Site::start(&["-rest"], mine_payments);
     site.kill_tolerated();
     let (dir, [electrum, monitoring]) = (tempfile::tempdir().unwrap(), free_addresses());
     let mut command = Command::new(std::env::var_os("ELECTRS_EXE").expect("this test needs ELECTRS_EXE"));
     command.args(["--skip-default-conf-files", "--network=regtest"]).stdout(Stdio::null());
     command.arg("--db-dir").arg(dir.path()).arg("--cookie-file").arg(site.pruned.cookie_path());
-    let addresses = [("daemon-rpc", site.rpc_address()), ("daemon-p2p", site.p2p_address())];
-    for (name, address) in addresses.into_iter().chain([("electrum-rpc", electrum), ("monitoring", monitoring)]) {
+    for (name, address) in [("daemon-rpc", site.rpc_address()), ("electrum-rpc", electrum), ("monitoring", monitoring)]
+    {
         command.arg(format!("--{name}-addr={address}"));
+    }
+    // Versions after 0.11 read blocks by REST, and refuse this flag.
+    let help = Command::new(command.get_program()).arg("--help").output().unwrap();
+    if String::from_utf8_lossy(&[help.stdout, help.stderr].concat()).contains("--daemon-p2p-addr") {
+        command.arg(format!("--daemon-p2p-addr={}", site.p2p_address()));
     }
     let _electrs = KilledOnDrop(command.spawn().unwrap());
 

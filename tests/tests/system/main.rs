@@ -5,6 +5,8 @@
 mod archiving;
 mod bad_input;
 mod churn;
+mod bridge;
+mod doctor;
 mod gateway;
 mod gateway_clients;
 mod gateway_site;

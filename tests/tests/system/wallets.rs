@@ -27,7 +27,12 @@ fn mine_history(archival: &Core) {
         if PAID_ADDRESSES.contains(&index) {
             let payment = miner.pay(&[address.assume_checked().script_pubkey()], 100_000_000 + index as u64, 10);
             miner.block(&[payment]);
-            mine(archival, 30);
+            for _ in 0..3 {
+                // Strangers' transactions, enough to fill a block file.
+                let txs = miner.traffic(130);
+                miner.block(&txs);
+                mine(archival, 9);
+            }
         }
         if index == 18 {
             owner("getbalances", json!([]));
@@ -73,7 +78,7 @@ fn site_with_import(pruned_args: &[&str]) -> (Site, (Value, BTreeSet<String>)) {
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_rescan_with_filters_fetches_only_matching_blocks() {
     let (site, expected) = site_with_import(&["-blockfilterindex"]);
-    let report = site.run(&["rescan", "--wallet", "copy"]).unwrap();
+    let report = site.sidecar().json(&["rescan", "--wallet", "copy"]);
     assert_eq!(state(&site.pruned, "copy"), expected);
     assert_eq!((&report["method"], &report["transactions"]), (&json!("filters"), &json!(TRANSACTIONS)));
     // Filters also match about one block in a few thousand by chance.
@@ -84,14 +89,26 @@ fn real_core_rescan_with_filters_fetches_only_matching_blocks() {
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_rescan_without_filters_stops_at_its_disk_limit_and_resumes() {
     let (site, expected) = site_with_import(&[]);
-    let error = site.run(&["rescan", "--wallet", "copy", "--window", "110", "--max-disk", "1KB", "--disk-wait", "0s"]);
-    assert!(error.unwrap_err().contains("--max-disk"));
+    let error = site.sidecar().refusal(&[
+        "rescan",
+        "--wallet",
+        "copy",
+        "--window",
+        "110",
+        "--max-disk",
+        "1KB",
+        "--disk-wait",
+        "0s",
+    ]);
+    assert!(error.contains("--max-disk"));
     assert_eq!(state(&site.pruned, "copy").1.len(), 1, "one window was read");
 
-    let report = site.run(&["rescan", "--wallet", "copy"]).unwrap();
+    // It gets through only if the sidecar prunes each window again.
+    let report = site.sidecar().json(&["rescan", "--wallet", "copy", "--window", "20", "--max-disk", "200KB"]);
     assert_eq!((&report["method"], &report["resumed_at"]), (&json!("windows"), &json!(111)));
+    assert!(report["put_back"]["bytes"].as_u64() > Some(3 * 200_000), "{report}");
     assert_eq!(state(&site.pruned, "copy"), expected);
-    assert!(site.run(&["rescan", "--wallet", "other"]).unwrap_err().contains("listwalletdir"));
+    assert!(site.sidecar().refusal(&["rescan", "--wallet", "other"]).contains("listwalletdir"));
 }
 
 #[test]
@@ -103,7 +120,7 @@ fn real_core_rescan_loads_a_wallet_that_is_too_old_to_load() {
     std::fs::copy(site.archival.datadir().join("backup.dat"), folder.join("wallet.dat")).unwrap();
     assert!(site.pruned.call("loadwallet", json!(["old"])).unwrap_err().contains("beyond pruned data"));
 
-    let report = site.run(&["rescan", "--wallet", "old", "--window", "50"]).unwrap();
+    let report = site.sidecar().json(&["rescan", "--wallet", "old", "--window", "50"]);
     assert_eq!(report["method"], "load");
     assert_eq!(state(&site.pruned, "old"), state(&site.archival, "owner"));
     assert!(site.pruned.call("getblock", json!([site.hash(50)])).is_err(), "only the gap went back");
@@ -122,11 +139,11 @@ fn real_core_holds_blocks_that_were_put_back_until_their_time_is_up() {
     });
     let held = |height| site.pruned.call("getblock", json!([site.hash(height), 0]));
     assert!(held(0).is_err() && held(103).is_err());
-    let report = site.run(&["restore", "0..105", "--into-node", "--keep-for", "1h"]).unwrap();
+    let report = site.sidecar().json(&["restore", "0..105", "--into-node", "--keep-for", "1h"]);
     assert_eq!(report["put_back"]["blocks"], 106);
     for height in [0, 103] {
         assert_eq!(held(height), site.archival.call("getblock", json!([site.hash(height), 0])));
     }
-    site.run(&["restore", "0..105", "--into-node", "--keep-for", "1s"]).unwrap();
+    site.sidecar().json(&["restore", "0..105", "--into-node", "--keep-for", "1s"]);
     wait_for("the blocks to be pruned again", || held(103).is_err());
 }
