@@ -289,3 +289,36 @@ pub enum Job {
     /// A sealed coding, from the member's node, because too few of its fragments are left. Any member may ask.
     Rebuild(Digest),
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_keep_their_bytes() {
+        let wants = vec![Want { fragment: FragmentNo(3), rows: 4..300 }];
+        let request = GroupRequest::Slices { manifest: Digest([2; 32]), wants, urgent: true };
+        let request = Request::InGroup { group: GroupId(Digest([1; 32])), height: LogHeight(9), request };
+        let expected = format!("0103{}0904{}010304ac0201", "01".repeat(32), "02".repeat(32));
+        assert_eq!(hex::encode(encode(&request)), expected);
+
+        let node = Some(NodeSpan { first_block: Height(5), height: Height(6) });
+        let [news_tag, heard_tag, cards_tag] = [7, 8, 9].map(|byte| Tag([byte; 8]));
+        let beat =
+            Beat { epoch: 1, height: LogHeight(2), node, news_tag, heard_tag, cards_tag, news: None, cards: vec![] };
+        let expected = format!("01030102010506{}{}{}0000", "07".repeat(8), "08".repeat(8), "09".repeat(8));
+        assert_eq!(hex::encode(encode(&Reply::Beat(Box::new(beat)))), expected);
+        assert_eq!(hex::encode(encode(&Reply::Refused(Refusal::Missing))), "010006");
+    }
+
+    #[test]
+    fn another_version_and_trailing_bytes_are_not_read() {
+        assert!(matches!(decode(&[1, 0]), Some(Request::Describe)));
+        assert!(decode::<Request>(&[2, 0]).is_none() && decode::<Request>(&[1, 0, 0]).is_none());
+    }
+
+    #[test]
+    fn a_peers_words_cannot_move_the_cursor_or_start_a_line() {
+        assert_eq!(Refusal::Because("a\u{1b}[2J\nb\u{202e}".into()).to_string(), "a [2J b ");
+    }
+}

@@ -8,6 +8,8 @@ mod objection;
 mod resolutions;
 mod sealing;
 mod seating;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
