@@ -31,6 +31,16 @@ pub(crate) enum BadBlock {
 }
 
 pub(crate) fn check_block(network: &Network, height: Height, header: &Header, raw: &[u8]) -> Result<(), BadBlock> {
+    checked_txids(network, height, header, raw).map(drop)
+}
+
+/// Checks a block, and gives the IDs of its transactions.
+pub(crate) fn checked_txids(
+    network: &Network,
+    height: Height,
+    header: &Header,
+    raw: &[u8],
+) -> Result<Vec<Hash>, BadBlock> {
     if raw.len() > MAX_BLOCK_LEN {
         return Err(BadBlock::TooLong);
     }
@@ -48,9 +58,9 @@ pub(crate) fn check_block(network: &Network, height: Height, header: &Header, ra
     }
     // Miners wrote commitments before segwit began, in blocks that have no witnesses.
     match commitment(&block.txs[0]).filter(|_| height >= network.segwit) {
-        Some(commitment) => check_witnesses(&block.txs, txids, commitment),
+        Some(commitment) => check_witnesses(&block.txs, txids.clone(), commitment).map(|()| txids),
         None if block.txs.iter().any(Tx::has_witness) => Err(BadBlock::UncommittedWitnesses),
-        None => Ok(()),
+        None => Ok(txids),
     }
 }
 
@@ -94,6 +104,7 @@ impl MerkleTree {
 #[cfg(test)]
 mod tests {
     use bitcoin::consensus::{deserialize, serialize};
+    use tfr::{Codec, Record};
 
     use super::*;
     use crate::network::{MAIN, REGTEST};
@@ -155,6 +166,8 @@ mod tests {
             let height = path.file_stem().unwrap().to_str().unwrap()["mainnet-".len()..].parse().unwrap();
             let raw = std::fs::read(&path).unwrap();
             assert_eq!(check(&MAIN, height, &raw), Ok(()), "{height}");
+            let txids = checked_txids(&MAIN, Height(height), raw.first_chunk().unwrap(), &raw).unwrap();
+            assert_eq!(Record::pack_block(&raw, Codec::FIELDS, &txids), Record::pack(&raw, Codec::FIELDS));
             let ours = Block::parse(&raw).unwrap();
             assert_eq!(ours.weight() as u64, deserialize::<bitcoin::Block>(&raw).unwrap().weight().to_wu());
             let stripped = ours.without_witnesses();

@@ -75,6 +75,8 @@ pub struct Policy {
     pub open: Option<OpenPolicy>,
     /// The bytes of files that each member may keep in the group. Zero turns files off.
     pub file_quota: u64,
+    /// Under `lrc`: whether the members of a local group each compute a part of an encoding, and exchange the results.
+    pub split_encoding: bool,
 }
 
 impl Default for Policy {
@@ -94,6 +96,7 @@ impl Default for Policy {
             max_members: 128,
             open: None,
             file_quota: 16 << 30,
+            split_encoding: false,
         }
     }
 }

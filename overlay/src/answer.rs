@@ -96,8 +96,19 @@ impl Session {
                 let entries = self.base.with_store(move |store| store.table.entries(from, ENTRY_BATCH_BYTES)).await;
                 entries.map(Reply::Entries).map_err(|_| Refusal::Missing)
             }
-            GroupRequest::Slices { manifest, wants, urgent } => self.serve_slices(manifest, wants, urgent).await,
-            GroupRequest::File(_) => Err(Refusal::Malformed),
+            GroupRequest::Slices { manifest, wants, .. } if self.base.store.files.has_file(manifest) => {
+                self.serve_file_slices(from, manifest, wants).await
+            }
+            GroupRequest::Slices { manifest, wants, urgent } => {
+                match urgent {
+                    true => self.note_reader(from, manifest, &wants),
+                    false => self.wait_for_part(manifest).await,
+                }
+                self.serve_slices(manifest, wants, urgent).await
+            }
+            GroupRequest::Measurements => Ok(Reply::Measurements(self.own_measurements())),
+            GroupRequest::Cached { manifest, span } => self.serve_cached(manifest, &span),
+            GroupRequest::File(request) => self.answer_about_file(from, request).await,
             GroupRequest::Headers(extent) => self.serve_headers(extent).await,
             GroupRequest::Draft(job) => self.draft(job).await.map(|(manifest, own)| Reply::Drafted(manifest, own)),
             GroupRequest::Attest { manifest, author, check } => {

@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tfr::{BlockHash, Height, Heights, RecordKind};
+use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 pub const HEADER_LEN: usize = 80;
 
@@ -81,6 +81,18 @@ pub trait Chain: Send + Sync + 'static {
 
     /// Checks that `block` is exactly what `header` commits to, at `height` of the chain named `chain`.
     fn check_block(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<(), String>;
+
+    /// Checks a block and packs it. A chain may share work between the two, if that gives the same record.
+    fn pack_block(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        codec: Codec,
+    ) -> Result<Record, String> {
+        self.check_block(chain, height, header, block).map(|()| Record::pack(block, codec))
+    }
 
     /// Checks that `spent` is well formed. Headers do not commit to it, so that is all that can be checked.
     fn check_spent(&self, spent: &[u8]) -> Result<(), String>;

@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 use crate::agreement::Agreement;
 use crate::base::{Base, PeerError};
 use crate::care::Care;
+use crate::files::{self, Filing};
 use crate::node_watch::Fork;
 use crate::peers::Peers;
 use crate::prune::Pruning;
@@ -36,6 +37,7 @@ pub(crate) struct Session {
     pub(crate) workbench: Workbench,
     pub(crate) care: Care,
     pub(crate) pruning: Pruning,
+    pub(crate) filing: Filing,
     pub(crate) fork: Mutex<Option<Fork>>,
     /// The uptime at which it began.
     pub(crate) began: Duration,
@@ -52,6 +54,7 @@ impl Session {
             workbench: Workbench::default(),
             care: Care::open(&base)?,
             pruning: Pruning::open(&base)?,
+            filing: Filing::default(),
             group: RwLock::new(group),
             logged: Signal::default(),
             recent_heights: Mutex::default(),
@@ -77,6 +80,7 @@ impl Session {
         workers.spawn(care::audit(self.clone()));
         workers.spawn(care::upkeep(self.clone()));
         workers.spawn(prune::prune(self.clone()));
+        workers.spawn(files::keep(self.clone()));
         workers
     }
 

@@ -55,6 +55,8 @@ pub enum TransportError {
     TimedOut,
     #[error("it shares no protocol version with this sidecar; upgrade the older of the two")]
     NoSharedVersion,
+    #[error("this sidecar's address is on its group's blacklist")]
+    Banned,
 }
 
 /// Authenticated, encrypted requests and replies. Addresses are multiaddrs as text, without the peer's own ID.

@@ -86,6 +86,12 @@ pub enum GroupRequest {
         check: bool,
     },
     File(FileRequest),
+    Measurements,
+    /// These bytes of a segment's packed blocks, if the member has lately read them.
+    Cached {
+        manifest: Digest,
+        span: Range<u64>,
+    },
 }
 
 /// About members' files. Their slices are asked for like any others.
@@ -110,6 +116,8 @@ impl GroupRequest {
     pub(crate) fn lane(&self) -> Lane {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
+            Self::Measurements => Lane::Control,
+            Self::Cached { .. } => Lane::Bulk,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
             Self::File(FileRequest::Store { .. }) => Lane::Bulk,
             Self::File(_) => Lane::Control,
@@ -141,6 +149,8 @@ pub enum Reply {
     Manifest(Arc<Manifest>),
     /// The replier's log height, and what it holds of each stripe.
     Holdings(LogHeight, #[serde(deserialize_with = "at_most::<_, _, MAX_STRIPES>")] Vec<FragmentSet>),
+    Measurements(Measurements),
+    Cached(Bytes),
 }
 
 /// Why a request was not carried out.
@@ -252,6 +262,23 @@ pub struct News {
     /// Members that keep failing its audits, for others to audit too.
     #[serde(deserialize_with = "at_most::<_, _, MAX_SUSPECTS>")]
     pub suspects: Vec<(MemberId, Challenge)>,
+}
+
+/// What a member has seen since it started, for planning a layout.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Measurements {
+    pub reads_a_day: u32,
+    #[serde(deserialize_with = "at_most::<_, _, 1024>")]
+    pub peers: Vec<Gauge>,
+}
+
+/// How one member finds another.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Gauge {
+    pub member: MemberId,
+    pub round_trip_us: Option<u32>,
+    /// From 0 to 100.
+    pub stability: u8,
 }
 
 /// The slice that an audit asks for.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use clap::Parser;
-use gcblock_tests::sim::simulate;
+use gcblock_tests::sim::{Sabotage, simulate};
 
 #[derive(Parser)]
 struct Args {
@@ -20,9 +20,23 @@ struct Args {
     #[arg(long)]
     members: Option<usize>,
 
+    /// Break this safety rule on purpose: 1, 4, 5 or 6
+    #[arg(long, value_name = "RULE", value_parser = sabotage)]
+    sabotage: Option<Sabotage>,
+
     /// Log what happens, at this level
     #[arg(long)]
     log: Option<tracing::Level>,
+}
+
+fn sabotage(rule: &str) -> Result<Sabotage, &'static str> {
+    match rule {
+        "1" => Ok(Sabotage::ThinMargin),
+        "4" => Ok(Sabotage::OldBeforeNew),
+        "5" => Ok(Sabotage::UnsyncedVotes),
+        "6" => Ok(Sabotage::UnprovenSlices),
+        _ => Err("it is 1, 4, 5 or 6"),
+    }
 }
 
 fn main() -> ExitCode {
@@ -37,7 +51,7 @@ fn main() -> ExitCode {
     }
     let (mut totals, mut sizes, mut failed) = (BTreeMap::new(), BTreeMap::new(), 0);
     for seed in args.first..args.first + args.count {
-        let run = simulate(seed, args.members, None);
+        let run = simulate(seed, args.members, args.sabotage);
         if let Some((promise, why)) = run.broken {
             println!("seed {seed}, {} members, broke {promise:?} {why}", run.members);
             failed += 1;

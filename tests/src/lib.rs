@@ -2,8 +2,8 @@
 
 pub mod browser;
 pub mod core;
-pub mod fuzz;
 pub mod core_group;
+pub mod fuzz;
 pub mod miner;
 pub mod sidecar;
 pub mod sim;

@@ -42,12 +42,22 @@ pub struct Sidecar {
     pub flags: Vec<String>,
     /// The group ID that it runs under from its next start, if not ours.
     pub unix_group: Option<u32>,
+    launcher: Vec<String>,
     process: Option<Child>,
 }
 
 impl Sidecar {
     /// Returns once it answers. Unless `flags` say otherwise, it listens on a loopback address of its own.
     pub fn start(datadir: PathBuf, flags: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self::start_through(Vec::new(), datadir, flags)
+    }
+
+    /// The same, with every command run by a program such as `nsenter`, given with its arguments.
+    pub fn start_through(
+        launcher: Vec<String>,
+        datadir: PathBuf,
+        flags: impl IntoIterator<Item = impl ToString>,
+    ) -> Self {
         let mut flags: Vec<_> = flags.into_iter().map(|flag| flag.to_string()).collect();
         // With an address to itself, nothing else can take its port while it is down.
         let [a, b, c] = rand::random::<[u8; 3]>().map(|byte| byte.clamp(1, 254));
@@ -57,7 +67,7 @@ impl Sidecar {
                 flags.extend([flag.to_owned(), value]);
             }
         }
-        let mut sidecar = Self { datadir, flags, unix_group: None, process: None };
+        let mut sidecar = Self { datadir, flags, unix_group: None, launcher, process: None };
         sidecar.restart();
         sidecar
     }
@@ -127,6 +137,11 @@ impl Sidecar {
     /// `gcblock --datadir DIR ARGS`, ready to be run.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = gcblock();
+        if let Some((program, its_args)) = self.launcher.split_first() {
+            let direct = std::mem::replace(&mut command, Command::new(program));
+            command.args(its_args).arg(direct.get_program());
+            direct.get_envs().for_each(|(name, _)| _ = command.env_remove(name));
+        }
         command.arg("--datadir").arg(&self.datadir).args(args);
         command
     }

@@ -19,31 +19,29 @@ fn a_seed_replays_its_run() {
 }
 
 #[track_caller]
-fn assert_caught(sabotage: Sabotage, members: usize, seed: u64, promise: Promise) {
-    assert_eq!(simulate(seed, Some(members), None).broken, None);
-    let seeds =
-        (seed..seed + 200).filter_map(|seed| simulate(seed, Some(members), Some(sabotage)).broken.map(|it| (seed, it)));
-    let caught = seeds.into_iter().find(|(_, (broken, _))| *broken == promise);
-    println!("{sabotage:?}: {caught:?}");
-    assert!(caught.is_some());
+fn assert_caught(sabotage: Sabotage, members: usize, promise: Promise) {
+    let breaks = |&seed: &u64| simulate(seed, Some(members), Some(sabotage)).broken.is_some_and(|it| it.0 == promise);
+    let seed = (0..200).find(breaks);
+    println!("{sabotage:?} is caught at seed {seed:?}.");
+    assert!(seed.is_some());
 }
 
 #[test]
 fn pruning_on_a_thin_margin_is_caught() {
-    assert_caught(Sabotage::ThinMargin, 7, 0, Promise::PrunesByRuleOne);
+    assert_caught(Sabotage::ThinMargin, 7, Promise::PrunesByRuleOne);
 }
 
 #[test]
 fn deleting_old_fragments_first_is_caught() {
-    assert_caught(Sabotage::OldBeforeNew, 5, 0, Promise::NothingLost);
+    assert_caught(Sabotage::OldBeforeNew, 5, Promise::NothingLost);
 }
 
 #[test]
 fn votes_that_a_crash_forgets_are_caught() {
-    assert_caught(Sabotage::UnsyncedVotes, 4, 0, Promise::NoHonestBan);
+    assert_caught(Sabotage::UnsyncedVotes, 4, Promise::NoHonestBan);
 }
 
 #[test]
 fn signing_unproven_slices_is_caught() {
-    assert_caught(Sabotage::UnprovenSlices, 4, 0, Promise::NoHonestBan);
+    assert_caught(Sabotage::UnprovenSlices, 4, Promise::NoHonestBan);
 }

@@ -91,17 +91,15 @@ impl Encoded {
     pub fn slices(&self, fragment: FragmentNo, rows: Range<u32>) -> Vec<u8> {
         let rows = rows.start..rows.end.min(self.leaves(fragment).len() as u32);
         let grid = Grid { data: &self.body.data, k: self.k, slice_size: self.manifest.slice_size as usize };
-        let column = usize::from(fragment.0);
-        let parity = column.checked_sub(self.k).and_then(|parity| self.parity_rows.get(parity));
-        let parity = parity.map(|factors| Matrix::new(std::slice::from_ref(factors)));
-        let mut bytes = vec![0; rows.len() * grid.slice_size];
-        for (row, slice) in rows.zip(bytes.chunks_mut(grid.slice_size)) {
-            match &parity {
-                Some(matrix) => matrix.multiply(&grid.cut(&grid.row(row)), &mut [slice]),
-                None => slice.copy_from_slice(&grid.row(row)[column * grid.slice_size..][..grid.slice_size]),
-            }
-        }
-        bytes
+        grid.column(&self.parity_rows, fragment.0.into(), rows)
+    }
+
+    /// One whole fragment of `body`, without the work for any other. Empty if the code has no such fragment.
+    pub fn fragment_of(body: &Body, code: &Code, slice_size: u32, fragment: FragmentNo) -> Vec<u8> {
+        let (k, slice_size) = (code.data_fragments(), slice_size.clamp(*SLICE_SIZES.start(), *SLICE_SIZES.end()));
+        let rows = if code.all().contains(fragment) { rows_for(body.data.len() as u64, k, slice_size) } else { 0 };
+        let grid = Grid { data: &body.data, k: k.into(), slice_size: slice_size as usize };
+        grid.column(&code.parity_rows(), fragment.0.into(), 0..rows as u32)
     }
 }
 
@@ -133,6 +131,19 @@ impl<'a> Grid<'a> {
 
     fn cut(self, row: &[u8]) -> Vec<&[u8]> {
         row.chunks(self.slice_size).collect()
+    }
+
+    fn column(self, parity_rows: &[Vec<u8>], column: usize, rows: Range<u32>) -> Vec<u8> {
+        let parity = column.checked_sub(self.k).and_then(|parity| parity_rows.get(parity));
+        let parity = parity.map(|factors| Matrix::new(std::slice::from_ref(factors)));
+        let mut bytes = vec![0; rows.len() * self.slice_size];
+        for (row, slice) in rows.zip(bytes.chunks_mut(self.slice_size)) {
+            match &parity {
+                Some(matrix) => matrix.multiply(&self.cut(&self.row(row)), &mut [slice]),
+                None => slice.copy_from_slice(&self.row(row)[column * self.slice_size..][..self.slice_size]),
+            }
+        }
+        bytes
     }
 
     /// Every fragment's leaves.

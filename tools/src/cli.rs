@@ -57,6 +57,9 @@ enum Command {
     Completions(commands::manual::CompletionsArgs),
     /// Write the man pages
     Man(commands::manual::ManArgs),
+    /// Keep files in the group, encrypted and erasure-coded
+    #[command(subcommand)]
+    File(commands::file::FileCommand),
     /// Find a wallet's history in pruned blocks
     Rescan(commands::rescan::RescanArgs),
     /// Check the set-up, and say how to mend it; takes the flags of run, and exits 1 on a problem
@@ -66,7 +69,9 @@ enum Command {
     /// Form groups of nearby hosts from a matrix of distances
     Cluster(commands::cluster::ClusterArgs),
     /// Measure distances: hops in the Bitcoin network, or round trips between sidecars
-    Crawl(commands::crawl::CrawlArgs),
+    Crawl(Box<commands::crawl::CrawlArgs>),
+    /// Form groups of the sidecars that wait here; they then live without it
+    Bootstrap(Box<commands::bootstrap::BootstrapArgs>),
 }
 
 /// The data directory that the operator named, or the usual one.
@@ -85,6 +90,7 @@ impl Cli {
             Command::Group(command) => commands::group::run(*command, &datadir()?, json).await,
             Command::Status => commands::status::run(&client().await?, json).await,
             Command::Restore(args) => commands::restore::run(args, &client().await?, json).await,
+            Command::File(command) => commands::file::run(command, &client().await?, json).await,
             Command::Verify(args) => commands::verify::run(args, &client().await?, json).await,
             Command::Identity(command) => commands::identity::run(command, &datadir()?, json),
             Command::Config(args) => commands::config::run(args, &datadir()?, json),
@@ -97,7 +103,8 @@ impl Cli {
             Command::Doctor(args) => commands::doctor::run(*args, &datadir()?, json).await,
             Command::Plan(args) => commands::plan::run(args, json),
             Command::Cluster(args) => commands::cluster::run(args, json),
-            Command::Crawl(args) => commands::crawl::run(args, json).await,
+            Command::Crawl(args) => commands::crawl::run(*args, json).await,
+            Command::Bootstrap(args) => commands::bootstrap::run(*args, json).await,
         }
     }
 }

@@ -16,7 +16,7 @@ use tfr::{BlockHash, Height, Heights, RecordKind};
 use crate::control::{Call, ControlCard, Failure, Frame, Frames, Report, Setup};
 use crate::output;
 
-const GONE: &str = "the sidecar stopped answering; see its log";
+pub(crate) const GONE: &str = "the sidecar stopped answering; see its log";
 /// For a question that takes the sidecar no work.
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(200);
@@ -48,12 +48,12 @@ async fn complaint(response: Response) -> String {
     response.json::<Failure>().await.map_or_else(other_version, |failure| failure.error)
 }
 
-async fn send(request: RequestBuilder) -> anyhow::Result<Response> {
+pub(crate) async fn send(request: RequestBuilder) -> anyhow::Result<Response> {
     let response = request.send().await.map_err(reqwest::Error::without_url).context(GONE)?;
     if response.status().is_success() { Ok(response) } else { bail!(complaint(response).await) }
 }
 
-async fn fetch<T: DeserializeOwned>(request: RequestBuilder) -> anyhow::Result<T> {
+pub(crate) async fn fetch<T: DeserializeOwned>(request: RequestBuilder) -> anyhow::Result<T> {
     send(request).await?.json().await.map_err(reqwest::Error::without_url).context(GONE)
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
+use overlay::finding::FinderOptions;
 use overlay::net::NetConfig;
 
 #[derive(Args, Clone, Debug)]
@@ -54,5 +55,25 @@ impl NetArgs {
         config.shaping.region.clone_from(&self.test_region);
         config.shaping.uplink = self.test_uplink.and_then(|size| NonZeroU64::new(size.as_u64()));
         config
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Directory of open groups (a member of one is always in it)")]
+pub(crate) struct DirectoryArgs {
+    /// Be in the directory without an open group: answer newcomers, and measure round trips for crawls
+    #[arg(long)]
+    public: bool,
+
+    /// Enter the directory through this sidecar; implies --public, and may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
+    via: Vec<String>,
+}
+
+impl DirectoryArgs {
+    pub(crate) fn options(&self) -> FinderOptions {
+        let mut options = FinderOptions::default();
+        (options.public, options.via) = (self.public, self.via.clone());
+        options
     }
 }

@@ -10,7 +10,7 @@ use reqwest::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
-use tfr::{BlockHash, Height, Heights, RecordKind};
+use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 use super::rpc::{RpcError, code};
 use super::{Node, Survey};
@@ -157,6 +157,11 @@ fn if_held<T>(reply: Result<T, RpcError>) -> Result<Option<T>, ChainError> {
     }
 }
 
+fn checked_txids(chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<Vec<wire::Hash>, String> {
+    let network = Network::of_chain(chain).ok_or_else(|| format!("the rules of the chain {chain:?} are unknown"))?;
+    check::checked_txids(network, height, header, block).map_err(|error| format!("block {height} is bad: {error}"))
+}
+
 #[async_trait]
 impl Chain for Node {
     async fn info(&self) -> Result<NodeInfo, ChainError> {
@@ -220,9 +225,18 @@ impl Chain for Node {
     }
 
     fn check_block(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<(), String> {
-        let network =
-            Network::of_chain(chain).ok_or_else(|| format!("the rules of the chain {chain:?} are unknown"))?;
-        check::check_block(network, height, header, block).map_err(|error| format!("block {height} is bad: {error}"))
+        checked_txids(chain, height, header, block).map(drop)
+    }
+
+    fn pack_block(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        codec: Codec,
+    ) -> Result<Record, String> {
+        checked_txids(chain, height, header, block).map(|txids| Record::pack_block(block, codec, &txids))
     }
 
     fn check_spent(&self, record: &[u8]) -> Result<(), String> {

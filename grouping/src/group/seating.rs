@@ -53,25 +53,32 @@ impl Group {
         }
     }
 
+    /// Members that declare no domain might all fail together. An eviction outweighs any `instability`.
+    fn applicants(&self, members: &[MemberId], instability: impl Fn(MemberId) -> u32) -> Vec<Applicant> {
+        let domains: BTreeSet<_> = members.iter().map(|id| &self.members[id].profile.domain).collect();
+        let applicant = |id: &MemberId| {
+            let member = &self.members[id];
+            let domain = domains.iter().take_while(|&&it| *it != member.profile.domain).count() as u32;
+            Applicant::new(domain, member.evictions.saturating_mul(101).saturating_add(instability(*id).min(100)))
+        };
+        members.iter().map(applicant).collect()
+    }
+
     /// The members in the order of their positions under `layout`, with domains and unsteady members spread out.
-    fn arranged(&self, layout: &Layout) -> Result<Vec<MemberId>, Objection> {
+    /// `instability` goes from 0 to 100.
+    pub fn seating(&self, layout: &Layout, instability: impl Fn(MemberId) -> u32) -> Result<Vec<MemberId>, Objection> {
         let members = self.seniority();
         if members.len() < layout.seats().into() {
             return Ok(members);
         }
-        // Members that declare no domain might all fail together.
-        let domains: BTreeSet<_> = members.iter().map(|id| &self.members[id].profile.domain).collect();
-        let applicant = |id: &MemberId| {
-            let member = &self.members[id];
-            Applicant::new(
-                domains.iter().take_while(|&&it| *it != member.profile.domain).count() as u32,
-                member.evictions,
-            )
-        };
-        let applicants: Vec<_> = members.iter().map(applicant).collect();
-        let positions = layout.seating(&applicants, self.policy.lose_domains);
+        let positions = layout.seating(&self.applicants(&members, instability), self.policy.lose_domains);
         let positions = positions.map_err(|error| Objection::Domains(error.to_string()))?;
         Ok(positions.into_iter().zip(members).collect::<BTreeMap<_, _>>().into_values().collect())
+    }
+
+    /// The seating that follows from the log alone.
+    fn arranged(&self, layout: &Layout) -> Result<Vec<MemberId>, Objection> {
+        self.seating(layout, |_| 0)
     }
 
     /// Why today's members cannot be seated as the policy on failure domains demands.
@@ -79,11 +86,38 @@ impl Group {
         self.arranged(self.current_shape().layout()).map(drop)
     }
 
+    /// Whether the seats are full, and the way that members sit in them fails the demand on failure domains.
+    fn is_ill_seated(&self) -> bool {
+        let (shape, lost) = (self.current_shape(), self.policy.lose_domains);
+        let (positions, members): (Vec<_>, Vec<_>) = shape.seated().unzip();
+        lost > 0
+            && shape.vacancies().next().is_none()
+            && shape.layout().domain_margin(&self.applicants(&members, |_| 0), &positions) < Some(lost)
+    }
+
+    /// Whether only the way that members sit keeps the present layout from meeting the demand on failure domains.
+    pub fn needs_reseating(&self) -> bool {
+        self.is_ill_seated() && self.check_domains().is_ok()
+    }
+
     /// The resolution that moves the group to `layout`. Members with the same log make the same one.
     pub fn reshaping(&self, layout: Layout) -> Result<Resolution, Objection> {
         let seated = self.arranged(&layout)?;
-        self.clone().reshape(&layout, &seated)?;
+        self.reshaping_with(layout, seated)
+    }
+
+    /// The resolution that moves the group to `layout` with this seating, if that meets the policy.
+    pub fn reshaping_with(&self, layout: Layout, seated: Vec<MemberId>) -> Result<Resolution, Objection> {
+        let mut reshaped = self.clone();
+        reshaped.reshape(&layout, &seated)?;
+        let why = "that seating does not survive the loss of as many domains as the group demands";
+        ensure(!reshaped.is_ill_seated(), Objection::Domains(why.to_owned()))?;
         Ok(Resolution::Reshape { replaces: self.current_shape().id(), layout, seated })
+    }
+
+    /// Whether a reshape is under way that should end before another begins. One that has lost members may never end.
+    pub fn is_busy_reshaping(&self) -> bool {
+        self.unmoved().next().is_some() && self.current_shape().vacancies().next().is_none()
     }
 
     pub(super) fn check_seats(&self, layout: &Layout) -> Result<(), Objection> {

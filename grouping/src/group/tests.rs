@@ -280,5 +280,8 @@ fn the_stored_form_of_a_log_never_changes() {
         postcard::to_stdvec(&Receipt::new(&bench.group, |_| bench.group.current_shape().layout().code().data()))
             .unwrap(),
     );
-    assert_eq!(Digest::tagged("golden", &bench.stored).to_string(), "80d1413b67274bd8693e9a339f9459b77d37afb60b0fc782499a8204a43ab0a0");
+    assert_eq!(
+        Digest::tagged("golden", &bench.stored).to_string(),
+        "80d1413b67274bd8693e9a339f9459b77d37afb60b0fc782499a8204a43ab0a0"
+    );
 }

@@ -4,6 +4,7 @@ mod audit;
 mod grudges;
 mod own_record;
 mod repair;
+mod reshaping;
 mod scrub;
 mod stance;
 mod tally;
@@ -20,10 +21,10 @@ use parking_lot::Mutex;
 
 pub(crate) use audit::audit;
 pub(crate) use repair::repair;
-pub(crate) use scrub::scrub;
+pub(crate) use scrub::{AUDITS_A_CYCLE, scrub};
 pub(crate) use tidy::tidy;
 pub(crate) use upkeep::upkeep;
-pub(crate) use wishes::{Leaving, Recovering, Wishes};
+pub(crate) use wishes::{Leaving, Recovering, Reshaping, Wishes};
 
 use crate::base::Base;
 use crate::session::Session;

@@ -67,7 +67,7 @@ impl Session {
             };
             !((margin >= tolerance || all_have_theirs()) && (leaving.force || margin >= Some(1)))
         });
-        unsafe_without_us.count() as u64
+        unsafe_without_us.count() as u64 + if leaving.force { 0 } else { self.file_stripes_held() }
     }
 
     /// The least margin that the others could reach if this member left. `None` is history lost.

@@ -8,7 +8,7 @@ use tfr::{FragmentSet, RecordKind};
 use crate::session::Session;
 
 /// The whole store is read once in this many audit intervals: a week, by default.
-const AUDITS_A_CYCLE: u32 = 1000;
+pub(crate) const AUDITS_A_CYCLE: u32 = 1000;
 
 /// What reading a segment's files back has shown.
 #[derive(Clone, Copy, Debug, Default)]

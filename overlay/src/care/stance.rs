@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Group, MemberId, Resolution, Standing};
-use tfr::{Height, Heights, Layout, PlanRequest, RecordKind};
+use grouping::{Group, MemberId, Resolution};
+use tfr::{Height, Heights, RecordKind};
 
 use super::Recovering;
 use super::grudges::{Lapse, LapseKind};
@@ -20,8 +20,7 @@ pub(super) struct Stance {
     progress: Option<((u64, usize, usize), Duration)>,
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
-    /// The layout for the group's size, if it follows its size.
-    fitting: Option<Layout>,
+    reshaping: super::reshaping::Notes,
 }
 
 impl Session {
@@ -41,11 +40,7 @@ impl Session {
         resolutions.extend(self.fork().map(|fork| Resolution::Retract(fork.segment)));
         resolutions.extend(self.ballot(group, stance).await);
         resolutions.extend(wishes.policy.map(|(revision, policy)| Resolution::SetPolicy { revision, policy }));
-        let layout = match wishes.reshape {
-            Some((replaces, layout)) => Some(layout).filter(|_| replaces == group.current_shape().id()),
-            None => self.fitting_layout(group, stance).await,
-        };
-        resolutions.extend(layout.and_then(|layout| group.reshaping(layout).ok()));
+        resolutions.extend(self.reshaping(group, wishes.reshape, &mut stance.reshaping).await);
         resolutions
     }
 
@@ -123,31 +118,6 @@ impl Session {
         }
         stance.neglect_since = has_work.then(|| stance.neglect_since.unwrap_or(uptime));
         stance.neglect_since.is_some_and(|since| uptime > since + timing.duty_patience())
-    }
-
-    /// A layout with a seat for each voter, once their number has been far from the seats for a whole grace period.
-    async fn fitting_layout(&self, group: &Group, stance: &mut Stance) -> Option<Layout> {
-        let (layout, now) = (group.current_shape().layout(), self.base.now().wall);
-        let stays = |id: &MemberId| group.member(*id).is_some_and(|member| member.standing == Standing::Present);
-        let (members, seats) = (group.voters().filter(stays).count() as u16, layout.seats());
-        let is_misfit = group.policy().auto_reshape
-            && group.is_archiving()
-            && members >= 4
-            && (2 * members >= 3 * seats || 4 * members <= 3 * seats)
-            && group.unmoved().next().is_none();
-        let since = {
-            let since = &mut self.care.grudges.lock().misfit_since;
-            *since = is_misfit.then(|| since.unwrap_or(now));
-            (*since)?
-        };
-        if now.since(since) < group.policy().grace {
-            return None;
-        }
-        if stance.fitting.as_ref().is_none_or(|it| (it.seats(), it.scheme()) != (members, layout.scheme())) {
-            let request = PlanRequest::new(layout.scheme(), members, None);
-            stance.fitting = self.base.offload(move || tfr::plan(&request).ok()).await;
-        }
-        stance.fitting.clone()
     }
 
     /// A new epoch for everyone who is online, once each of their operators has asked for one.

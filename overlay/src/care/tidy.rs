@@ -69,13 +69,13 @@ impl Session {
     /// The codings of `segment` that this member holds more of than it must, and the fragments that it need not keep.
     fn surplus(&self, group: &Group, segment: &Segment) -> Vec<(Coding, FragmentSet)> {
         let packs = &self.base.store.packs;
-        let (held, assigned) = (packs.held(segment.coding.manifest), group.assigned(self.me(), segment));
-        if !assigned.is_subset(held) {
+        let assigned = group.assigned(self.me(), segment);
+        if !assigned.is_subset(packs.held(segment.coding.manifest)) {
             return Vec::new();
         }
-        let former =
-            segment.former.iter().filter(|it| packs.has_file(it.manifest)).map(|it| (*it, packs.held(it.manifest)));
-        former.chain((held != assigned).then(|| (segment.coding, held.difference(assigned)))).collect()
+        let kept = |coding: &Coding| if *coding == segment.coding { assigned } else { FragmentSet::new() };
+        let surplus = segment.codings().map(|coding| (*coding, packs.beyond(coding.manifest, kept(coding))));
+        surplus.filter(|(_, fragments)| !fragments.is_empty()).collect()
     }
 
     /// Safety rule 4: the margin must hold by what members are bound to keep, without anyone's surplus.
@@ -88,11 +88,12 @@ impl Session {
     }
 
     async fn drop_surplus(&self) -> io::Result<()> {
-        if self.deletable(self.recent_margins()).1.is_empty() {
+        let may_delete = |group: &Group| self.standing(group) == Standing::Present && self.has_quorum(group);
+        if !may_delete(&self.group()) || self.deletable(self.recent_margins()).1.is_empty() {
             return Ok(());
         }
         let (group, deletable) = self.deletable(self.roll_call().await);
-        if self.standing(&group) != Standing::Present || !self.has_quorum(&group) {
+        if !may_delete(&group) {
             return Ok(());
         }
         for (coding, fragments) in deletable {

@@ -12,11 +12,18 @@ use crate::store::Name;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Wishes {
     pub(crate) leaving: Option<Leaving>,
-    /// A layout, and the one that it replaces.
-    pub(crate) reshape: Option<(LayoutId, Layout)>,
+    pub(crate) reshape: Option<Reshaping>,
     /// A policy, and the revision that it replaces.
     pub(crate) policy: Option<(u32, Policy)>,
     pub(crate) recovering: Option<Recovering>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Reshaping {
+    pub(crate) replaces: LayoutId,
+    pub(crate) layout: Layout,
+    /// `None` is the seating that follows from the log.
+    pub(crate) seated: Option<Vec<MemberId>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +60,7 @@ impl Session {
         self.wish(|wishes| {
             let group: &Group = &self.group();
             wishes.leaving.take_if(|_| self.standing(group) == Standing::Left);
-            wishes.reshape.take_if(|(replaces, _)| *replaces != group.current_shape().id());
+            wishes.reshape.take_if(|wish| wish.replaces != group.current_shape().id());
             wishes.policy.take_if(|(revision, _)| *revision != group.policy_revision());
             wishes.recovering.take_if(|wish| wish.epoch != group.epoch() || self.has_quorum(group));
         })

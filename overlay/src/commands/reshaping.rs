@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use grouping::{Group, Objection, Policy, Resolution};
+use grouping::{Group, Objection, Policy};
 use serde::{Deserialize, Serialize};
-use tfr::{Layout, Scheme};
+use tfr::{Layout, PlanRequest};
 
+use crate::care::Reshaping;
 use crate::session::Session;
 use crate::{CommandError, Sidecar};
 
@@ -45,14 +46,20 @@ impl Session {
 }
 
 impl Sidecar {
+    /// The request, with the members' own round trips and read rates if it is for `lea` and has no round trips.
+    pub async fn measured(&self, request: PlanRequest) -> Result<PlanRequest, CommandError> {
+        let session = self.session()?;
+        Ok(session.measured(&*session.demand_say()?, request).await)
+    }
+
     /// Fails as [`reshape`](Self::reshape) would, and changes nothing.
     pub fn reshape_cost(&self, layout: &Layout) -> Result<ReshapeCost, CommandError> {
         let group = self.session()?.demand_say()?;
         let (before, unmoved) = (group.current_shape().layout(), group.unmoved().count());
-        if before == layout {
+        if before == layout && !group.needs_reseating() {
             return Err(CommandError::SameLayout);
         }
-        if unmoved > 0 {
+        if group.is_busy_reshaping() {
             return Err(CommandError::StillReshaping(unmoved));
         }
         group.reshaping(layout.clone())?;
@@ -82,23 +89,8 @@ impl Sidecar {
         self.reshape_cost(&layout)?;
         let session = self.session()?;
         let group = session.group();
-        // The solver behind `lea` may answer otherwise on another machine, and operators must endorse the same table.
-        let is_alike = |resolution: &Resolution| {
-            let key = |it: &Layout| (it.scheme(), it.seats(), it.tolerance());
-            matches!(resolution, Resolution::Reshape { layout: theirs, .. } if key(theirs) == key(&layout))
-        };
-        let alike = session.endorsements(&group, is_alike).into_iter().max_by_key(|(_, backers)| backers.len());
-        let layout = match alike {
-            Some((Resolution::Reshape { layout: theirs, .. }, _))
-                if layout.scheme() == Scheme::Lea
-                    && theirs.check().is_ok()
-                    && theirs.share() <= 1.1 * layout.share() =>
-            {
-                theirs
-            }
-            _ => layout,
-        };
-        Ok(session.wish(|wishes| wishes.reshape = Some((group.current_shape().id(), layout))).await?)
+        let (replaces, seated) = (group.current_shape().id(), session.seating(&group, &layout).await?);
+        Ok(session.wish(|wishes| wishes.reshape = Some(Reshaping { replaces, layout, seated })).await?)
     }
 
     /// Gives this operator's word for `policy`. Returns how many operators' it takes.

@@ -33,6 +33,9 @@ impl Sidecar {
                 Err(_) => reasons.push("the node does not answer, so it may have pruned history".to_owned()),
             }
         }
+        if group.shelf().files().any(|file| file.owner == self.id() && !file.is_spent()) {
+            reasons.push("this member owns files, which only a member can get or remove (`gcblock file list`)".into());
+        }
         if !force && !reasons.is_empty() {
             return Err(CommandError::NeedsForce(reasons.join(", and ")));
         }

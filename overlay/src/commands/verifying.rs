@@ -19,6 +19,9 @@ pub struct Verification {
     /// Blocks, and blocks' spent outputs, that came back from the group and passed every check.
     pub restored_blocks: Option<u64>,
     pub restored_spent: Option<u64>,
+    /// Fragments of members' files, and how many of them were damaged.
+    pub file_fragments: u64,
+    pub damaged_file_fragments: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -64,6 +67,7 @@ impl Sidecar {
                 report.missing_fragments += group.assigned(self.id(), segment).difference(held).len() as u64;
             }
         }
+        (report.file_fragments, report.damaged_file_fragments) = session.inspect_files().await;
         board.set_left(Chore::Verifying, 0);
         if deep {
             let runs = [RecordKind::Block, RecordKind::Spent].map(|kind| (kind, group.catalog().runs(kind)));

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::lobby::Lobby;
 use super::messages::{self, Answer, Question};
-use super::neighbours;
+use super::{FindError, enter, neighbours};
 use crate::net::{Errand, Network};
 use crate::wire::Refusal;
 use crate::{Inbox, Incoming};
@@ -29,13 +29,12 @@ pub struct BootstrapOptions {
     pub wait_for: usize,
     /// Once enough are waiting, the time left for more to come.
     pub gather: Duration,
-    pub seed: u64,
 }
 
 impl BootstrapOptions {
     pub fn new(layout: Layout, policy: Policy) -> Self {
         let max_size = (2 * usize::from(layout.seats())).min(policy.max_members.into());
-        Self { layout, policy, max_size, wait_for: 0, gather: Duration::from_secs(60), seed: 0 }
+        Self { layout, policy, max_size, wait_for: 0, gather: Duration::from_secs(60) }
     }
 
     pub(super) fn terms_of_entry(&self) -> OpenPolicy {
@@ -82,10 +81,14 @@ pub struct Bootstrap {
 }
 
 impl Bootstrap {
-    /// It is also a way into the directory of open groups.
-    pub async fn new(network: Arc<Network>, options: BootstrapOptions) -> Self {
+    /// It is also a way into the directory of open groups: the one that `via` are in, or else a new one.
+    pub async fn start(network: Arc<Network>, options: BootstrapOptions, via: &[String]) -> Result<Self, FindError> {
+        let questions = network.finding_inbox();
         network.directory(Errand::Serve).await;
-        Self { questions: network.finding_inbox(), network, lobby: Lobby::new(options), started: Instant::now() }
+        if !via.is_empty() {
+            enter(&network, via).await?;
+        }
+        Ok(Self { questions, network, lobby: Lobby::new(options), started: Instant::now() })
     }
 
     /// How many sidecars are not in a group yet.

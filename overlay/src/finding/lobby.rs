@@ -33,7 +33,10 @@ struct Guest {
     /// Its place in the order of arrival.
     arrived: u64,
     seen: Duration,
-    round_trips: BTreeMap<MemberId, Option<Duration>>,
+    /// The shortest that it has measured, since a busy line only ever adds.
+    round_trips: BTreeMap<MemberId, Duration>,
+    /// Whom it need not measure again for now, and whether it got through.
+    tried: BTreeMap<MemberId, bool>,
     /// Whom it has been told to measure. Nothing else that it reports is kept.
     asked: Vec<MemberId>,
     ticket: Option<Ticket>,
@@ -96,7 +99,11 @@ impl Lobby {
         }
         let guest = self.guests.get_mut(&id).ok_or(Refusal::Busy)?;
         (guest.addresses, guest.seen) = (report.addresses, now);
-        guest.round_trips.extend(trips.into_iter().filter(|(to, _)| guest.asked.contains(to)));
+        for (to, trip) in trips.into_iter().filter(|(to, _)| guest.asked.contains(to)) {
+            guest.tried.insert(to, trip.is_some());
+            let shortest = trip.into_iter().chain(guest.round_trips.get(&to).copied()).min();
+            guest.round_trips.extend(shortest.map(|trip| (to, trip)));
+        }
         let order = self.order_for(id);
         if let (Order::Measure(contacts), Some(guest)) = (&order, self.guests.get_mut(&id)) {
             guest.asked = contacts.iter().map(|contact| contact.id).collect();
@@ -115,11 +122,11 @@ impl Lobby {
         if self.guests.len() >= MAX_GUESTS {
             return Err(Refusal::Because(format!("{MAX_GUESTS} sidecars are waiting there already")));
         }
-        let (addresses, round_trips, asked, ticket) = Default::default();
+        let (addresses, round_trips, tried, asked, ticket) = Default::default();
         self.arrivals += 1;
         self.guests.insert(
             id,
-            Guest { chain, addresses, subnet, arrived: self.arrivals, seen: now, round_trips, asked, ticket },
+            Guest { chain, addresses, subnet, arrived: self.arrivals, seen: now, round_trips, tried, asked, ticket },
         );
         Ok(())
     }
@@ -158,6 +165,7 @@ impl Lobby {
         }
         for guest in self.guests.values_mut() {
             guest.round_trips.remove(&id);
+            guest.tried.remove(&id);
         }
         let seats = self.seats();
         self.parties.retain_mut(|party| {
@@ -196,7 +204,7 @@ impl Lobby {
     }
 
     fn unmeasured(&self, id: MemberId, targets: &[MemberId]) -> impl Iterator<Item = MemberId> {
-        let known = &self.guests[&id].round_trips;
+        let known = &self.guests[&id].tried;
         targets.iter().copied().filter(move |&target| target != id && !known.contains_key(&target))
     }
 
@@ -245,7 +253,7 @@ impl Lobby {
     }
 
     fn form_parties(&mut self, ready: &[MemberId], landmarks: &[MemberId], now: Duration) {
-        let trip = |from: &MemberId, to: &MemberId| self.guests[from].round_trips.get(to).copied().flatten();
+        let trip = |from: &MemberId, to: &MemberId| self.guests[from].round_trips.get(to).copied();
         let columns = (0..ready.len()).filter(|&host| landmarks.contains(&ready[host]));
         let Ok(matrix) =
             Matrix::from_fn(ready.len(), columns, |a, b| trip(&ready[a], &ready[b]).map(|trip| trip.as_secs_f32()))
@@ -253,7 +261,7 @@ impl Lobby {
             return;
         };
         let mut options = Options::default();
-        (options.min_size, options.max_size, options.seed) = (self.seats(), self.options.max_size, self.options.seed);
+        (options.min_size, options.max_size) = (self.seats(), self.options.max_size);
         options.max_distance = Some(self.options.terms_of_entry().max_round_trip.as_secs_f64());
         let Ok(found) = cluster::cluster(&matrix, &options) else { return };
         let party = |(number, hosts): (usize, &Vec<usize>)| {
@@ -275,11 +283,9 @@ impl Lobby {
             party.call_roll(&mut self.guests);
             self.parties.push(party);
         }
-        // What failed is tried again before the next round.
-        for (_, guest) in
-            self.guests.iter_mut().filter(|(id, _)| found.ungrouped().iter().any(|&host| ready[host] == **id))
-        {
-            guest.round_trips.retain(|_, trip| trip.is_some());
+        // Those left over may have measured at a bad moment.
+        for &host in found.ungrouped() {
+            self.guests.entry(ready[host]).and_modify(|guest| guest.tried.clear());
         }
     }
 }
@@ -289,7 +295,7 @@ impl Party {
     fn call_roll(&self, guests: &mut BTreeMap<MemberId, Guest>) {
         for mate in &self.members[1..] {
             if let Some(guest) = guests.get_mut(mate) {
-                guest.round_trips.remove(&self.members[0]);
+                guest.tried.remove(&self.members[0]);
             }
         }
     }
@@ -299,15 +305,15 @@ impl Party {
         if self.is_founding {
             return true;
         }
-        let trips: Vec<_> =
-            self.members[1..].iter().map(|mate| guests[mate].round_trips.get(&self.members[0]).copied()).collect();
-        if trips.contains(&Some(None)) {
+        let reached: Vec<_> =
+            self.members[1..].iter().map(|mate| guests[mate].tried.get(&self.members[0]).copied()).collect();
+        if reached.contains(&Some(false)) {
             let Some(left) = self.candidates_left.checked_sub(1) else { return false };
             self.candidates_left = left;
             self.members.rotate_left(1);
             self.call_roll(guests);
         } else {
-            self.is_founding = !trips.contains(&None);
+            self.is_founding = !reached.contains(&None);
         }
         true
     }

@@ -23,7 +23,7 @@ use tokio::time::Instant;
 
 pub use bootstrap::{Bootstrap, BootstrapError, BootstrapOptions, Formed};
 use messages::{Answer, Contact, Question, REPLY_TIME, RoundTrip};
-pub use nearest::Refusals;
+pub use nearest::{Nearest, Refused};
 pub use survey::{Survey, SurveyLimits};
 
 use crate::base::PeerError;
@@ -51,8 +51,8 @@ pub enum FindError {
          `gcblock group join --bootstrap`"
     )]
     NoOpenGroup(String),
-    #[error("no open group took this sidecar:{0}")]
-    Refused(Refusals),
+    #[error("no open group took this sidecar:{}", .0.iter().map(|refused| format!("\n  {refused}")).collect::<String>())]
+    Refused(Vec<Refused>),
 }
 
 /// How a sidecar takes part in the directory. A member of an open group always does.
@@ -157,6 +157,16 @@ impl Finder {
 
 async fn neighbours(network: &Network) -> Vec<Contact> {
     network.directory(Errand::Neighbours).await.into_iter().map(|(id, addresses)| Contact { id, addresses }).collect()
+}
+
+/// Enters the directory through peers that the operator named. Returns them, and the scope of the nearest.
+async fn enter(network: &Network, addresses: &[String]) -> Result<(Vec<Contact>, Scope), FindError> {
+    let peers = introduce(network, addresses).await?;
+    let fence = peers.iter().map(|peer| network.scope_of(peer.id)).min().unwrap_or(Scope::Global);
+    for peer in &peers {
+        network.directory(Errand::Enter(peer.id, fence)).await;
+    }
+    Ok((peers, fence))
 }
 
 /// The sidecars at these addresses that are in the directory. If there is none, says what is wrong with the first.

@@ -8,11 +8,13 @@ use futures::future::join_all;
 use futures::stream::{self, StreamExt};
 use grouping::MemberId;
 use rand::seq::IteratorRandom;
+use serde::{Deserialize, Serialize};
 
 use super::messages::{Answer, Contact, Question, REPLY_TIME, ask};
 use super::{FindError, Finder};
 use crate::net::{Errand, SHELVES, Scope};
-use crate::{CommandError, Transport};
+use crate::wire::plain;
+use crate::{CommandError, PeerError, Transport, TransportError};
 
 /// The most listings that one search looks into, and how many at once.
 const MAX_LISTINGS: usize = 256;
@@ -22,21 +24,36 @@ const MAX_TRIES: usize = 16;
 /// A duty node must see the newcomer's address, so a relayed connection gets this long to become a direct one.
 const HOLE_PUNCHING_TIME: Duration = Duration::from_secs(10);
 
-/// The duty nodes that were asked, the nearest first, each with its round trip and its reason.
-#[derive(Debug, Default)]
-pub struct Refusals(Vec<(MemberId, Duration, String)>);
+/// How a search ended well.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Nearest {
+    /// To the duty node that admitted this sidecar.
+    pub round_trip_ms: f64,
+    /// In the order in which they came.
+    pub refusals: Vec<Refused>,
+}
 
-impl fmt::Display for Refusals {
+/// A group that did not take this sidecar.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Refused {
+    pub duty: String,
+    /// `None` if it would not even be measured.
+    pub round_trip_ms: Option<f64>,
+    pub reason: String,
+}
+
+impl fmt::Display for Refused {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|(duty, trip, reason)| {
-            write!(f, "\n  duty node {duty:.8}, {} ms away: {reason}", trip.as_millis())
-        })
+        let away = self.round_trip_ms.map(|ms| format!(", {ms:.0} ms away")).unwrap_or_default();
+        write!(f, "the group of {:.8}{away}: {}", self.duty, self.reason)
     }
 }
 
 impl Finder {
-    /// Returns once admitted, with the round trip to the duty node and the refusals of nearer groups.
-    pub async fn join_nearest(&self, via: &[String]) -> Result<(Duration, Refusals), FindError> {
+    /// Returns once admitted. `via` names sidecars in the directory.
+    pub async fn join_nearest(&self, via: &[String]) -> Result<Nearest, FindError> {
         let (chain, _searching) = self.begin_search().await?;
         let (peers, fence) = self.enter_via(via).await?;
         let mut listed = BTreeMap::new();
@@ -53,31 +70,54 @@ impl Finder {
         let looks: Vec<_> =
             peers.into_iter().chain(listed).map(|contact| self.look_into(contact, &chain, fence)).collect();
         let found: Vec<_> = stream::iter(looks).buffer_unordered(AT_ONCE).collect().await;
-        let mut duties: Vec<(MemberId, Duration)> =
-            found.into_iter().flatten().collect::<BTreeMap<_, _>>().into_iter().collect();
-        duties.sort_by_key(|&(_, round_trip)| round_trip);
-
-        let mut refusals = Refusals::default();
-        for (duty, round_trip) in duties.into_iter().take(MAX_TRIES) {
-            self.network.await_direct(duty, HOLE_PUNCHING_TIME).await;
-            match self.sidecar.join_open(duty).await {
-                Ok(_) => return Ok((round_trip, refusals)),
-                Err(CommandError::NotLetIn { source, .. }) => refusals.0.push((duty, round_trip, source.to_string())),
-                Err(error @ (CommandError::Objection(_) | CommandError::OtherChain { .. })) => {
-                    refusals.0.push((duty, round_trip, error.to_string()))
-                }
-                // The trouble is on this side, so no other group would help.
-                Err(error) => return Err(error.into()),
+        let (mut duties, mut refusals) = (BTreeMap::new(), Vec::new());
+        for look in found.into_iter().flatten() {
+            match look {
+                Ok((duty, round_trip)) => _ = duties.insert(duty, round_trip),
+                Err(refused) => refusals.push(refused),
             }
         }
-        Err(if refusals.0.is_empty() { FindError::NoOpenGroup(chain) } else { FindError::Refused(refusals) })
+        refusals.truncate(MAX_TRIES);
+        let mut duties: Vec<(MemberId, Duration)> = duties.into_iter().collect();
+        duties.sort_by_key(|&(_, round_trip)| round_trip);
+        for (duty, round_trip) in duties.into_iter().take(MAX_TRIES) {
+            self.network.await_direct(duty, HOLE_PUNCHING_TIME).await;
+            let round_trip_ms = round_trip.as_micros() as f64 / 1e3;
+            let reason = match self.sidecar.join_open(duty).await {
+                Ok(_) => return Ok(Nearest { round_trip_ms, refusals }),
+                Err(CommandError::NotLetIn { source, .. }) => source.to_string(),
+                Err(error @ (CommandError::Objection(_) | CommandError::OtherChain { .. })) => error.to_string(),
+                // The trouble is on this side, so no other group would help.
+                Err(error) => return Err(error.into()),
+            };
+            refusals.push(Refused {
+                duty: duty.to_string(),
+                round_trip_ms: Some(round_trip_ms),
+                reason: plain(&reason),
+            });
+        }
+        Err(if refusals.is_empty() { FindError::NoOpenGroup(chain) } else { FindError::Refused(refusals) })
     }
 
     /// The duty node of the listed sidecar's group and the round trip to it, if that group is open and on `chain`.
-    async fn look_into(&self, listed: Contact, chain: &str, fence: Scope) -> Option<(MemberId, Duration)> {
+    async fn look_into(
+        &self,
+        listed: Contact,
+        chain: &str,
+        fence: Scope,
+    ) -> Option<Result<(MemberId, Duration), Refused>> {
         self.network.hear_of(listed.id, &listed.addresses, fence);
-        let Ok(Answer::Offer { chain: theirs, duty }) = ask(&self.network, listed.id, &Question::Offer).await else {
-            return None;
+        let (theirs, duty) = match ask(&self.network, listed.id, &Question::Offer).await {
+            Ok(Answer::Offer { chain, duty }) => (chain, duty),
+            Err(PeerError::Transport(error @ (TransportError::Banned | TransportError::NoSharedVersion))) => {
+                return Some(Err(Refused {
+                    duty: listed.id.to_string(),
+                    round_trip_ms: None,
+                    reason: error.to_string(),
+                }));
+            }
+            // Listings outlast those who made them.
+            _ => return None,
         };
         if theirs != chain || duty.id == self.network.id() {
             return None;
@@ -85,6 +125,6 @@ impl Finder {
         if duty.id != listed.id {
             self.network.hear_of(duty.id, &duty.addresses, fence.max(self.network.scope_of(listed.id)));
         }
-        Some((duty.id, self.network.round_trip(duty.id, REPLY_TIME).await.ok()?))
+        Some(Ok((duty.id, self.network.round_trip(duty.id, REPLY_TIME).await.ok()?)))
     }
 }

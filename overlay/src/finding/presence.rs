@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::messages::Contact;
-use super::{Finder, introduce, neighbours};
+use super::{FindError, Finder, enter, neighbours};
 use crate::net::{Errand, Scope};
 use crate::store::Name;
 
@@ -66,14 +66,10 @@ impl Finder {
         }
     }
 
-    /// Enters through peers that the operator named. Returns them, and the scope of the nearest.
-    pub(super) async fn enter_via(&self, addresses: &[String]) -> Result<(Vec<Contact>, Scope), super::FindError> {
-        let peers = introduce(&self.network, addresses).await?;
-        let fence = peers.iter().map(|peer| self.network.scope_of(peer.id)).min().unwrap_or(Scope::Global);
+    /// As [`enter`], and remembers the peers for later.
+    pub(super) async fn enter_via(&self, addresses: &[String]) -> Result<(Vec<Contact>, Scope), FindError> {
         self.is_in_directory.store(true, Relaxed);
-        for peer in &peers {
-            self.network.directory(Errand::Enter(peer.id, fence)).await;
-        }
+        let (peers, fence) = enter(&self.network, addresses).await?;
         self.remember(peers.clone(), fence).await;
         Ok((peers, fence))
     }

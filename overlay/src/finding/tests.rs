@@ -157,6 +157,19 @@ fn a_founder_is_one_that_all_can_dial_and_one_that_vanishes_is_replaced() {
 }
 
 #[test]
+fn a_bad_measurement_does_not_keep_a_guest_out_for_ever() {
+    let mut scene = Scene::new(0);
+    for town in [0, 0, 0, 3] {
+        scene.arrive(town);
+    }
+    scene.run(30);
+    assert!(scene.groups().is_empty());
+    scene.guests[3].town = 0;
+    scene.run(30);
+    assert_eq!(scene.groups(), [vec![0, 1, 2, 3]].into());
+}
+
+#[test]
 fn many_guests_measure_only_landmarks() {
     let mut scene = Scene::new(150);
     for number in 0..150 {

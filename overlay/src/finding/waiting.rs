@@ -64,7 +64,10 @@ impl Finder {
                 _ if is_placed => return Ok(()),
                 Order::Wait { pause, waiting, needed } => {
                     if std::mem::replace(&mut last_waiting, waiting) != waiting {
-                        tracing::info!("{waiting} sidecars wait at the bootstrap node, which needs {needed}");
+                        self.sidecar
+                            .base
+                            .board
+                            .tell(format!("Sidecars at the bootstrap node: {waiting}. It forms groups from {needed}."));
                     }
                     sleep(pause.min(LONGEST_PAUSE)).await;
                     Progress::Waiting

@@ -47,7 +47,7 @@ pub(super) async fn request(shared: &Shared, to: MemberId, kind: Kind, body: &[u
             (Outcome::Busy, _) => tokio::time::sleep(pause).await,
             (Outcome::TooLong, _) => return Err(unreachable("it takes so long a request only from members")),
             (Outcome::Declined, _) => return Err(unreachable("it declined the request")),
-            (Outcome::Banned, _) => return Err(unreachable("this sidecar's address is on its group's blacklist")),
+            (Outcome::Banned, _) => return Err(TransportError::Banned),
             (Outcome::UnknownKind, _) => return Err(TransportError::NoSharedVersion),
         }
         pause = LONGEST_PAUSE.min(pause * 2);

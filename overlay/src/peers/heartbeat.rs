@@ -22,6 +22,15 @@ pub(super) struct OwnNews {
     tag: Tag,
 }
 
+impl Peer {
+    /// An absent member's receipt counts for a day, but not that of one which answers that it has lost the group.
+    fn doubt_news(&mut self, error: &PeerError) {
+        if matches!(error, PeerError::Refused(Refusal::NoGroup | Refusal::OtherGroup)) {
+            (self.news, self.news_tag) = Default::default();
+        }
+    }
+}
+
 impl Session {
     pub(crate) fn own_receipt(&self) -> Arc<Receipt> {
         self.own_news().news.receipt.clone()
@@ -125,6 +134,7 @@ impl Session {
                 Err(error) => {
                     peer.misses = peer.misses.saturating_add(1);
                     peer.has = None;
+                    peer.doubt_news(error);
                     peer.no_shared_version = *error == PeerError::Transport(TransportError::NoSharedVersion);
                     if peer.misses == 2 {
                         self.base.changed.raise();
@@ -214,5 +224,26 @@ pub(crate) async fn beat(session: Arc<Session>) {
             }
             () = changes.raised(), if next_pass > soon => next_pass = soon,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use grouping::{Now, SecretKey, Timestamp};
+
+    use super::*;
+
+    #[test]
+    fn a_receipt_outlasts_silence_but_not_word_that_its_holder_has_lost_the_group() {
+        let keeps_news = |error: PeerError| {
+            let (receipt, vote_key) = (postcard::from_bytes(&[0; 64]).unwrap(), SecretKey::from_seed([1; 32]).public());
+            let news = News { receipt, vote_key, recovering: None, endorsements: Vec::new(), suspects: Vec::new() };
+            let now = Now { wall: Timestamp(0), uptime: Duration::ZERO };
+            let mut peer = Peer { news_tag: Tag::of(&news), news: Some((Arc::new(news), now)), ..Peer::default() };
+            peer.doubt_news(&error);
+            (peer.news.is_some(), peer.news_tag != Tag::default())
+        };
+        assert_eq!([PeerError::BadReply, Refusal::Busy.into()].map(keeps_news), [(true, true); 2]);
+        assert_eq!([Refusal::NoGroup.into(), Refusal::OtherGroup.into()].map(keeps_news), [(false, false); 2]);
     }
 }

@@ -2,6 +2,7 @@
 
 mod cards;
 mod heartbeat;
+mod measuring;
 mod roll;
 
 use std::collections::BTreeMap;

@@ -47,6 +47,11 @@ impl Margins {
         }
     }
 
+    /// Asks for the layout's tolerance, whatever this operator wants for its own node.
+    pub(crate) fn by_tolerance(self) -> Self {
+        Self { min_margin: None, ..self }
+    }
+
     /// Leaves out surplus fragments, whose holders may be about to delete them on the strength of ours.
     pub(crate) fn of_assigned(self) -> Self {
         Self { receipts: self.receipts.of_assigned(), online: self.online.of_assigned(), ..self }

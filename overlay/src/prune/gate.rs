@@ -47,9 +47,9 @@ pub(super) struct SegmentFacts {
     pub(super) heights: Heights,
     pub(super) matches_node: bool,
     pub(super) own_fragments_on_disk: bool,
+    /// Like `matches_node`, it is found out only once nothing else holds the segment up, so it is judged last.
+    pub(super) is_read_back: bool,
     pub(super) margins: SegmentMargins,
-    /// All that the node holds of it was put back by this sidecar.
-    pub(super) is_put_back: bool,
 }
 
 /// What is known of the node, the group and the operator's wishes.
@@ -66,7 +66,8 @@ pub(super) struct Facts {
     pub(super) has_quorum: bool,
     pub(super) fork: Option<Height>,
     pub(super) lowest_pinned: Option<Height>,
-    /// Put-back segments below `first_block` that the members online give no margin.
+    /// Put-back segments that the members online give no margin. Putting blocks back never lowers `first_block`,
+    /// since they lack their spent outputs: what lies above it is the node's own, and needs every condition.
     pub(super) endangered: Option<Heights>,
 }
 
@@ -75,7 +76,6 @@ impl SegmentFacts {
         let Self { heights, margins, .. } = *self;
         let online = (margins.online < Some(1)).then_some(Obstacle::Online(heights));
         match self {
-            Self { is_put_back: true, .. } => online,
             _ if node_height < heights.last() => Some(Obstacle::NodeBehind(heights.last())),
             Self { own_fragments_on_disk: false, .. } => Some(Obstacle::OwnFragments(heights)),
             _ if margins.receipts < Some(margins.needed) => {
@@ -83,6 +83,7 @@ impl SegmentFacts {
             }
             _ if !margins.domains => Some(Obstacle::Domains(heights)),
             Self { matches_node: false, .. } => online.or(Some(Obstacle::Unmatched(kind, heights))),
+            Self { is_read_back: false, .. } => online.or(Some(Obstacle::OwnFragments(heights))),
             _ => online,
         }
     }
@@ -156,7 +157,7 @@ mod tests {
             let margins = SegmentMargins { receipts: Some(2), needed: 2, online: Some(1), domains: true };
             let heights = Some(heights(height.0 / 100 * 100)).filter(|_| height.0 < 300)?;
             let good =
-                SegmentFacts { heights, matches_node: true, own_fragments_on_disk: true, margins, is_put_back: false };
+                SegmentFacts { heights, matches_node: true, own_fragments_on_disk: true, is_read_back: true, margins };
             if asked == kind && heights.contains(Height(100)) { change_segment(good) } else { Some(good) }
         });
         (height.0, obstacle)
@@ -194,6 +195,8 @@ mod tests {
             stops(|it| it.margins.online = Some(0), Obstacle::Online(middle));
             stops(|it| it.margins.online = None, Obstacle::Online(middle));
             stops(|it| it.margins.domains = false, Obstacle::Domains(middle));
+            stops(|it| it.is_read_back = false, Obstacle::OwnFragments(middle));
+            stops(|it| (it.is_read_back, it.margins.domains) = (false, false), Obstacle::Domains(middle));
         }
     }
 
@@ -217,16 +220,5 @@ mod tests {
         assert_eq!(with(|it| it.endangered = Some(heights(0))), (0, Obstacle::Online(heights(0))));
         assert_eq!(with(|it| it.height = Height(150)), (100, Obstacle::NodeBehind(Height(199))));
         assert_eq!(with(|it| it.lowest_pinned = Some(Height(42))), (42, Obstacle::Pinned(Height(42))));
-    }
-
-    #[test]
-    fn blocks_that_were_put_back_need_only_the_members_online() {
-        let put_back = |online| {
-            with_segment(RecordKind::Block, |it| {
-                (it.is_put_back, it.matches_node, it.own_fragments_on_disk) = (true, false, false);
-                (it.margins.receipts, it.margins.online) = (None, Some(online));
-            })
-        };
-        assert_eq!((put_back(1).0, put_back(0).0), (300, 100));
     }
 }

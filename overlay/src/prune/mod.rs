@@ -141,8 +141,8 @@ impl Session {
                 heights,
                 matches_node,
                 own_fragments_on_disk: holds_own,
+                is_read_back,
                 margins: margins.of(segment),
-                is_put_back: hull.is_some_and(|hull| hull.contains(height) && hull.contains(heights.last())),
             })
         })
     }

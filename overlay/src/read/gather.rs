@@ -16,7 +16,7 @@ use crate::session::Session;
 use crate::wire::Want;
 
 /// How long a reader waits for first answers before it asks others too, beyond the round trips.
-const FIRST_PATIENCE: Duration = Duration::from_millis(750);
+pub(super) const FIRST_PATIENCE: Duration = Duration::from_millis(750);
 /// Once half have answered, the others get as long again, and at least this.
 const LEAST_PATIENCE: Duration = Duration::from_millis(30);
 

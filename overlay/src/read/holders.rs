@@ -44,9 +44,38 @@ impl Source {
         let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
         Self { digest: manifest.digest(), manifest, code, offers: vec![offer] }
     }
+
+    /// Asks these members first, and the others only for what they cannot give.
+    pub(crate) fn helped_by(mut self, helpers: &[(MemberId, FragmentSet)]) -> Self {
+        self.offers.iter_mut().for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
+        let (tier, distance) = (Tier::Claimed, (true, 0, 0));
+        let offer = |&(member, fragments): &_| Offer { member, fragments, tier, distance, instability: 0 };
+        self.offers.extend(helpers.iter().map(offer));
+        self
+    }
 }
 
 impl Session {
+    /// A coding that no receipt covers, and who is taken to hold what of it.
+    pub(crate) fn source_among(
+        &self,
+        manifest: Arc<Manifest>,
+        code: Code,
+        holders: impl IntoIterator<Item = (MemberId, FragmentSet)>,
+    ) -> Source {
+        let (now, timing) = (self.base.now(), self.timing());
+        let offer = |(member, fragments)| {
+            let (peer, is_peer) = (self.peers.get(member), member != self.me());
+            let tier = match peer.is_online(now, timing) {
+                false if is_peer => Tier::Offline,
+                true if now.uptime < peer.shunned_until => Tier::Likely,
+                _ => Tier::Claimed,
+            };
+            Offer { member, fragments, tier, distance: (is_peer, 0, 0), instability: 0 }
+        };
+        Source { digest: manifest.digest(), manifest, code, offers: holders.into_iter().map(offer).collect() }
+    }
+
     pub(crate) async fn source(&self, segment: &Segment, coding: &Coding) -> Option<Source> {
         let manifest = self.manifest(coding).await?;
         let (group, now, timing, doubted) = (self.group(), self.base.now(), self.timing(), self.care.doubted());

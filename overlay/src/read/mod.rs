@@ -1,5 +1,6 @@
 //! Getting slices, headers and records out of the group, and giving them to it. None of it waits for agreement.
 
+mod cache;
 mod gather;
 mod headers;
 mod holders;
@@ -22,6 +23,7 @@ pub(crate) use gather::Pace;
 pub(crate) use headers::NodeView;
 pub(crate) use holders::Source;
 pub use records::Restored;
+pub(crate) use serve::check_wants;
 pub(crate) use slices::Answer;
 
 use crate::Header;
@@ -34,6 +36,7 @@ const HEADER_RUNS_CACHED: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 pub(crate) struct Reading {
     manifests: Mutex<LruCache<Digest, Arc<Manifest>>>,
     headers: Mutex<LruCache<Extent, Arc<Vec<Header>>>>,
+    cache: Mutex<cache::Cache>,
     /// Reads that somebody is waiting for, here or at a peer.
     urgent: AtomicUsize,
     calm: Signal,
@@ -47,6 +50,7 @@ impl Default for Reading {
         Self {
             manifests: Mutex::new(LruCache::new(MANIFESTS_CACHED)),
             headers: Mutex::new(LruCache::new(HEADER_RUNS_CACHED)),
+            cache: Mutex::default(),
             urgent: AtomicUsize::new(0),
             calm: Signal::default(),
             urgent_turns: Semaphore::new(6),

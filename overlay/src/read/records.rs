@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
 use grouping::{Coding, Group, Segment};
-use tfr::{BlockHash, Height, Heights, Record, RecordKind};
+use tfr::{BlockHash, Height, Heights, Manifest, Record, RecordKind};
 
 use super::Pace;
 use crate::session::Session;
@@ -98,7 +98,27 @@ impl Session {
         let mut source = self.source(segment, coding).await?;
         let manifest = source.manifest.clone();
         let span = manifest.record_span(heights.first())?.start..manifest.record_span(heights.last())?.end;
-        let data = self.fetch_span(&mut source, span, Pace::Urgent).await?;
+        if let Some((member, data)) = self.fetch_cached(&source, &span).await {
+            if let Ok(records) = self.unpack(manifest.clone(), heights, headers.clone(), data).await {
+                self.base.board.count(Counter::CachedReads, records.len());
+                return Some(Ok(records));
+            }
+            self.peers.note_answer(member, false);
+            self.peers.shun(member, self.base.uptime());
+        }
+        let data = Bytes::from(self.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
+        let records = self.unpack(manifest, heights, headers, data.clone()).await;
+        Some(records.inspect(|_| self.cache(coding.manifest, span.start, data)))
+    }
+
+    /// Cuts `data` into the records at `heights`, and checks each.
+    async fn unpack(
+        &self,
+        manifest: Arc<Manifest>,
+        heights: Heights,
+        headers: Vec<Header>,
+        data: Bytes,
+    ) -> Result<Vec<Restored>, ReadError> {
         let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
         let unpack = move || {
             let lens = &manifest.record_lens[(heights.first().0 - manifest.extent.heights.first().0) as usize..];
@@ -119,7 +139,7 @@ impl Session {
             };
             heights.iter().zip(&headers).zip(lens).map(restore).collect()
         };
-        Some(self.base.offload(unpack).await)
+        self.base.offload(unpack).await
     }
 
     /// The segment that holds the record of this very block, be it in the chain or retracted.

@@ -77,7 +77,13 @@ impl Session {
         };
 
         let offered = Offered { manifest: &manifest, code, author };
+        let (mut source, crew) = (offered.source(), self.crew(&group, &manifest).unwrap_or_default());
         let (encoded, diligence) = match own_body {
+            Some(body) if !check && !crew.is_empty() => {
+                self.pruning.note_match(manifest.id);
+                source = self.do_part(body, code, source, &crew).await;
+                (None, Diligence::Held)
+            }
             Some(body) => {
                 self.pruning.note_match(manifest.id);
                 let encoded = match self.reproduce(body, &manifest, code).await {
@@ -107,7 +113,7 @@ impl Session {
         self.keep_headers(extent, Some(author.member)).await?;
         match encoded {
             Some(encoded) => self.store_encoded(encoded, code, Stage::Draft, own).await?,
-            None => self.store_fetched(&mut offered.source(), code, Stage::Draft, own).await?,
+            None => self.store_fetched(&mut source, code, Stage::Draft, own).await?,
         }
         Ok(self.sign(&manifest, if can_vouch { diligence } else { Diligence::Held }))
     }

@@ -169,7 +169,7 @@ impl Session {
 
     /// Segments that have moved to the current layout, and whose new fragments are not safe yet.
     pub(crate) fn doubled_segments(&self, group: &Group) -> usize {
-        let (mut margins, layout) = (self.recent_margins(), group.current_shape().id());
+        let (mut margins, layout) = (self.recent_margins().by_tolerance(), group.current_shape().id());
         let moved = group.catalog().iter().filter(|it| it.coding.layout == layout && !it.former.is_empty());
         moved.filter(|segment| !margins.of(segment).suffice()).count()
     }

@@ -68,12 +68,9 @@ impl Session {
             let (chain, chain_name) = (self.base.chain.clone(), chain_name.clone());
             async move {
                 let raw = self.raw_record(kind, height, chain.link(&header).hash).await?;
-                let pack = move || {
-                    match kind {
-                        RecordKind::Block => chain.check_block(&chain_name, height, &header, &raw),
-                        _ => chain.check_spent(&raw),
-                    }
-                    .map(|()| Record::pack(&raw, codec))
+                let pack = move || match kind {
+                    RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
+                    _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
                 };
                 self.base.offload(pack).await.map_err(|why| {
                     let warning =

@@ -11,6 +11,7 @@ use tfr::{Body, Code, Digest, Encoded, Extent, FragmentSet, Manifest};
 use tokio::sync::{MutexGuard, Semaphore, SemaphorePermit};
 
 use super::from_node::Tally;
+use super::split::Part;
 use crate::session::Session;
 use crate::store::{Fragment, Stage};
 use crate::wire::Refusal;
@@ -18,6 +19,7 @@ use crate::wire::Refusal;
 /// What the drafts may take while another segment is being built.
 pub(super) const DRAFT_BYTES: u64 = 64 << 20;
 const MAX_DRAFTS: usize = 16;
+const MAX_PARTS: usize = 4;
 /// Peers' requests that may wait for the bench. More would fill their lanes, and hold up heartbeats.
 const QUEUE_LEN: usize = 5;
 
@@ -33,6 +35,8 @@ pub(crate) struct Workbench {
     queue: Semaphore,
     /// The oldest first.
     drafts: Mutex<VecDeque<Draft>>,
+    /// By digest, with the uptime at which each was made. The newest first.
+    parts: Mutex<VecDeque<(Digest, Duration, Arc<Part>)>>,
     /// What this member has signed and is not sealed yet, so that asking again costs nothing.
     pub(super) attested: Mutex<BTreeMap<Digest, Attestation>>,
     pub(super) tally: Mutex<Option<Tally>>,
@@ -40,8 +44,8 @@ pub(crate) struct Workbench {
 
 impl Default for Workbench {
     fn default() -> Self {
-        let (bench, drafts, attested, tally) = Default::default();
-        Self { bench, queue: Semaphore::new(QUEUE_LEN), drafts, attested, tally }
+        let (bench, drafts, parts, attested, tally) = Default::default();
+        Self { bench, queue: Semaphore::new(QUEUE_LEN), drafts, parts, attested, tally }
     }
 }
 
@@ -79,9 +83,20 @@ impl Workbench {
         drafts.push_back(Draft { digest, encoded, last_used: uptime });
     }
 
+    pub(crate) fn part(&self, digest: Digest) -> Option<Arc<Part>> {
+        self.parts.lock().iter().find(|(its, ..)| *its == digest).map(|(.., part)| part.clone())
+    }
+
+    pub(super) fn keep_part(&self, part: Part, uptime: Duration) {
+        let mut parts = self.parts.lock();
+        parts.truncate(MAX_PARTS - 1);
+        parts.push_front((part.manifest.digest(), uptime, Arc::new(part)));
+    }
+
     /// Keeps the drafts that `is_needed` picks, by digest and last use, and the attestations of `unsealed` packs.
     pub(crate) fn clear_up(&self, is_needed: impl Fn(Digest, Duration) -> bool, unsealed: &[Digest]) {
         self.drafts.lock().retain(|draft| is_needed(draft.digest, draft.last_used));
+        self.parts.lock().retain(|(digest, made, _)| is_needed(*digest, *made));
         self.attested.lock().retain(|digest, _| unsealed.contains(digest));
     }
 }

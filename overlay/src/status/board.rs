@@ -21,6 +21,8 @@ pub(crate) enum Counter {
     ReadsFailed,
     AuditsPassed,
     AuditsFailed,
+    CachedReads,
+    Exchanged,
 }
 
 /// Background work that has an end.
@@ -78,6 +80,8 @@ impl Board {
             Counter::ReadsFailed => &mut counters.reads_failed,
             Counter::AuditsPassed => &mut counters.audits_passed,
             Counter::AuditsFailed => &mut counters.audits_failed,
+            Counter::CachedReads => &mut counters.cached_reads,
+            Counter::Exchanged => &mut counters.exchanged_bytes,
         } += more as u64;
     }
 
@@ -118,7 +122,7 @@ impl Board {
         self.counters.lock().repair_fetched_bytes
     }
 
-    pub(super) fn counters(&self) -> Counters {
+    pub(crate) fn counters(&self) -> Counters {
         self.counters.lock().clone()
     }
 

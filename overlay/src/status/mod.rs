@@ -201,4 +201,8 @@ pub struct Counters {
     pub reads_failed: u64,
     pub audits_passed: u64,
     pub audits_failed: u64,
+    /// Under `bft`: records that came from another member's cache.
+    pub cached_reads: u64,
+    /// Under `lrc`: slices of this member's part of a split encoding, given to its local group.
+    pub exchanged_bytes: u64,
 }

@@ -203,6 +203,13 @@ impl Session {
         {
             warnings.push(format!("The group cannot meet its demand on failure domains: {why}."));
         }
+        if group.needs_reseating() {
+            warnings.push(
+                "The members do not sit as the demand on failure domains needs. `gcblock group reshape` seats them \
+                 anew, even with the same layout."
+                    .to_owned(),
+            );
+        }
         let runs = group.catalog().runs(RecordKind::Block);
         if let Some(run) = runs.last().filter(|run| run.first() > Height(0)) {
             warnings.push(format!(

@@ -12,7 +12,7 @@ use redb::{Database, ReadableDatabase as _, ReadableTable as _, TableDefinition}
 
 use super::disk::{Change, Disk, Visitor};
 use super::identity::{self, IdentityError};
-use super::{FRAGMENTS, HEADERS};
+use super::{FILES, FRAGMENTS, HEADERS};
 
 const VERSION: u32 = 1;
 const VERSION_FILE: &str = "version";
@@ -63,7 +63,7 @@ impl DataDir {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(error)),
             _ => {}
         }
-        for folder in [SCRATCH, FRAGMENTS, HEADERS] {
+        for folder in [SCRATCH, FRAGMENTS, FILES, HEADERS] {
             fs::create_dir_all(root.join(folder)).map_err(failed)?;
         }
         let dir = Self { root: root.to_owned(), table: RwLock::new(None), scratch_files: 0.into(), _lock: lock };

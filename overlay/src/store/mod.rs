@@ -2,6 +2,7 @@
 
 mod data_dir;
 mod disk;
+mod file_packs;
 mod headers;
 mod identity;
 mod pack;
@@ -21,11 +22,13 @@ pub(crate) use packs::Stage;
 pub(crate) use table::Name;
 
 const FRAGMENTS: &str = "fragments";
+const FILES: &str = "files";
 const HEADERS: &str = "headers";
 
 pub(crate) struct Store {
     pub(crate) table: table::Table,
     pub(crate) packs: packs::Packs,
+    pub(crate) files: file_packs::FilePacks,
     pub(crate) headers: headers::HeaderFiles,
 }
 
@@ -33,6 +36,7 @@ impl Store {
     pub(crate) fn open(disk: Arc<dyn Disk>, max_disk: Option<u64>) -> io::Result<Self> {
         Ok(Self {
             packs: packs::Packs::open(disk.clone(), max_disk)?,
+            files: file_packs::FilePacks::open(disk.clone())?,
             headers: headers::HeaderFiles::open(disk.clone())?,
             table: table::Table::new(disk),
         })

@@ -13,6 +13,7 @@ use super::Disk;
 use crate::wire::{Piece, Want};
 
 const MAGIC: &[u8] = b"gcbpack\x01";
+const MAX_DESCRIPTION_LEN: u32 = 1 << 20;
 const LEAF_LEN: u64 = size_of::<Digest>() as u64;
 
 /// A whole fragment, and the hash of each slice.
@@ -35,6 +36,16 @@ impl Fragment {
 
     pub(crate) fn leaves(&self) -> &[Digest] {
         &self.leaves
+    }
+
+    pub(crate) fn into_slices(self) -> Vec<u8> {
+        self.slices
+    }
+
+    /// The rows must exist.
+    pub(crate) fn rows(&self, rows: Range<u32>) -> Vec<u8> {
+        let slice_size = self.slices.len() / self.leaves.len().max(1);
+        self.slices[rows.start as usize * slice_size..rows.end as usize * slice_size].to_vec()
     }
 
     pub(super) fn into_parts(self) -> [Vec<u8>; 2] {
@@ -75,6 +86,16 @@ pub(crate) fn proven_piece(
 pub(super) fn head(manifest: &Manifest, code: &Code, fragments: FragmentSet) -> Vec<u8> {
     let description = postcard::to_stdvec(&(manifest, code, fragments)).expect("these types have known lengths");
     [MAGIC, &(description.len() as u32).to_le_bytes(), &description].concat()
+}
+
+/// What the file says of itself. `Ok(None)` unless that is the manifest `digest`.
+pub(super) fn description(disk: &dyn Disk, name: &str, digest: Digest) -> io::Result<Option<(Manifest, Code)>> {
+    let start = disk.read_file(name, 0, MAGIC.len() + size_of::<u32>())?;
+    let len = start.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|len| u32::from_le_bytes(*len));
+    let Some(len) = len.filter(|&len| len <= MAX_DESCRIPTION_LEN) else { return Ok(None) };
+    let bytes = disk.read_file(name, start.len() as u64, len as usize)?;
+    let described = postcard::from_bytes::<(Manifest, Code, FragmentSet)>(&bytes).ok();
+    Ok(described.map(|(manifest, code, _)| (manifest, code)).filter(|(manifest, _)| manifest.digest() == digest))
 }
 
 /// What one fragment takes in a pack.

@@ -1,6 +1,9 @@
 //! Which fragments this member holds. The packs' names are the index, so it can never be out of step with the files.
 
-use std::collections::BTreeMap;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -27,8 +30,9 @@ pub(crate) enum Stage {
 #[derive(Clone, Copy)]
 struct Pack {
     fragments: FragmentSet,
-    /// In the file but not claimed: damaged, or about to be dropped.
+    /// In the file but not claimed: those about to be dropped, and those that could not be read.
     withheld: FragmentSet,
+    damaged: FragmentSet,
     stage: Stage,
     len: u64,
     /// Tells a reader that the file was replaced under it.
@@ -37,15 +41,15 @@ struct Pack {
 
 impl Pack {
     fn held(&self) -> FragmentSet {
-        self.fragments.difference(self.withheld)
+        self.fragments.difference(self.withheld).difference(self.damaged)
     }
 
     /// The manifest's digest, and the fragments as a bitmap in which fragment 0 is the first byte's lowest bit.
-    fn name(&self, manifest: Digest) -> String {
+    fn name(&self, folder: &str, manifest: Digest) -> String {
         let mut bitmap = vec![0; self.fragments.iter().last().map_or(0, |last| usize::from(last.0) / 8 + 1)];
         self.fragments.iter().for_each(|FragmentNo(no)| bitmap[usize::from(no) / 8] |= 1 << (no % 8));
         let extension = if self.stage == Stage::Draft { "draft" } else { "pack" };
-        format!("{FRAGMENTS}/{manifest}-{}.{extension}", HEXLOWER.encode(&bitmap))
+        format!("{folder}/{manifest}-{}.{extension}", HEXLOWER.encode(&bitmap))
     }
 
     fn from_name(name: &str, len: u64) -> Option<(Digest, Self)> {
@@ -56,12 +60,14 @@ impl Pack {
         let is_set = |no: &u16| bitmap.get(usize::from(no / 8)).is_some_and(|byte| byte >> (no % 8) & 1 == 1);
         let fragments = (0..=u8::MAX.into()).filter(is_set).map(FragmentNo).collect();
         let stage = if extension == "draft" { Stage::Draft } else { Stage::Sealed };
-        let pack = Self { fragments, withheld: FragmentSet::new(), stage, len, written: 0 };
-        (pack.name(manifest) == format!("{FRAGMENTS}/{name}")).then_some((manifest, pack))
+        let (withheld, damaged) = Default::default();
+        let pack = Self { fragments, withheld, damaged, stage, len, written: 0 };
+        (pack.name("", manifest) == format!("/{name}")).then_some((manifest, pack))
     }
 }
 
 pub(crate) struct Packs {
+    folder: &'static str,
     disk: Arc<dyn Disk>,
     max_bytes: Option<u64>,
     index: Mutex<BTreeMap<Digest, Pack>>,
@@ -72,17 +78,44 @@ pub(crate) struct Packs {
 
 impl Packs {
     pub(super) fn open(disk: Arc<dyn Disk>, max_bytes: Option<u64>) -> io::Result<Self> {
-        let files = disk.list_files(FRAGMENTS)?;
+        Self::open_in(FRAGMENTS, disk, max_bytes)
+    }
+
+    pub(super) fn open_in(folder: &'static str, disk: Arc<dyn Disk>, max_bytes: Option<u64>) -> io::Result<Self> {
+        let files = disk.list_files(folder)?;
         let mut found: Vec<_> = files.iter().filter_map(|(name, len)| Pack::from_name(name, *len)).collect();
         found.sort_by_key(|(manifest, pack)| (*manifest, pack.fragments.len(), pack.stage, pack.fragments));
         let mut index = BTreeMap::new();
-        for (manifest, pack) in found {
-            // A crash between writing a pack and removing the one that it replaces leaves two.
-            if let Some(smaller) = index.insert(manifest, pack).filter(|it| it.fragments.is_subset(pack.fragments)) {
-                disk.remove_file(&smaller.name(manifest))?;
+        let seconds: Vec<_> = found.into_iter().filter_map(|(it, pack)| Some((it, index.insert(it, pack)?))).collect();
+        let packs =
+            Self { folder, disk, max_bytes, index: Mutex::new(index), writing: Mutex::new(()), changes: 1.into() };
+        for (manifest, second) in seconds {
+            if let Err(error) = packs.absorb(manifest, second) {
+                tracing::warn!(
+                    "{} stays until the next start, since it cannot be merged: {error}",
+                    second.name(folder, manifest)
+                );
             }
         }
-        Ok(Self { disk, max_bytes, index: Mutex::new(index), writing: Mutex::new(()), changes: 1.into() })
+        Ok(packs)
+    }
+
+    /// A crash between writing a pack and removing the one that it replaces leaves two. Their names do not tell which
+    /// is newer, so the sound fragments of both are kept.
+    fn absorb(&self, digest: Digest, second: Pack) -> io::Result<()> {
+        let described = |pack: Pack| pack::description(&*self.disk, &pack.name(self.folder, digest), digest).ok()?;
+        let description = self.get(digest).and_then(described).or_else(|| described(second));
+        let (manifest, code) = description.ok_or_else(|| io::Error::other("neither file describes itself"))?;
+        let (name, len, fragments) = (second.name(self.folder, digest), second.len, second.fragments);
+        let file = PackFile { disk: &*self.disk, name, len, fragments, manifest: &manifest };
+        self.verify(&manifest, &code);
+        let mut sound = BTreeMap::new();
+        for no in fragments.difference(self.held(digest)).iter() {
+            sound.extend(file.fragment(no).ok().flatten().map(|fragment| (no, fragment)));
+        }
+        self.add(&manifest, &code, second.stage, sound.keys().copied().collect(), |no| sound.remove(&no))?;
+        let is_replaced = self.get(digest).is_some_and(|merged| merged.name(self.folder, digest) == file.name);
+        if is_replaced { Ok(()) } else { self.disk.remove_file(&file.name) }
     }
 
     pub(crate) fn held(&self, manifest: Digest) -> FragmentSet {
@@ -92,6 +125,11 @@ impl Packs {
     /// Whether there is a file, whatever of it is claimed.
     pub(crate) fn has_file(&self, manifest: Digest) -> bool {
         self.get(manifest).is_some()
+    }
+
+    /// What the file has beyond `kept`, whether it is claimed or not.
+    pub(crate) fn beyond(&self, manifest: Digest, kept: FragmentSet) -> FragmentSet {
+        self.get(manifest).map(|pack| pack.fragments.difference(kept)).unwrap_or_default()
     }
 
     /// It differs after every change to what is held.
@@ -146,14 +184,14 @@ impl Packs {
         self.changes.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// Deletes the fragments that are withheld.
+    /// Deletes the fragments that are withheld, and no others: one that could not be read may yet be sound.
     pub(crate) fn drop_withheld(&self, manifest: &Manifest, code: &Code) -> io::Result<()> {
         let _writing = self.writing.lock();
         let digest = manifest.digest();
-        match self.get(digest) {
-            Some(pack) if pack.held().is_empty() => self.replace(digest, None),
-            Some(pack) if !pack.withheld.is_empty() => self.rewrite(manifest, code, pack.stage, pack.held(), |_| None),
-            _ => Ok(()),
+        let Some(pack) = self.get(digest).filter(|pack| !pack.withheld.is_empty()) else { return Ok(()) };
+        match pack.fragments.difference(pack.withheld) {
+            kept if kept.is_empty() => self.replace(digest, None),
+            kept => self.rewrite(manifest, code, pack.stage, kept, |_| None),
         }
     }
 
@@ -163,7 +201,7 @@ impl Packs {
         let mut index = self.index.lock();
         let Some(pack) = index.get_mut(&manifest).filter(|pack| pack.stage == Stage::Draft) else { return Ok(()) };
         let sealed = Pack { stage: Stage::Sealed, written: self.changes.fetch_add(1, Ordering::SeqCst), ..*pack };
-        self.disk.rename_file(&pack.name(manifest), &sealed.name(manifest))?;
+        self.disk.rename_file(&pack.name(self.folder, manifest), &sealed.name(self.folder, manifest))?;
         *pack = sealed;
         Ok(())
     }
@@ -184,10 +222,10 @@ impl Packs {
         })
     }
 
-    /// Reads a whole pack back. Returns the fragments that are damaged, which are withheld from then on.
+    /// Reads a whole pack back. Returns the fragments that are damaged, and claims all others again.
     pub(crate) fn verify(&self, manifest: &Manifest, code: &Code) -> FragmentSet {
         let digest = manifest.digest();
-        let in_file = self.get(digest).map(|pack| pack.fragments).unwrap_or_default();
+        let Some(before) = self.get(digest) else { return FragmentSet::new() };
         let is_damaged = |(index, no): &(usize, FragmentNo)| {
             // A wrong head counts against the first fragment: repairing that writes the whole file again.
             let read = |file: &PackFile| {
@@ -195,8 +233,29 @@ impl Packs {
             };
             self.read(manifest, digest, *no, read).is_none()
         };
-        let unread: FragmentSet = in_file.iter().enumerate().filter(is_damaged).map(|(_, no)| no).collect();
+        let unread: FragmentSet = before.fragments.iter().enumerate().filter(is_damaged).map(|(_, no)| no).collect();
+        let healed = before.damaged.difference(unread);
+        if let Some(same) = self.index.lock().get_mut(&digest).filter(|now| now.written == before.written)
+            && !healed.is_empty()
+        {
+            same.damaged = same.damaged.difference(healed);
+            self.changes.fetch_add(1, Ordering::SeqCst);
+        }
         unread.intersection(self.get(digest).map(|pack| pack.fragments).unwrap_or_default())
+    }
+
+    pub(super) fn all(&self) -> BTreeSet<Digest> {
+        self.index.lock().keys().copied().collect()
+    }
+
+    pub(super) fn file_name(&self, manifest: Digest) -> Option<String> {
+        self.get(manifest).map(|pack| pack.name(self.folder, manifest))
+    }
+
+    /// Only for files' packs.
+    pub(super) fn remove(&self, manifest: Digest) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        self.replace(manifest, None)
     }
 
     fn get(&self, manifest: Digest) -> Option<Pack> {
@@ -212,13 +271,13 @@ impl Packs {
     ) -> Option<T> {
         loop {
             let pack = self.get(digest).filter(|pack| pack.fragments.contains(fragment))?;
-            let (name, len, fragments) = (pack.name(digest), pack.len, pack.fragments);
+            let (name, len, fragments) = (pack.name(self.folder, digest), pack.len, pack.fragments);
             if let Ok(Some(value)) = read(&PackFile { disk: &*self.disk, name, len, fragments, manifest }) {
                 return Some(value);
             }
             let mut index = self.index.lock();
             if let Some(same) = index.get_mut(&digest).filter(|now| now.written == pack.written) {
-                if same.withheld.insert(fragment) {
+                if same.damaged.insert(fragment) {
                     self.changes.fetch_add(1, Ordering::SeqCst);
                 }
                 return None;
@@ -240,6 +299,7 @@ impl Packs {
         let pack = Pack {
             fragments,
             withheld: FragmentSet::new(),
+            damaged: FragmentSet::new(),
             stage: self.get(digest).map_or(stage, |old| old.stage.max(stage)),
             len: head.len() as u64 + fragments.len() as u64 * pack::stride(manifest),
             written: self.changes.fetch_add(1, Ordering::SeqCst),
@@ -250,7 +310,7 @@ impl Packs {
                 None => vec![Err(io::Error::new(io::ErrorKind::InvalidData, format!("fragment {no} is damaged")))],
             }
         });
-        self.disk.write_file(&pack.name(digest), &mut [Ok(head)].into_iter().chain(bodies))?;
+        self.disk.write_file(&pack.name(self.folder, digest), &mut [Ok(head)].into_iter().chain(bodies))?;
         self.replace(digest, Some(pack))
     }
 
@@ -260,8 +320,9 @@ impl Packs {
             None => self.index.lock().remove(&manifest),
         };
         self.changes.fetch_add(1, Ordering::SeqCst);
-        let obsolete =
-            old.map(|old| old.name(manifest)).filter(|old| Some(old) != new.map(|it| it.name(manifest)).as_ref());
+        let obsolete = old
+            .map(|old| old.name(self.folder, manifest))
+            .filter(|old| Some(old) != new.map(|it| it.name(self.folder, manifest)).as_ref());
         match obsolete.map(|name| self.disk.remove_file(&name)) {
             Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(()),

@@ -7,6 +7,7 @@ mod beside_core;
 mod client;
 mod long_log;
 mod meter;
+mod papers;
 mod reading;
 mod report;
 mod scale;
@@ -21,6 +22,7 @@ const PARTS: &[(&str, fn())] = &[
     ("reading", reading::run),
     ("core", beside_core::run),
     ("scale", scale::run),
+    ("papers", papers::run),
 ];
 
 /// These take many minutes, or much disk.

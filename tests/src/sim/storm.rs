@@ -52,9 +52,11 @@ fn policy() -> Policy {
 pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
     mine(world, 30);
     let seats = (members - world.within(0..3)).max(4);
-    let layout = std::iter::repeat_with(|| pick_layout(world, seats, 1)).flatten().next().expect("tfr fits any size");
-    // Lasting faults stay within what both the data and the log survive.
-    let losses = usize::from(layout.tolerance()).min((members - 1) / 3);
+    // Now and then the data is to survive more than the log does, and a third of the voters will go at once.
+    let at_least = if world.percent(8) { (members - 1) / 3 + 1 } else { 1 };
+    let layout =
+        std::iter::repeat_with(|| pick_layout(world, seats, at_least)).flatten().next().expect("tfr fits any size");
+    let losses = usize::from(layout.tolerance()).min(at_least.max((members - 1) / 3));
     let founder = Machine::set_up(world, NodeState::default()).sidecar().expect("it has just started");
     founder.create_group(layout, policy()).await.expect("a calm world lets a group be founded");
     for _ in 1..members {
@@ -72,8 +74,13 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
     if world.percent(60) {
         heal(world).await;
     }
-    let mut storm = Storm { world, losses, spent: 0 };
-    for _ in 0..STEPS {
+    let is_catastrophe = losses > (members - 1) / 3;
+    let mut storm = Storm { world, losses, spent: if is_catastrophe { losses } else { 0 } };
+    let steps = if world.percent(10) { 3 * STEPS } else { STEPS };
+    for step in 0..steps {
+        if is_catastrophe && step == steps / 2 {
+            storm.take_a_third();
+        }
         if world.is_broken() {
             return;
         }
@@ -113,6 +120,20 @@ impl Storm<'_> {
         let sound: Vec<_> = sound.collect();
         let duty = sound.iter().find(|machine| machine.id == world.agreed().duty()).filter(|_| world.percent(35));
         let Some(victim) = duty.or(world.pick(&sound)).cloned() else { return };
+        // A broken rule shows only under the fault that the rule is there for.
+        match world.sabotage.filter(|_| world.percent(50)) {
+            Some(Sabotage::ThinMargin) => return victim.crash(),
+            Some(Sabotage::OldBeforeNew) => return self.reshape(),
+            Some(Sabotage::UnsyncedVotes) => {
+                world.machines().iter().for_each(|machine| machine.disk.lock().fuse = Some(world.within(0..12)));
+                return world.machines().iter().for_each(|machine| machine.start(world));
+            }
+            Some(Sabotage::UnprovenSlices) if self.spent < self.losses => {
+                self.spent += 1;
+                return self.rot(&victim);
+            }
+            _ => {}
+        }
         match world.within(0..100) {
             0..12 => victim.crash(),
             12..24 => victim.disk.lock().fuse = Some(world.within(0..6)),
@@ -161,17 +182,8 @@ impl Storm<'_> {
                 victim.crash();
                 *victim.disk.lock() = DiskState::default();
             }
-            2 => {
-                world.note("members gone for good", Some(victim));
-                victim.is_gone.store(true, Ordering::Relaxed);
-                victim.crash();
-            }
-            3 => {
-                world.note("rotten disks", Some(victim));
-                let mut disk = victim.disk.lock();
-                let names: Vec<_> = disk.files.keys().filter(|_| world.percent(40)).cloned().collect();
-                names.iter().for_each(|name| disk.rot(name, world.within(0..1 << 20)));
-            }
+            2 => self.take_away(victim),
+            3 => self.rot(victim),
             4 => {
                 world.note("members leaving", Some(victim));
                 victim.is_leaving.store(true, Ordering::Relaxed);
@@ -182,6 +194,26 @@ impl Storm<'_> {
                 world.note(name, Some(victim));
                 *victim.cheat.lock() = Some(cheat);
             }
+        }
+    }
+
+    fn rot(&self, victim: &Machine) {
+        self.world.note("rotten disks", Some(victim));
+        let mut disk = victim.disk.lock();
+        let names: Vec<_> = disk.files.keys().filter(|_| self.world.percent(40)).cloned().collect();
+        names.iter().for_each(|name| disk.rot(name, self.world.within(0..1 << 20)));
+    }
+
+    fn take_away(&self, victim: &Machine) {
+        self.world.note("members gone for good", Some(victim));
+        victim.is_gone.store(true, Ordering::Relaxed);
+        victim.crash();
+    }
+
+    fn take_a_third(&self) {
+        for _ in 0..self.losses {
+            let left = self.world.machines().into_iter().filter(|machine| !machine.is_gone());
+            self.world.pick(left).iter().for_each(|victim| self.take_away(victim));
         }
     }
 

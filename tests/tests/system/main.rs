@@ -4,13 +4,19 @@
 
 mod archiving;
 mod bad_input;
-mod churn;
 mod bridge;
+mod churn;
 mod doctor;
+mod files;
+mod finding;
 mod gateway;
 mod gateway_clients;
 mod gateway_site;
+mod home_networks;
 mod operator;
 mod ordeals;
 mod page;
+mod reshaping;
+mod schemes;
+mod upgrades;
 mod wallets;

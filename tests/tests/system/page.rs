@@ -44,7 +44,7 @@ fn look(browser: &mut Browser, state: &str) {
 #[test]
 #[ignore = "needs Chromium"]
 fn real_browser_shows_the_page_and_keeps_it_current() {
-    let mut site = Site::new(StandInChain::generate_sized(1210, 1, 10_000));
+    let mut site = Site::new(StandInChain::generate(510, 1));
     for domain in ["attic", "office", "rack-1", "rack-2", "cabin", "studio", "garage"] {
         site.add(&["--domain", domain]);
     }
@@ -54,9 +54,9 @@ fn real_browser_shows_the_page_and_keeps_it_current() {
     look(&mut browser, "new");
     browser.evaluate("window.firstLoad = true");
 
-    site.found(&["--seats", "7", "--segment-blocks", "200", "--heartbeat", "1s"]);
-    site.wait_for_pruning(1199);
-    wait_for_text(&mut browser, "in the node: from 922");
+    site.found(&["--seats", "7", "--segment-blocks", "250", "--heartbeat", "1s", "--audit-every", "1m"]);
+    site.wait_for_pruning(499);
+    wait_for_text(&mut browser, "in the node: from 222");
     wait_for_text(&mut browser, "History is safe: any 2 more members can go");
     look(&mut browser, "safe");
 
@@ -65,7 +65,7 @@ fn real_browser_shows_the_page_and_keeps_it_current() {
     wait_for_text(&mut browser, MARKUP);
     site.members[2..].iter_mut().for_each(|member| member.kill());
     wait_for_text(&mut browser, "2 of 8 members online");
-    wait_for_text(&mut browser, "out of reach: 1200 blocks");
+    wait_for_text(&mut browser, "out of reach: 500 blocks");
     look(&mut browser, "unavailable");
     let loaded = "performance.getEntriesByType('resource').map(entry => entry.name)";
     assert_eq!(browser.evaluate(&format!("{loaded}.filter(url => !url.startsWith('{origin}'))")), json!([]));

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::streams::{self, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, tag};
+use super::streams::{self, PATTERNS, Pattern, SHORTEST_REPEAT, STREAMS, Stream, tag};
 
 /// `None` unless the streams, to their last byte, make exactly `len` bytes.
 ///
@@ -21,12 +21,9 @@ struct Joiner<'a> {
     streams: [&'a [u8]; STREAMS],
     len: usize,
     block: Vec<u8>,
-    /// The items that can be repeated, each as a prefix, a middle and a suffix.
-    items: Vec<[&'a [u8]; 3]>,
+    /// The items that can be repeated, each with the pattern that frames it.
+    items: Vec<(&'static Pattern, &'a [u8])>,
     transactions: Vec<Transaction>,
-    /// The item that was read last.
-    item: Vec<u8>,
-    script: Vec<u8>,
 }
 
 struct Transaction {
@@ -65,8 +62,7 @@ impl<'a> Joiner<'a> {
     }
 
     fn input(&mut self) -> Option<()> {
-        self.read_item()?;
-        self.block.extend(&self.item);
+        self.item()?;
         let index = u32::try_from(self.number(Stream::OutputIndices)?).ok()?;
         self.block.extend(index.to_le_bytes());
         match self.number(Stream::Counts)?.checked_sub(1) {
@@ -77,59 +73,90 @@ impl<'a> Joiner<'a> {
     }
 
     fn script_of(&mut self, pushes: u64) -> Option<()> {
+        let script = self.leave_a_byte();
         for _ in 0..pushes {
-            self.read_item()?;
-            match u16::try_from(self.item.len()).ok()?.to_le_bytes() {
-                [len @ ..0x4c, 0] => self.script.push(len),
-                [len, 0] => self.script.extend([0x4c, len]),
-                [low, high] => self.script.extend([0x4d, low, high]),
+            let push = self.leave_a_byte();
+            self.item()?;
+            match u16::try_from(self.block.len() - push - 1).ok()?.to_le_bytes() {
+                [len @ ..0x4c, 0] => self.block[push] = len,
+                [len, 0] => self.fill_in(push, &[0x4c, len]),
+                [low, high] => self.fill_in(push, &[0x4d, low, high]),
             }
-            self.script.extend(&self.item);
         }
-        put_compact_size(&mut self.block, self.script.len() as u64);
-        self.block.append(&mut self.script);
+        self.fill_in_size(script);
         Some(())
     }
 
     fn sized_item(&mut self) -> Option<()> {
-        self.read_item()?;
-        put_compact_size(&mut self.block, self.item.len() as u64);
-        self.block.extend(&self.item);
-        Some(())
+        let size = self.leave_a_byte();
+        self.item().map(|()| self.fill_in_size(size))
     }
 
-    fn read_item(&mut self) -> Option<()> {
-        self.item.clear();
+    /// For a length that is not known yet. One byte is nearly always enough, so what follows rarely has to move.
+    fn leave_a_byte(&mut self) -> usize {
+        self.block.push(0);
+        self.block.len() - 1
+    }
+
+    #[cold]
+    fn fill_in(&mut self, place: usize, bytes: &[u8]) {
+        self.block.splice(place..=place, bytes.iter().copied());
+    }
+
+    /// Writes the length of all that follows `place`.
+    fn fill_in_size(&mut self, place: usize) {
+        match self.block.len() - place - 1 {
+            size @ ..0xfd => self.block[place] = size as u8,
+            size => {
+                let mut bytes = Vec::new();
+                put_compact_size(&mut bytes, size as u64);
+                self.fill_in(place, &bytes);
+            }
+        }
+    }
+
+    fn item(&mut self) -> Option<()> {
         match self.take(Stream::Tags, 1)?[0] {
             tag::SIGNATURE => {
-                self.take(Stream::Noise, 64).map(|numbers| streams::put_signature(&mut self.item, numbers))?
+                let numbers = self.take(Stream::Noise, 64)?.first_chunk()?;
+                streams::put_signature(&mut self.block, numbers);
             }
             tag::EARLIER_TRANSACTION => {
                 let earlier = self.earlier(self.transactions.len())?;
                 let Transaction { parts, id } = &mut self.transactions[earlier];
-                let hash = || streams::transaction_id(parts.clone().map(|part| &self.block[part]));
-                self.item.extend(*id.get_or_insert_with(hash));
+                let id =
+                    *id.get_or_insert_with(|| streams::transaction_id(parts.clone().map(|part| &self.block[part])));
+                self.block.extend(id);
             }
             tag::REPEAT => {
-                let earlier = self.earlier(self.items.len())?;
-                self.items[earlier].iter().for_each(|part| self.item.extend(*part));
+                let (pattern, middle) = self.earlier(self.items.len()).map(|earlier| self.items[earlier])?;
+                self.put_framed(pattern, middle);
             }
             tag::LITERAL => {
                 let len = self.number(Stream::Lengths)?;
-                self.take(Stream::Literals, len).map(|literal| self.new_item([&[], literal, &[]]))?;
+                self.take(Stream::Literals, len).map(|literal| self.new_item(&(&[], 0, &[]), literal))?;
             }
-            pattern => {
-                let (prefix, len, suffix) = *PATTERNS.get(usize::from(pattern - tag::PATTERN))?;
-                self.take(Stream::Noise, len as u64).map(|noise| self.new_item([prefix, noise, suffix]))?;
+            tag => {
+                let pattern = PATTERNS.get(usize::from(tag - tag::PATTERN))?;
+                self.take(Stream::Noise, pattern.1 as u64).map(|noise| self.new_item(pattern, noise))?;
             }
         }
-        (self.block.len() + self.script.len() + self.item.len() <= self.len).then_some(())
+        (self.block.len() <= self.len).then_some(())
     }
 
-    fn new_item(&mut self, parts: [&'a [u8]; 3]) {
-        parts.iter().for_each(|part| self.item.extend(*part));
-        if self.item.len() >= SHORTEST_REPEAT {
-            self.items.push(parts);
+    #[inline]
+    fn put_framed(&mut self, (prefix, _, suffix): &Pattern, middle: &[u8]) {
+        // These are too short to be worth a call of `memcpy`.
+        prefix.iter().for_each(|&byte| self.block.push(byte));
+        self.block.extend_from_slice(middle);
+        suffix.iter().for_each(|&byte| self.block.push(byte));
+    }
+
+    #[inline]
+    fn new_item(&mut self, pattern: &'static Pattern, middle: &'a [u8]) {
+        self.put_framed(pattern, middle);
+        if pattern.0.len() + middle.len() + pattern.2.len() >= SHORTEST_REPEAT {
+            self.items.push((pattern, middle));
         }
     }
 
@@ -151,6 +178,7 @@ impl<'a> Joiner<'a> {
     }
 
     /// Gives where the bytes went.
+    #[inline]
     fn copy(&mut self, stream: Stream, len: u64) -> Option<Range<usize>> {
         let (start, bytes) = (self.block.len(), self.take(stream, len)?);
         self.block.extend(bytes);

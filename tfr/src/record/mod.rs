@@ -4,9 +4,11 @@ mod join;
 mod split;
 mod streams;
 
+use std::cell::RefCell;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use zstd::bulk::{Compressor, Decompressor};
 
 use crate::{Digest, RecordKind};
 
@@ -69,9 +71,17 @@ pub struct Record {
 impl Record {
     /// Hashes and compresses. A [`BodyBuilder`](crate::BodyBuilder) refuses the result if the codec is unknown.
     pub fn pack(raw: &[u8], codec: Codec) -> Self {
+        Self::pack_block(raw, codec, &[])
+    }
+
+    /// As [`pack`](Self::pack), and faster for a caller that has the IDs of the block's transactions already, in their
+    /// order and as they are on the wire. Wrong IDs cost space, and never a byte of the block.
+    pub fn pack_block(raw: &[u8], codec: Codec, transaction_ids: &[[u8; 32]]) -> Self {
         let packed = match codec {
             Codec::ZSTD => compress(raw),
-            Codec::FIELDS => pack_fields(raw).unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat()),
+            Codec::FIELDS => {
+                pack_fields(raw, transaction_ids).unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat())
+            }
             _ => raw.to_vec(),
         };
         Self { digest: Self::digest_of(raw), raw_len: raw.len(), codec, packed }
@@ -118,8 +128,14 @@ fn within(len: u64, limit: usize) -> Result<usize, UnpackError> {
     usize::try_from(len).ok().filter(|&len| len <= limit).ok_or(UnpackError::TooLong(len))
 }
 
+thread_local! {
+    // Making a context asks the CPU for its features, which in a virtual machine takes longer than a short stream.
+    static COMPRESSOR: RefCell<Compressor<'static>> = Compressor::new(ZSTD_LEVEL).expect("zstd has this level").into();
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
+
 fn compress(raw: &[u8]) -> Vec<u8> {
-    zstd::bulk::compress(raw, ZSTD_LEVEL).expect("zstd sizes its own output for the worst case")
+    COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(raw)).expect("zstd sizes its own output for the worst case")
 }
 
 fn decompress(frame: &[u8], limit: usize) -> Result<Vec<u8>, UnpackError> {
@@ -128,12 +144,13 @@ fn decompress(frame: &[u8], limit: usize) -> Result<Vec<u8>, UnpackError> {
     if zstd::zstd_safe::find_frame_compressed_size(frame) != Ok(frame.len()) {
         return Err(UnpackError::Damaged);
     }
-    zstd::bulk::decompress(frame, len).ok().filter(|raw| raw.len() == len).ok_or(UnpackError::Damaged)
+    let raw = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(frame, len));
+    raw.ok().filter(|raw| raw.len() == len).ok_or(UnpackError::Damaged)
 }
 
 /// The block's length, which is never 0, and then its streams.
-fn pack_fields(block: &[u8]) -> Option<Vec<u8>> {
-    let streams = (block.len() <= MAX_SPLIT_LEN).then(|| split::split(block))??;
+fn pack_fields(block: &[u8], transaction_ids: &[[u8; 32]]) -> Option<Vec<u8>> {
+    let streams = (block.len() <= MAX_SPLIT_LEN).then(|| split::split(block, transaction_ids))??;
     let mut packed = Vec::with_capacity(block.len());
     streams::put_number(&mut packed, block.len() as u64);
     streams::store(&mut packed, &streams);

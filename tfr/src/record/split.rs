@@ -3,12 +3,19 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
+use foldhash::fast::RandomState;
+
 use super::streams::{self, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, tag, take};
 
-/// `None` if the bytes do not parse as a block.
-pub(super) fn split(block: &[u8]) -> Option<[Vec<u8>; STREAMS]> {
-    let mut splitter = Splitter { rest: block, ..Splitter::default() };
+/// Real blocks have an item that can be repeated for about this many bytes.
+const BYTES_AN_ITEM: usize = 80;
+
+/// `None` if the bytes do not parse as a block. Transaction IDs beyond `known_ids` are worked out.
+pub(super) fn split(block: &[u8], known_ids: &[[u8; 32]]) -> Option<[Vec<u8>; STREAMS]> {
+    let mut splitter = Splitter { rest: block, known_ids, ..Splitter::default() };
     splitter.streams[Stream::Noise as usize].reserve(block.len());
+    splitter.items.reserve(block.len() / BYTES_AN_ITEM);
+    splitter.transaction_numbers.reserve(known_ids.len());
     splitter.copy(80, Stream::Noise)?;
     for _ in 0..splitter.count()? {
         splitter.transaction()?;
@@ -19,13 +26,15 @@ pub(super) fn split(block: &[u8]) -> Option<[Vec<u8>; STREAMS]> {
 #[derive(Default)]
 struct Splitter<'a> {
     rest: &'a [u8],
+    known_ids: &'a [[u8; 32]],
     streams: [Vec<u8>; STREAMS],
     /// The number of each item that can be repeated.
-    items: HashMap<&'a [u8], usize>,
+    items: HashMap<&'a [u8], usize, RandomState>,
     /// The number of each transaction so far, by its ID.
-    transaction_numbers: HashMap<[u8; 32], usize>,
+    transaction_numbers: HashMap<[u8; 32], usize, RandomState>,
     transactions: usize,
-    scratch: Vec<u8>,
+    /// Those of the script in hand.
+    pushes: Vec<&'a [u8]>,
 }
 
 impl<'a> Splitter<'a> {
@@ -48,7 +57,9 @@ impl<'a> Splitter<'a> {
             }
         }
         let lock_time = self.copy(4, Stream::LockTimes)?;
-        self.transaction_numbers.insert(streams::transaction_id([version, body, lock_time]), self.transactions);
+        let known_id = self.known_ids.get(self.transactions).copied();
+        let id = known_id.unwrap_or_else(|| streams::transaction_id([version, body, lock_time]));
+        self.transaction_numbers.insert(id, self.transactions);
         self.transactions += 1;
         Some(())
     }
@@ -65,9 +76,13 @@ impl<'a> Splitter<'a> {
 
         // A script of pushes is stored as their count plus one; any other as 0, and then as one item.
         let script = self.sized()?;
-        let pushes = pushes(script);
-        self.number(Stream::Counts, pushes.as_ref().map_or(0, |pushes| pushes.len() as u64 + 1));
-        pushes.as_deref().unwrap_or(&[script]).iter().for_each(|item| self.item(item));
+        if find_pushes(script, &mut self.pushes).is_some() {
+            self.number(Stream::Counts, self.pushes.len() as u64 + 1);
+            (0..self.pushes.len()).for_each(|index| self.item(self.pushes[index]));
+        } else {
+            self.number(Stream::Counts, 0);
+            self.item(script);
+        }
         self.copy(4, Stream::Sequences).map(drop)
     }
 
@@ -82,7 +97,7 @@ impl<'a> Splitter<'a> {
     }
 
     fn item(&mut self, item: &'a [u8]) {
-        if let Some(numbers) = self.signature(item) {
+        if let Some(numbers) = streams::signature_numbers(item) {
             self.put(Stream::Tags, &[tag::SIGNATURE]);
             return self.put(Stream::Noise, &numbers);
         }
@@ -97,8 +112,10 @@ impl<'a> Splitter<'a> {
                 }
             }
         }
-        for (tag, (prefix, len, suffix)) in (tag::PATTERN..).zip(PATTERNS) {
-            if item.len() == prefix.len() + len + suffix.len() && item.starts_with(prefix) && item.ends_with(suffix) {
+        for (tag, &(prefix, len, suffix)) in (tag::PATTERN..).zip(&PATTERNS) {
+            // Comparing byte by byte saves two calls of `memcmp`.
+            let is_framed = || item[..prefix.len()].iter().eq(prefix) && item[prefix.len() + len..].iter().eq(suffix);
+            if item.len() == prefix.len() + len + suffix.len() && is_framed() {
                 self.put(Stream::Tags, &[tag]);
                 return self.put(Stream::Noise, &item[prefix.len()..][..len]);
             }
@@ -108,37 +125,27 @@ impl<'a> Splitter<'a> {
         self.put(Stream::Literals, item);
     }
 
-    /// The two numbers of an ECDSA signature, if they alone give the item back.
-    fn signature(&mut self, item: &[u8]) -> Option<[u8; 64]> {
-        let mut rest = item.strip_prefix(&[0x30])?.get(1..)?;
-        let mut numbers = [0; 64];
-        for number in numbers.chunks_mut(32) {
-            let len = take(&mut rest, 2)?[1];
-            let digits = take(&mut rest, len.into())?;
-            let digits = digits.strip_prefix(&[0]).unwrap_or(digits);
-            number[32_usize.checked_sub(digits.len())?..].copy_from_slice(digits);
-        }
-        self.scratch.clear();
-        streams::put_signature(&mut self.scratch, &numbers);
-        (self.scratch == item).then_some(numbers)
-    }
-
+    #[inline]
     fn put(&mut self, stream: Stream, bytes: &[u8]) {
         self.streams[stream as usize].extend_from_slice(bytes);
     }
 
+    #[inline]
     fn number(&mut self, stream: Stream, number: u64) {
         streams::put_number(&mut self.streams[stream as usize], number);
     }
 
+    #[inline]
     fn copy(&mut self, len: u64, stream: Stream) -> Option<&'a [u8]> {
         take(&mut self.rest, len).inspect(|bytes| self.put(stream, bytes))
     }
 
+    #[inline]
     fn integer(&mut self, len: u64) -> Option<u64> {
         take(&mut self.rest, len).map(little_endian)
     }
 
+    #[inline]
     fn compact_size(&mut self) -> Option<u64> {
         match self.integer(1)? {
             marker @ 0xfd.. => self.integer(2 << (marker - 0xfd)),
@@ -150,6 +157,7 @@ impl<'a> Splitter<'a> {
         self.compact_size().inspect(|&count| self.number(Stream::Counts, count))
     }
 
+    #[inline]
     fn sized(&mut self) -> Option<&'a [u8]> {
         let len = self.compact_size()?;
         take(&mut self.rest, len)
@@ -161,8 +169,8 @@ fn little_endian(bytes: &[u8]) -> u64 {
 }
 
 /// What a script pushes, if it does nothing else, and always with the shortest opcode for the length.
-fn pushes(mut script: &[u8]) -> Option<Vec<&[u8]>> {
-    let mut pushes = Vec::new();
+fn find_pushes<'a>(mut script: &'a [u8], pushes: &mut Vec<&'a [u8]>) -> Option<()> {
+    pushes.clear();
     while let Some(&opcode) = script.split_off_first() {
         let len = match opcode {
             ..0x4c => opcode.into(),
@@ -172,5 +180,5 @@ fn pushes(mut script: &[u8]) -> Option<Vec<&[u8]>> {
         };
         pushes.push(take(&mut script, len)?);
     }
-    Some(pushes)
+    Some(())
 }

@@ -39,7 +39,9 @@ pub(super) mod tag {
 }
 
 /// A prefix, so many bytes of noise, and a suffix.
-pub(super) const PATTERNS: [(&[u8], usize, &[u8]); 12] = [
+pub(super) type Pattern = (&'static [u8], usize, &'static [u8]);
+
+pub(super) static PATTERNS: [Pattern; 12] = [
     (&[], 0, &[]),
     (&[], 32, &[]),                         // a transaction's ID
     (&[], 64, &[]),                         // a Schnorr signature
@@ -58,21 +60,43 @@ pub(super) const PATTERNS: [(&[u8], usize, &[u8]); 12] = [
 pub(super) const SHORTEST_REPEAT: usize = 20;
 
 /// Appends the strict DER form, with SIGHASH_ALL, of a signature given as two 32-byte numbers.
-pub(super) fn put_signature(out: &mut Vec<u8>, numbers: &[u8]) {
+pub(super) fn put_signature(out: &mut Vec<u8>, numbers: &[u8; 64]) {
     let start = out.len();
     out.extend([0x30, 0]);
-    for number in numbers.chunks(32) {
-        let digits = &number[number.iter().position(|&byte| byte != 0).unwrap_or(number.len() - 1)..];
-        let sign = usize::from(digits[0] >> 7);
-        out.extend([0x02, (sign + digits.len()) as u8]);
-        out.extend(&[0][..sign]);
-        out.extend(digits);
+    for number in numbers.as_chunks::<32>().0 {
+        let zeros = number[..31].iter().take_while(|&&byte| byte == 0).count();
+        let sign = usize::from(number[zeros] >> 7);
+        // The sign is as good as random, so it must not be branched on.
+        out.extend([0x02, (sign + 32 - zeros) as u8, 0]);
+        out.truncate(out.len() - 1 + sign);
+        if zeros == 0 { out.extend(*number) } else { out.extend(&number[zeros..]) }
     }
     out[start + 1] = (out.len() - start - 2) as u8;
     out.push(0x01);
 }
 
+/// The two numbers of an ECDSA signature, if [`put_signature`] gives the item back from them.
+pub(super) fn signature_numbers(item: &[u8]) -> Option<[u8; 64]> {
+    let [0x30, len, rest @ .., 0x01] = item else { return None };
+    let (mut rest, mut numbers) = (Some(rest).filter(|rest| rest.len() == usize::from(*len))?, [0; 64]);
+    for number in numbers.as_chunks_mut::<32>().0 {
+        let [0x02, len] = *take(&mut rest, 2)? else { return None };
+        let digits = take(&mut rest, len.into())?;
+        let has_sign = (*digits.first()? == 0) & (digits.len() > 1);
+        let digits = &digits[usize::from(has_sign)..];
+        if has_sign != (digits[0] >= 0x80) {
+            return None;
+        }
+        match digits.try_into() {
+            Ok(whole) => *number = whole,
+            Err(_) => number[32_usize.checked_sub(digits.len())?..].copy_from_slice(digits),
+        }
+    }
+    rest.is_empty().then_some(numbers)
+}
+
 /// LEB128.
+#[inline]
 pub(super) fn put_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
@@ -81,6 +105,7 @@ pub(super) fn put_number(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
+#[inline]
 pub(super) fn take_number(input: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     for shift in (0..64).step_by(7) {
@@ -93,6 +118,7 @@ pub(super) fn take_number(input: &mut &[u8]) -> Option<u64> {
     None
 }
 
+#[inline]
 pub(super) fn take<'a>(input: &mut &'a [u8], len: u64) -> Option<&'a [u8]> {
     input.split_off(..usize::try_from(len).ok()?)
 }

@@ -76,6 +76,22 @@ fn a_block_is_split_and_an_odd_one_falls_back() {
 }
 
 #[test]
+fn transaction_ids_from_the_caller_change_nothing_if_right_and_lose_nothing_if_wrong() {
+    let block = small_block();
+    let second = block.windows(7).position(|bytes| bytes == [2, 0, 0, 0, 0, 1, 1]).unwrap();
+    let first_id = Sha256::digest(Sha256::digest(&block[81..second])).into();
+    assert_eq!(Record::pack_block(&block, Codec::FIELDS, &[first_id]), Record::pack(&block, Codec::FIELDS));
+
+    let mut spends_another = block.clone();
+    spends_another[second + 7..][..32].fill(5);
+    for block in [block, spends_another] {
+        let record = Record::pack_block(&block, Codec::FIELDS, &[[5; 32]]);
+        assert_ne!(record, Record::pack(&block, Codec::FIELDS));
+        assert!(Record::unpack(record.packed(), Codec::FIELDS).unwrap() == block);
+    }
+}
+
+#[test]
 fn damaged_records_never_panic() {
     let mut rng = seeded(3);
     for codec in [Codec::ZSTD, Codec::FIELDS] {

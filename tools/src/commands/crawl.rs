@@ -8,14 +8,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use bridge_bitcoin::Node;
 use bridge_bitcoin::crawl::{self, Crawl, Ending, Limits, Outcome};
 use clap::Args;
 use grouping::matrix::{MAX_HOSTS, Matrix};
 use indicatif::{ProgressBar, ProgressStyle};
 use ipnet::IpNet;
+use overlay::Chain as _;
 use serde_json::json;
 
 use super::cluster::write_whole;
+use crate::node_args::NodeArgs;
 
 #[derive(Args)]
 pub(crate) struct CrawlArgs {
@@ -26,6 +29,10 @@ pub(crate) struct CrawlArgs {
     /// Measure round trips between sidecars instead; each PEER is then a sidecar's address
     #[arg(long, requires = "peers", conflicts_with_all = ["dns_seeds", "network", "state", "peer_timeout"])]
     overlay: bool,
+
+    /// Also start from the peers that the local node knows, on its network
+    #[arg(long, conflicts_with_all = ["overlay", "network"])]
+    from_node: bool,
 
     /// Also start from the network's DNS seeds
     #[arg(long)]
@@ -70,6 +77,9 @@ pub(crate) struct CrawlArgs {
     /// The wait for one peer
     #[arg(long, value_name = "DURATION", default_value_t = Limits::default().timeout.into(), help_heading = "Limits")]
     peer_timeout: humantime::Duration,
+
+    #[command(flatten)]
+    node: NodeArgs,
 }
 
 fn range(text: &str) -> Result<IpNet, &'static str> {
@@ -92,7 +102,13 @@ pub(crate) async fn run(args: CrawlArgs, json: bool) -> anyhow::Result<()> {
         return sidecars::run(&args, json).await;
     }
     let limits = args.limits();
-    let chain = args.network.as_str();
+    let (chain, mut heard) = if args.from_node {
+        let node = Node::locate(&args.node.options())?;
+        (node.info().await?.chain, crawl::known_peers(&node).await?)
+    } else {
+        (args.network.clone(), Vec::new())
+    };
+    let chain = chain.as_str();
     let port = crawl::default_port(chain).ok_or_else(|| crawl::JournalError::UnknownChain(chain.into()))?;
     let mut given = Vec::new();
     for peer in &args.peers {
@@ -101,7 +117,6 @@ pub(crate) async fn run(args: CrawlArgs, json: bool) -> anyhow::Result<()> {
         given.extend(addresses.into_iter().filter(|address| limits.reach.contains(address.ip())));
         anyhow::ensure!(given.len() > before, "{peer:?} is outside --only; widen the range, or start elsewhere");
     }
-    let mut heard = Vec::new();
     if args.dns_seeds {
         let answers = crawl::dns_seeds(chain).await;
         anyhow::ensure!(!answers.is_empty(), "no DNS seed of {chain} answered; name a peer to start from");
@@ -110,6 +125,7 @@ pub(crate) async fn run(args: CrawlArgs, json: bool) -> anyhow::Result<()> {
     let state = args.state.clone().unwrap_or_else(|| args.out.with_extension("crawl"));
     anyhow::ensure!(state != args.out, "--out and --state are both {}; name two files", state.display());
     if given.is_empty() && heard.is_empty() && !state.exists() {
+        anyhow::ensure!(!args.from_node, "the node knows no peer with an IP address; name one, or give --dns-seeds");
         bail!("there is nowhere to start: name a peer, or give --from-node or --dns-seeds");
     }
 

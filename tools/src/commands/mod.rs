@@ -1,10 +1,12 @@
 //! One module for each command.
 
+pub(crate) mod bootstrap;
 pub(crate) mod cluster;
 pub(crate) mod config;
 pub(crate) mod crawl;
 pub(crate) mod demo;
 pub(crate) mod doctor;
+pub(crate) mod file;
 pub(crate) mod group;
 pub(crate) mod identity;
 pub(crate) mod into_node;

@@ -8,13 +8,14 @@ use anyhow::{Context as _, anyhow};
 use bridge_bitcoin::Node;
 use clap::Args;
 use grouping::SecretKey;
+use overlay::finding::Finder;
 use overlay::net::{NetError, Network, NetworkDriver};
 use overlay::{DataDir, Inbox, Parts, Sidecar, SystemHost, Transport as _};
 
 use crate::control::{self, ControlCard, Controls, Listeners};
 use crate::gateway::{self, GatewayArgs};
 use crate::logging::LogArgs;
-use crate::net_args::NetArgs;
+use crate::net_args::{DirectoryArgs, NetArgs};
 use crate::node_args::NodeArgs;
 use crate::sidecar_args::SidecarArgs;
 use crate::{last_ports, signals};
@@ -37,6 +38,9 @@ pub(crate) struct RunArgs {
 
     #[command(flatten)]
     pub(crate) net: NetArgs,
+
+    #[command(flatten)]
+    directory: DirectoryArgs,
 
     #[command(flatten)]
     pub(crate) gateway: GatewayArgs,
@@ -122,9 +126,12 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     if sidecar.group().is_none() {
         tracing::info!("It is in no group yet: run `gcblock group create --seats N` or `gcblock group join TICKET`.");
     }
-    let controls = Controls { sidecar: sidecar.clone(), node: node_options, listeners, token: card.token };
+    let finder = Arc::new(Finder::new(sidecar.clone(), network, args.directory.options()));
+    let controls =
+        Controls { sidecar: sidecar.clone(), finder: finder.clone(), node: node_options, listeners, token: card.token };
     Err(tokio::select! {
         Err(fatal) = sidecar.run(inbox) => fatal.into(),
+        fatal = finder.run() => fatal.into(),
         outcome = driver => anyhow!("the network stopped: {outcome:?}"),
         error = gateway.failed() => error,
         outcome = control::serve(listener, controls) => anyhow!("the control API stopped: {outcome:?}"),

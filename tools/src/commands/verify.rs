@@ -22,7 +22,7 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
         Err(error) = client.watch(&["verifying", "test restoring"], |_| Ok(None::<()>)) => return Err(error),
     };
     output::report(json, &found, || text(&found))?;
-    let damaged = found.damaged.len();
+    let damaged = found.damaged.len() as u64 + found.damaged_file_fragments;
     anyhow::ensure!(
         damaged == 0,
         "{damaged} segments are damaged on this disk; the sidecar repairs them from the group"
@@ -37,6 +37,10 @@ fn text(found: &Verification) -> String {
         let headers = if damage.headers { ", and the headers" } else { "" };
         let (first, last) = (damage.first_height, damage.last_height);
         lines.push(format!("  {} of {first}..{last}: {} fragments{headers}", damage.kind, damage.fragments));
+    }
+    if found.file_fragments > 0 {
+        let (all, damaged) = (found.file_fragments, found.damaged_file_fragments);
+        lines.push(format!("Read {all} fragments of members' files: {damaged} damaged."));
     }
     if found.missing_fragments > 0 {
         lines.push(format!("{} fragments of this member's share have yet to be fetched.", found.missing_fragments));

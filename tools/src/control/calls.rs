@@ -12,7 +12,7 @@ use grouping::{MemberId, Policy};
 use overlay::{Archive as _, CommandError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tfr::{BlockHash, Heights, Layout, RecordKind};
+use tfr::{BlockHash, Heights, Layout, PlanRequest, RecordKind};
 
 use super::{Controls, failure};
 
@@ -23,9 +23,12 @@ pub(crate) enum Call {
     Create { layout: Layout, policy: Policy },
     Invite { valid_for: Duration },
     Join { ticket: String },
+    JoinNearest { via: Vec<String> },
+    JoinByBootstrap { address: String },
     Leave { force: bool },
     Stay,
     Recover { without: Vec<MemberId> },
+    Measure { request: PlanRequest },
     ReshapeCost { layout: Layout },
     Reshape { layout: Layout },
     SetPolicy { policy: Policy },
@@ -66,9 +69,12 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::Create { layout, policy } => json!(sidecar.create_group(layout, policy).await?.to_string()),
         Call::Invite { valid_for } => json!(sidecar.invite(valid_for)?.to_string()),
         Call::Join { ticket } => json!(sidecar.join(&ticket.parse()?).await?.to_string()),
+        Call::JoinNearest { via } => json!(controls.finder.join_nearest(&via).await?),
+        Call::JoinByBootstrap { address } => json!(controls.finder.join_by_bootstrap(&address).await?),
         Call::Leave { force } => done(sidecar.leave(force).await)?,
         Call::Stay => done(sidecar.stay().await)?,
         Call::Recover { without } => json!(sidecar.recover(without).await?),
+        Call::Measure { request } => json!(sidecar.measured(request).await?),
         Call::ReshapeCost { layout } => json!(sidecar.reshape_cost(&layout)?),
         Call::Reshape { layout } => done(sidecar.reshape(layout).await)?,
         Call::SetPolicy { policy } => json!(sidecar.set_policy(policy).await?),

@@ -2,6 +2,7 @@
 
 mod calls;
 mod card;
+mod files;
 mod records;
 mod watch;
 
@@ -17,6 +18,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use bridge_bitcoin::NodeOptions;
 use overlay::Sidecar;
+use overlay::finding::Finder;
 use overlay::status::Status;
 use serde::{Deserialize, Serialize};
 use tfr::Digest;
@@ -24,6 +26,7 @@ use tokio::net::TcpListener;
 
 pub(crate) use calls::{Call, Setup};
 pub(crate) use card::ControlCard;
+pub(crate) use files::FileCall;
 pub(crate) use records::{Frame, Frames};
 
 const USUAL_PORT: u16 = 8339;
@@ -58,6 +61,7 @@ fn failure(status: StatusCode, error: impl ToString) -> Response {
 /// What the routes work with.
 pub(crate) struct Controls {
     pub(crate) sidecar: Sidecar,
+    pub(crate) finder: Arc<Finder>,
     pub(crate) node: NodeOptions,
     pub(crate) listeners: Listeners,
     pub(crate) token: String,
@@ -90,6 +94,7 @@ pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io:
         .route("/call", post(calls::answer))
         .route("/record", get(records::one))
         .route("/records", get(records::many))
+        .merge(files::routes())
         .layer(middleware::from_fn_with_state(controls.clone(), demand_token));
     let routes =
         watch::routes().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls);

@@ -26,7 +26,7 @@ pub(crate) enum Frame {
 }
 
 impl Frame {
-    fn parts(self) -> [Bytes; 2] {
+    pub(crate) fn parts(self) -> [Bytes; 2] {
         let (tag, bytes) = match self {
             Self::Record(bytes) => (0, bytes),
             Self::Failed(text) => (1, text.into()),

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgGroup, Args};
 use grouping::{Policy, Quorum};
 use overlay::Ticket;
+use overlay::finding::Nearest;
 use serde_json::json;
 
 use super::group_of;
@@ -31,10 +32,23 @@ pub(crate) struct InviteArgs {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("how").required(true).args(["ticket", "nearest", "bootstrap"]))]
 pub(crate) struct JoinArgs {
     /// What `gcblock group invite` printed on a member; - reads it from standard input
-    #[arg(value_name = "TICKET", required = true)]
+    #[arg(value_name = "TICKET")]
     ticket: Vec<String>,
+
+    /// Join the nearest open group that will have this sidecar
+    #[arg(long, requires = "via")]
+    nearest: bool,
+
+    /// With --nearest: a member of any open group, or a bootstrap node; may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',', conflicts_with_all = ["ticket", "bootstrap"])]
+    via: Vec<String>,
+
+    /// Wait at this bootstrap node until it has formed a group with this sidecar in it
+    #[arg(long, value_name = "MULTIADDR")]
+    bootstrap: Option<String>,
 }
 
 pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> anyhow::Result<()> {
@@ -64,6 +78,14 @@ pub(super) async fn invite(InviteArgs { valid_for }: InviteArgs, client: &Client
 }
 
 pub(super) async fn join(args: JoinArgs, client: &Client, json: bool) -> anyhow::Result<()> {
+    if args.nearest {
+        return report_joined(client, Some(client.call(&Call::JoinNearest { via: args.via }).await?), json).await;
+    }
+    if let Some(address) = args.bootstrap {
+        eprintln!("Waiting at {address} for a group. The sidecar's log says how many others wait; Ctrl-C gives up.");
+        client.call::<()>(&Call::JoinByBootstrap { address }).await?;
+        return report_joined(client, None, json).await;
+    }
     // A ticket pasted with line breaks, and without quotes, arrives in several parts.
     let mut text = args.ticket.concat();
     if text == "-" {
@@ -72,15 +94,21 @@ pub(super) async fn join(args: JoinArgs, client: &Client, json: bool) -> anyhow:
         text = grouping::text::decode(&bytes)?;
     }
     client.call::<String>(&Call::Join { ticket: text.parse::<Ticket>()?.to_string() }).await?;
-    report_joined(client, json).await
+    report_joined(client, None, json).await
 }
 
-pub(super) async fn report_joined(client: &Client, json: bool) -> anyhow::Result<()> {
+async fn report_joined(client: &Client, search: Option<Nearest>, json: bool) -> anyhow::Result<()> {
     let report = client.report().await?;
     let group = group_of(&report)?;
     let me = group.members.iter().find(|member| member.id == report.status.id);
     let (level, seat) = (me.and_then(|me| me.level), me.and_then(|me| me.seat));
-    output::report(json, &json!({ "id": group.id, "level": level, "seat": seat }), || {
+    let mut joined = json!({ "id": group.id, "level": level, "seat": seat });
+    if let Some(Nearest { round_trip_ms, refusals, .. }) = &search {
+        refusals.iter().for_each(|refused| eprintln!("Passed over {refused}"));
+        eprintln!("The duty node is {round_trip_ms:.0} ms away.");
+        (joined["round_trip_ms"], joined["refusals"]) = (json!(round_trip_ms), json!(refusals));
+    }
+    output::report(json, &joined, || {
         let place =
             level.zip(seat).map(|(level, seat)| format!(", in seat {seat} of level {level}")).unwrap_or_default();
         let next = match group.vacant_seats {

@@ -12,6 +12,7 @@ use anyhow::Context as _;
 use clap::Subcommand;
 use overlay::status::GroupStatus;
 
+pub(super) use self::policy_args::PolicyArgs;
 use crate::client::Client;
 use crate::control::Report;
 

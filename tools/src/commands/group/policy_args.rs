@@ -15,7 +15,7 @@ enum Decider {
 
 #[derive(Args)]
 #[command(next_help_heading = "Group settings")]
-pub(super) struct PolicyArgs {
+pub(crate) struct PolicyArgs {
     /// How many blocks must follow a block before it is sealed [default: 144]
     #[arg(long, value_name = "BLOCKS")]
     depth: Option<u32>,
@@ -60,6 +60,10 @@ pub(super) struct PolicyArgs {
     #[arg(long, value_name = "N")]
     lose_domains: Option<u16>,
 
+    /// lrc: local groups split each encoding, which trades computing for traffic
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    split_encoding: Option<bool>,
+
     /// The most members, on all levels together [default: 128]
     #[arg(long, value_name = "N")]
     max_members: Option<u16>,
@@ -87,7 +91,7 @@ pub(super) struct PolicyArgs {
 
 impl PolicyArgs {
     /// `policy`, with what the flags change.
-    pub(super) fn applied_to(&self, mut policy: Policy) -> anyhow::Result<Policy> {
+    pub(crate) fn applied_to(&self, mut policy: Policy) -> anyhow::Result<Policy> {
         fn set<T>(setting: &mut T, flag: Option<T>) {
             flag.into_iter().for_each(|value| *setting = value);
         }
@@ -107,6 +111,7 @@ impl PolicyArgs {
         set(&mut policy.authority, self.authority.map(authority));
         set(&mut policy.auto_reshape, self.auto_reshape);
         set(&mut policy.lose_domains, self.lose_domains);
+        set(&mut policy.split_encoding, self.split_encoding);
         set(&mut policy.max_members, self.max_members);
         set(&mut policy.file_quota, self.file_quota.map(|size| size.as_u64()));
         let terms = policy.open.unwrap_or_default();
@@ -138,6 +143,7 @@ pub(super) fn flags_of(policy: &Policy) -> Vec<(&'static str, String)> {
         ("authority", if policy.authority == Authority::Founder { "founder" } else { "quorum" }.to_owned()),
         ("auto-reshape", policy.auto_reshape.to_string()),
         ("lose-domains", policy.lose_domains.to_string()),
+        ("split-encoding", policy.split_encoding.to_string()),
         ("max-members", policy.max_members.to_string()),
         ("file-quota", size(policy.file_quota)),
         ("open", policy.open.is_some().to_string()),

@@ -4,6 +4,7 @@ use anyhow::{Context as _, ensure};
 use clap::Args;
 use overlay::{CommandError, ReshapeCost};
 use serde_json::{Map, Value, json};
+use tfr::{PlanRequest, Scheme};
 
 use super::group_of;
 use super::policy_args::{PolicyArgs, flags_of};
@@ -35,14 +36,24 @@ pub(crate) struct SetArgs {
 
 pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     let before = group_of(&client.report().await?)?.clone();
-    let layout = tfr::plan(&args.layout.request_or(before.scheme.parse()?)?)?;
+    let request = args.layout.request_or(before.scheme.parse()?)?;
+    let had_round_trips = !request.round_trips_us.is_empty();
+    let request: PlanRequest = client.call(&Call::Measure { request }).await?;
+    let layout = tfr::plan(&request)?;
     let (scheme, seats, tolerates) = (layout.scheme().to_string(), layout.seats(), layout.tolerance());
     let cost: ReshapeCost = client.call(&Call::ReshapeCost { layout: layout.clone() }).await?;
-    let outcome =
-        |done| json!({ "scheme": scheme, "seats": seats, "tolerates": tolerates, "cost": cost, "done": done });
-    let priced = format!("To {scheme} with {seats} seats, surviving any {tolerates}:\n{}", describe(&cost));
+    let mut priced = format!("To {scheme} with {seats} seats, surviving any {tolerates}:\n{}", describe(&cost));
+    let measured = (!had_round_trips && !request.round_trips_us.is_empty()).then(|| {
+        priced.push_str("\nCopies are placed by the round trips that the members have measured.");
+        json!({ "round_trips_us": request.round_trips_us, "read_rates": request.read_rates })
+    });
+    let outcome = |tolerates: u16, done: bool| {
+        json!({
+            "scheme": scheme, "seats": seats, "tolerates": tolerates, "cost": cost, "measured": measured, "done": done,
+        })
+    };
     if args.dry_run {
-        return output::report(json, &outcome(false), || priced);
+        return output::report(json, &outcome(tolerates, false), || priced);
     }
     eprintln!("{priced}");
     client.call::<()>(&Call::Reshape { layout }).await?;
@@ -50,17 +61,24 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
         eprintln!("It begins once {} operators have run this same command.", cost.operators_needed);
     }
     if args.detach {
-        return output::report(json, &outcome(false), || "`gcblock status` shows how it goes.".to_owned());
+        return output::report(json, &outcome(tolerates, false), || "`gcblock status` shows how it goes.".to_owned());
     }
+    let mut told = None;
     let is_done = |report: &Report| {
+        let waits = report.status.warnings.iter().find(|warning| warning.starts_with("Reshaping waits"));
+        if let Some(why) = waits.filter(|&why| told.as_ref() != Some(why)) {
+            eprintln!("{}", told.insert(why.clone()));
+        }
         let group = group_of(report)?;
         let (has_begun, archive) = (group.layout > before.layout, &report.status.archive);
-        let is_ours = (&group.scheme, group.seats, group.tolerates) == (&scheme, seats, tolerates);
+        // Another operator's measurements may give a table that proves another tolerance.
+        let is_ours = (&group.scheme, group.seats) == (&scheme, seats)
+            && (group.tolerates == tolerates || request.scheme == Scheme::Lea);
         ensure!(!has_begun || is_ours, "the group has agreed on another layout meanwhile; see `gcblock status`");
-        Ok((has_begun && archive.segments_to_move == 0 && archive.segments_to_repair == 0).then_some(()))
+        Ok((has_begun && archive.segments_to_move == 0 && archive.segments_to_repair == 0).then_some(group.tolerates))
     };
-    client.watch(&["reshaping"], is_done).await?;
-    output::report(json, &outcome(true), || {
+    let tolerates = client.watch(&["reshaping"], is_done).await?;
+    output::report(json, &outcome(tolerates, true), || {
         format!("The group now has {seats} seats, and survives losing any {tolerates}.")
     })
 }

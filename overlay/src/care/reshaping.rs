@@ -1,0 +1,120 @@
+//! Which new layout this member endorses, and what it tells its operator when a reshape is held up.
+
+use std::time::Duration;
+
+use grouping::{Group, MemberId, Objection, Resolution, Standing};
+use tfr::{Layout, PlanRequest, Scheme};
+
+use super::Reshaping;
+use crate::session::Session;
+
+/// Checking a layout is dear, so only this many of the others' proposals are looked at.
+const PROPOSALS_TRIED: usize = 4;
+
+/// What is remembered from one round to the next.
+#[derive(Default)]
+pub(super) struct Notes {
+    /// The layout for the group's size, if it follows its size.
+    fitting: Option<Reshaping>,
+    /// How many segments have yet to move, and the uptime since which that many have.
+    unmoved: (usize, Duration),
+}
+
+impl Reshaping {
+    /// A seating lapses when one of its members goes.
+    fn resolution(&self, group: &Group) -> Result<Resolution, Objection> {
+        let seated = self.seated.clone().and_then(|seated| group.reshaping_with(self.layout.clone(), seated).ok());
+        seated.map_or_else(|| group.reshaping(self.layout.clone()), Ok)
+    }
+
+    /// Whether `other` answers the same request, from other measurements.
+    fn is_met_by(&self, other: &Layout) -> bool {
+        match self.layout.scheme() {
+            Scheme::Lrc => self.layout == *other,
+            Scheme::Lea => {
+                let code = self.layout.code();
+                (other.scheme(), other.seats(), other.code()) == (Scheme::Lea, self.layout.seats(), code)
+                    && other.tolerance() >= code.fragments() - code.data_fragments()
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Session {
+    pub(super) async fn reshaping(
+        &self,
+        group: &Group,
+        wish: Option<Reshaping>,
+        notes: &mut Notes,
+    ) -> Option<Resolution> {
+        let wish = wish.filter(|wish| wish.replaces == group.current_shape().id());
+        let decides_alone = wish.is_some() && group.sole_authority().is_some();
+        let wish = match wish {
+            Some(wish) => Some(wish),
+            None => self.fitting(group, notes).await,
+        };
+        let own = wish.as_ref().map(|wish| wish.resolution(group)).transpose();
+        let why = own.as_ref().err().map(Objection::to_string).or(self.why_nothing_moves(group, notes));
+        self.base.board.set_warning("reshaping", why.map(|why| format!("Reshaping waits: {why}.")));
+        let (wish, own) = wish.zip(own.ok()?)?;
+        Some(if decides_alone { own } else { self.common_proposal(group, &wish, own) })
+    }
+
+    /// Members measure at different times, and must all endorse one table. They settle on the one with the least share.
+    fn common_proposal(&self, group: &Group, wish: &Reshaping, own: Resolution) -> Resolution {
+        let rank = |resolution: &Resolution| match resolution {
+            Resolution::Reshape { replaces, layout, .. } if *replaces == wish.replaces && wish.is_met_by(layout) => {
+                // Positive floats sort as their bits do.
+                Some((layout.share().to_bits(), resolution.digest()))
+            }
+            _ => None,
+        };
+        let Some(own_rank) = rank(&own) else { return own };
+        let mut better = self.endorsements(group, |it| rank(it).is_some_and(|rank| rank < own_rank));
+        better.sort_by_cached_key(|(resolution, _)| rank(resolution));
+        let checked = |(resolution, _)| match resolution {
+            Resolution::Reshape { layout, seated, .. } => group.reshaping_with(layout, seated).ok(),
+            _ => None,
+        };
+        better.into_iter().take(PROPOSALS_TRIED).find_map(checked).unwrap_or(own)
+    }
+
+    fn why_nothing_moves(&self, group: &Group, notes: &mut Notes) -> Option<String> {
+        let (unmoved, uptime) = (group.unmoved().count(), self.base.uptime());
+        if unmoved != notes.unmoved.0 {
+            notes.unmoved = (unmoved, uptime);
+        }
+        let is_still = unmoved > 0 && uptime > notes.unmoved.1 + self.timing().silence();
+        let why = "the segments that have moved lack the margin to drop their old fragments; it goes on once every \
+                   member holds its new ones, or is evicted";
+        (is_still && self.doubled_segments(group) > 0).then(|| why.to_owned())
+    }
+
+    /// A layout with a seat for each voter, once their number has been far from the seats for a whole grace period.
+    async fn fitting(&self, group: &Group, notes: &mut Notes) -> Option<Reshaping> {
+        let (shape, now) = (group.current_shape(), self.base.now().wall);
+        let stays = |id: &MemberId| group.member(*id).is_some_and(|member| member.standing == Standing::Present);
+        let (members, seats) = (group.voters().filter(stays).count() as u16, shape.layout().seats());
+        let is_misfit = group.policy().auto_reshape
+            && group.is_archiving()
+            && members >= 4
+            && (2 * members >= 3 * seats || 4 * members <= 3 * seats)
+            && !group.is_busy_reshaping();
+        let since = {
+            let since = &mut self.care.grudges.lock().misfit_since;
+            *since = is_misfit.then(|| since.unwrap_or(now));
+            (*since)?
+        };
+        if now.since(since) < group.policy().grace {
+            return None;
+        }
+        if notes.fitting.as_ref().is_none_or(|it| (it.replaces, it.layout.seats()) != (shape.id(), members)) {
+            let request = self.measured(group, PlanRequest::new(shape.layout().scheme(), members, None)).await;
+            let layout = self.base.offload(move || tfr::plan(&request).ok()).await?;
+            let seated = self.seating(group, &layout).await.ok().flatten();
+            notes.fitting = Some(Reshaping { replaces: shape.id(), layout, seated });
+        }
+        notes.fitting.clone()
+    }
+}

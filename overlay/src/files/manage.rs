@@ -1,0 +1,183 @@
+//! Listing, examining and removing files, and changing their rules.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use grouping::files::{Deed, File, FileId, FileObjection, RuleChange};
+use grouping::{Group, MemberId};
+use serde::{Deserialize, Serialize};
+use tfr::FragmentSet;
+
+use super::FileError;
+use super::holders::{Spread, spread_of};
+use crate::Sidecar;
+use crate::session::Session;
+
+/// What the log says of a file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileInfo {
+    pub id: String,
+    /// `None` unless this member may read the file. It is the owner's text, and may hold any character.
+    pub name: Option<String>,
+    pub bytes: u64,
+    pub owner: String,
+    pub stored_ms: u64,
+    pub allow: Vec<String>,
+    pub deny: Vec<String>,
+    pub tokens: Option<u32>,
+    pub excluded_domains: Vec<String>,
+    pub stripes: u32,
+    pub k: u16,
+    pub fragments: u16,
+    pub links: u64,
+    pub link_bytes: u64,
+}
+
+/// The files that this member owns or may read, the oldest first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileList {
+    pub files: Vec<FileInfo>,
+    pub quota_bytes: u64,
+    pub used_bytes: u64,
+    /// This member's fragments of anyone's files.
+    pub stored_bytes: u64,
+}
+
+/// What the members that are online say they hold of a file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileHealth {
+    /// How many more of them can be lost, whichever they are. `None` if the file cannot be read now.
+    pub margin: Option<u16>,
+    /// Fragments that are not on the member that they belong on, or whose member is offline.
+    pub misplaced: u64,
+    /// How many fragments each member holds.
+    pub holders: BTreeMap<String, u64>,
+}
+
+/// A lower bound, which is exact when no fragment is held twice.
+fn margin(spread: &Spread, k: u16) -> Option<u16> {
+    let (mut sets, mut all) = (spread.values().copied().collect::<Vec<_>>(), FragmentSet::new());
+    sets.sort_by_key(|set| set.len());
+    let mut adds: Vec<_> = sets.into_iter().map(|set| (set.difference(all).len(), all = all.union(set)).0).collect();
+    adds.sort_unstable();
+    let mut spare = all.len().checked_sub(k.into())?;
+    Some(adds.into_iter().rev().map_while(|lost| spare.checked_sub(lost).map(|left| spare = left)).count() as u16)
+}
+
+impl Sidecar {
+    pub async fn files(&self) -> Result<FileList, FileError> {
+        let session = self.session()?;
+        let (group, me, stored_bytes) = (session.group(), self.id(), self.base.store.files.stored_bytes());
+        let list = move || {
+            let is_listed = |file: &&Arc<File>| !file.is_spent() && file.admits(&group, me);
+            let mut files: Vec<_> =
+                group.shelf().files().filter(is_listed).map(|it| session.info(&group, it)).collect();
+            files.sort_by_key(|file| file.stored_ms);
+            FileList {
+                files,
+                quota_bytes: group.policy().file_quota,
+                used_bytes: group.shelf().used_by(me),
+                stored_bytes,
+            }
+        };
+        Ok(self.base.offload(list).await)
+    }
+
+    /// The one file whose ID starts with these lower-case hex digits.
+    pub async fn find_file(&self, digits: &str) -> Result<(FileId, FileInfo), FileError> {
+        let session = self.session()?;
+        let find = |group: &Group| {
+            let mut found = group.shelf().files().filter(|file| file.id.to_string().starts_with(digits));
+            match (found.next(), found.next()) {
+                (Some(file), None) => Ok((file.id, session.info(group, file))),
+                (None, _) => Err(FileObjection::Unknown.into()),
+                _ => Err(FileError::Ambiguous),
+            }
+        };
+        match find(&session.group()) {
+            // It may have been put at another member a moment ago.
+            Err(FileError::Objection(_)) => find(&*session.roll_call_for_log().await),
+            found => found,
+        }
+    }
+
+    pub async fn file_health(&self, id: FileId) -> Result<FileHealth, FileError> {
+        let session = self.session()?;
+        let group = session.roll_call_for_log().await;
+        let file = group.shelf().by_id(id).ok_or(FileObjection::Unknown)?;
+        let (holdings, code) = (session.holdings(&group, file).await, &file.plan.code);
+        let (mut least, mut misplaced, mut holders) = (Some(u16::MAX), 0, BTreeMap::<MemberId, u64>::new());
+        for (stripe, places) in (0..).zip(session.places(&group, file).await) {
+            let held = holdings.of(stripe);
+            least = least.min(margin(&held, code.data_fragments()));
+            let in_place =
+                spread_of(&places).into_iter().filter_map(|(id, due)| Some(due.intersection(*held.get(&id)?)));
+            misplaced += u64::from(code.fragments()) - in_place.map(|set| set.len() as u64).sum::<u64>();
+            held.iter().for_each(|(&id, set)| *holders.entry(id).or_default() += set.len() as u64);
+        }
+        let holders = holders.into_iter().map(|(id, count)| (id.to_string(), count)).collect();
+        Ok(FileHealth { margin: least, misplaced, holders })
+    }
+
+    /// It also wraps the key anew for every reader.
+    pub async fn change_file_rules(&self, id: FileId, change: RuleChange) -> Result<(), FileError> {
+        let session = self.session()?;
+        let group = session.group();
+        let file = group.shelf().by_id(id).ok_or(FileObjection::Unknown)?;
+        if file.owner != self.id() {
+            return Err(FileObjection::OwnerOnly(file.owner).into());
+        }
+        let keys = session.keys_for_readers(&group, session.key_of(file)?, &change.applied_to(&file.rules));
+        Ok(session.log_deed(Deed::Rule { upload: file.upload, change, keys }).await?)
+    }
+
+    /// Holders delete the file once the counted reads that are open have ended.
+    pub async fn remove_file(&self, id: FileId) -> Result<(), FileError> {
+        let session = self.session()?;
+        let upload = session.group().shelf().by_id(id).ok_or(FileObjection::Unknown)?.upload;
+        Ok(session.log_deed(Deed::Remove(upload)).await?)
+    }
+}
+
+impl Session {
+    fn info(&self, group: &Group, file: &File) -> FileInfo {
+        let key = self.key_of(file).ok().filter(|_| file.admits(group, self.me()));
+        FileInfo {
+            id: file.id.to_string(),
+            name: key.and_then(|key| key.name(&file.contents.label)),
+            bytes: file.plan.len,
+            owner: file.owner.to_string(),
+            stored_ms: file.stored.0,
+            allow: file.rules.allow.iter().map(MemberId::to_string).collect(),
+            deny: file.rules.deny.iter().map(MemberId::to_string).collect(),
+            tokens: file.rules.tokens,
+            excluded_domains: file.plan.excluded.iter().cloned().collect(),
+            stripes: file.plan.stripes(),
+            k: file.plan.code.data_fragments(),
+            fragments: file.plan.code.fragments(),
+            links: file.contents.links.count() as u64,
+            link_bytes: file.contents.links.stored_len() as u64,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use grouping::PublicKey;
+
+    use super::*;
+
+    #[test]
+    fn the_margin_counts_the_loss_of_the_largest_holders_first() {
+        let of = |holders: &[u8], k| {
+            margin(&spread_of(&holders.iter().map(|&no| MemberId(PublicKey([no; 32]))).collect::<Vec<_>>()), k)
+        };
+        assert_eq!(of(&[1, 2, 3, 4, 5, 6], 4), Some(2));
+        assert_eq!(of(&[1, 2, 3, 4, 5, 1], 4), Some(1));
+        assert_eq!(of(&[1, 2, 1], 2), Some(0));
+        assert_eq!(of(&[1, 2, 3], 4), None);
+    }
+}

@@ -1,0 +1,204 @@
+//! Getting fragments to where they belong. A holder hands over what is no longer its own, and one member for each
+//! file rebuilds what nobody has. Both push, so a holder never needs the right to read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::files::{Deed, File, Placer, UploadId};
+use grouping::{Group, LogHeight, MemberId};
+use tfr::{FragmentNo, FragmentSet, Manifest};
+
+use super::holders::{Spread, spread_of};
+use crate::session::Session;
+use crate::timing::Backoff;
+use crate::wire::Want;
+
+/// What a job on a file depends on.
+#[derive(PartialEq)]
+struct Circumstances {
+    seated_at: LogHeight,
+    deny: BTreeSet<MemberId>,
+    avoided: BTreeSet<MemberId>,
+    around: Vec<MemberId>,
+}
+
+/// When a job is next worth doing on each file: once its circumstances change, or a wait has passed.
+#[derive(Default)]
+struct Agenda(BTreeMap<UploadId, (Circumstances, Duration, Backoff)>);
+
+impl Agenda {
+    /// `job` says whether it has left nothing to do. Then it rests for `interval`.
+    async fn run(
+        &mut self,
+        session: &Session,
+        (group, file, around): (&Group, &File, Vec<MemberId>),
+        interval: Duration,
+        job: impl Future<Output = bool>,
+    ) {
+        let (deny, avoided, uptime) = (file.rules.deny.clone(), file.avoided.clone(), session.base.uptime());
+        let now = Circumstances { seated_at: group.seated_at(), deny, avoided, around };
+        let mut backoff = match self.0.get(&file.upload).filter(|(then, ..)| *then == now) {
+            Some((_, due, backoff)) if uptime < *due || backoff.is_waiting(uptime) => return,
+            Some((_, _, backoff)) => *backoff,
+            None => Backoff::default(),
+        };
+        let next = if job.await {
+            (now, session.base.uptime().saturating_add(interval), Backoff::default())
+        } else {
+            backoff.fail(session.base.uptime(), session.timing());
+            (now, Duration::ZERO, backoff)
+        };
+        self.0.insert(file.upload, next);
+    }
+}
+
+pub(super) async fn mend(session: &Session) {
+    let mut changes = session.base.changed.listen();
+    let (mut handing_over, mut rebuilding) = (Agenda::default(), Agenda::default());
+    loop {
+        let uploads: BTreeSet<_> = session.group().shelf().files().map(|file| file.upload).collect();
+        for agenda in [&mut handing_over, &mut rebuilding] {
+            agenda.0.retain(|upload, _| uploads.contains(upload));
+        }
+        for upload in uploads {
+            let group = session.group();
+            let is_ready = group.has_access(session.me()) && session.has_looked_around(&group);
+            let Some(file) = group.shelf().file(upload).filter(|_| is_ready) else { continue };
+            let seldom = group.policy().audit_every * 100;
+            handing_over.run(session, (&group, file, Vec::new()), seldom, session.hand_over(&group, file)).await;
+            if session.menders(&group, file).first() == Some(&session.me()) {
+                let (around, interval) = (session.around(&group), group.policy().audit_every);
+                rebuilding.run(session, (&group, file, around), interval, session.rebuild_file(&group, file)).await;
+            }
+        }
+        session.rest(&mut changes).await;
+    }
+}
+
+/// The fragments that are due on a member that does not list them.
+fn lacking(places: &[MemberId], held: &Spread) -> Vec<(FragmentNo, MemberId)> {
+    let due = (0..).map(FragmentNo).zip(places.iter().copied());
+    due.filter(|(no, member)| !held.get(member).is_some_and(|set| set.contains(*no))).collect()
+}
+
+impl Session {
+    /// The stripes that this member holds a fragment of. It does not leave before they are handed over.
+    pub(crate) fn file_stripes_held(&self) -> u64 {
+        self.base.store.files.digests().len() as u64
+    }
+
+    /// Lets whatever the chain has queued go first.
+    async fn give_way(&self) {
+        drop(self.workbench.occupy().await);
+        self.yield_to_reads().await;
+    }
+
+    async fn hand_over(&self, group: &Group, file: &Arc<File>) -> bool {
+        let (packs, me) = (&self.base.store.files, self.me());
+        if !file.contents.stripes.iter().any(|&digest| packs.has_file(digest)) {
+            return true;
+        }
+        let mut surplus = Vec::new();
+        for ((stripe, places), &digest) in (0..).zip(self.places(group, file).await).zip(&file.contents.stripes) {
+            let (held, due) = (packs.held(digest), spread_of(&places).remove(&me).unwrap_or_default());
+            if !held.is_subset(due) || (due.is_empty() && packs.has_file(digest)) {
+                surplus.push((stripe, places, held.difference(due)));
+            }
+        }
+        if surplus.is_empty() {
+            return true;
+        }
+        let (holdings, placer, mut is_done) = (self.holdings(group, file).await, Placer::of(group, file), true);
+        for (stripe, places, fragments) in surplus {
+            // A pack without a readable head is the scrubber's to delete.
+            let Some(manifest) = self.own_manifest(file, stripe).await else { continue };
+            let held = holdings.of(stripe);
+            let anywhere = held.values().fold(fragments, |all, set| all.union(*set));
+            let mut is_placed = !places.is_empty();
+            for (no, member) in lacking(&places, &held).into_iter().filter(|(no, _)| anywhere.contains(*no)) {
+                is_placed &=
+                    fragments.contains(no) && holdings.answered(member) && self.pass_on(&manifest, no, member).await;
+            }
+            // Where denying this member has left too few holders, its fragment still adds to the margin.
+            let is_needed = file.rules.deny.contains(&me) && !placer.is_spread(&places);
+            is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, fragments).await);
+        }
+        is_done
+    }
+
+    async fn pass_on(&self, manifest: &Arc<Manifest>, fragment: FragmentNo, to: MemberId) -> bool {
+        self.give_way().await;
+        let _turn = self.filing.stripe_turns.acquire().await;
+        let (own, want) = (manifest.clone(), Want { fragment, rows: 0..manifest.rows });
+        match self.base.with_store(move |store| store.files.piece(&own, own.digest(), &want)).await {
+            Some((piece, _)) => self.send_fragment(to, manifest.clone(), fragment, piece.slices).await.is_ok(),
+            None => false,
+        }
+    }
+
+    async fn drop_fragments(&self, group: &Group, file: &File, manifest: Arc<Manifest>, spare: FragmentSet) -> bool {
+        let is_placed_alike = |now: &Group| {
+            let is_alike = |it: &Arc<File>| it.rules.deny == file.rules.deny && it.avoided == file.avoided;
+            now.seated_at() == group.seated_at() && now.shelf().file(file.upload).is_some_and(is_alike)
+        };
+        let code = file.plan.code.clone();
+        self.act_if(is_placed_alike, || self.base.store.files.withhold(manifest.digest(), spare))
+            && self.base.with_store(move |store| store.files.drop_withheld(&manifest, &code)).await.is_ok()
+    }
+
+    /// Rebuilds what a member that is online should hold and no one can hand it. One that is offline keeps its place
+    /// until the group evicts it.
+    pub(super) async fn rebuild_file(&self, group: &Group, file: &Arc<File>) -> bool {
+        let (holdings, around) = (self.holdings(group, file).await, self.around(group));
+        let places = self.places(group, file).await;
+        let mut is_done = places.iter().flatten().all(|id| holdings.answered(*id) || !around.contains(id));
+        let mut gaps = Vec::new();
+        for (stripe, places) in (0..).zip(places) {
+            let mut gap = lacking(&places, &holdings.of(stripe));
+            gap.retain(|(_, member)| holdings.answered(*member));
+            gaps.extend((!gap.is_empty()).then_some((stripe, gap)));
+        }
+        let takers: BTreeSet<_> = gaps.iter().flat_map(|(_, gap)| gap).map(|(_, member)| *member).collect();
+        let mut rooms = self.rooms(takers.into_iter().collect()).await;
+        let fragment_len = file.plan.stripe_len(0).div_ceil(file.plan.code.data_fragments().into());
+        let is_new_and_full = |(id, room): &(&MemberId, &u64)| **room <= fragment_len && !file.avoided.contains(id);
+        if let Some((&member, _)) = rooms.iter().find(is_new_and_full).filter(|_| !file.is_spent()) {
+            self.try_deed(Deed::Avoid { upload: file.upload, member }).await;
+            is_done = false;
+        }
+        rooms.retain(|_, room| *room > fragment_len);
+        for (stripe, mut gap) in gaps {
+            let held = holdings.of(stripe);
+            let will_be_handed = |no| held.iter().any(|(id, set)| set.contains(no) && !file.avoided.contains(id));
+            gap.retain(|(no, member)| rooms.contains_key(member) && !will_be_handed(*no));
+            let now = self.group();
+            if now.seated_at() != group.seated_at()
+                || now.shelf().file(file.upload).is_none_or(|it| it.avoided != file.avoided)
+            {
+                return false;
+            }
+            is_done &= gap.is_empty() || self.rebuild_stripe(file, stripe, held, gap).await.is_some();
+        }
+        is_done
+    }
+
+    async fn rebuild_stripe(
+        &self,
+        file: &File,
+        stripe: u32,
+        held: Spread,
+        gap: Vec<(FragmentNo, MemberId)>,
+    ) -> Option<()> {
+        self.give_way().await;
+        let _turn = self.filing.stripe_turns.acquire().await;
+        let mut source = self.stripe_source(file, stripe, held).await?;
+        let fragments = self.fetch_fragments(&mut source, gap.iter().map(|(no, _)| *no).collect()).await?;
+        let mut all_taken = true;
+        for ((no, member), fragment) in gap.into_iter().zip(fragments) {
+            let sent = self.send_fragment(member, source.manifest.clone(), no, fragment.into_slices().into());
+            all_taken &= sent.await.is_ok();
+        }
+        all_taken.then_some(())
+    }
+}

@@ -1,0 +1,79 @@
+//! Data directories that earlier versions wrote still open, and give their blocks back.
+
+use std::fs;
+use std::path::Path;
+
+use bridge_bitcoin::stand_in::StandInChain;
+use gcblock_tests::core::free_addresses;
+use gcblock_tests::sidecar::Sidecar;
+use gcblock_tests::site::Site;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tfr::Digest;
+
+use crate::operator::files_under;
+
+/// In a fixture, beside the data directory: what it must still show.
+const EXPECTED: &str = "expected.json";
+const DATADIR: &str = "datadir";
+
+fn copy_folder(from: &Path, to: &Path) {
+    for (path, bytes) in files_under(from) {
+        let copy = to.join(path.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::write(copy, bytes).unwrap();
+    }
+}
+
+fn observed(sidecar: &Sidecar, blocks: &[u8]) -> Value {
+    let status = sidecar.status();
+    let (group, archive) = (&status["group"], &status["archive"]);
+    json!({
+        "id": status["id"],
+        "group": group["id"],
+        "members": group["members"].as_array().unwrap().iter().map(|member| &member["id"]).collect::<Vec<_>>(),
+        "grace": sidecar.json(&["group", "set"])["grace"],
+        "raw_bytes": archive["raw_bytes"],
+        "blocks": Digest::tagged("fixture", blocks).to_string(),
+    })
+}
+
+/// With neither its node nor the other member, so that every byte comes from the fixture.
+fn assert_opens(fixture: &Path) {
+    let (folder, [no_node]) = (tempfile::tempdir().unwrap(), free_addresses());
+    let (datadir, cookie) = (folder.path().join(DATADIR), folder.path().join("cookie").display().to_string());
+    copy_folder(&fixture.join(DATADIR), &datadir);
+    let sidecar = Sidecar::start(datadir, ["--bitcoin-rpc", &format!("http://{no_node}"), "--bitcoin-cookie", &cookie]);
+    let expected: Value = serde_json::from_slice(&fs::read(fixture.join(EXPECTED)).unwrap()).unwrap();
+    assert_eq!(observed(&sidecar, &sidecar.try_run(&["restore", "0..19", "--out", "-"]).unwrap()), expected);
+    let found = sidecar.json(&["verify", "--deep"]);
+    assert_eq!([&found["restored_blocks"], &found["restored_spent"], &found["missing_fragments"]], [20, 20, 0]);
+}
+
+#[test]
+fn every_kept_data_directory_opens_and_restores() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/upgrades");
+    assert!(fixtures.join("format-1").is_dir());
+    fs::read_dir(fixtures).unwrap().for_each(|fixture| assert_opens(&fixture.unwrap().path()));
+}
+
+/// With `NEW_FIXTURE=DIR`, the directory is kept there.
+#[test]
+fn a_data_directory_written_today_would_do_as_a_fixture() {
+    let mut site = Site::new(StandInChain::generate_sized(30, 1, 1000));
+    (0..2).for_each(|_| _ = site.add(&[]));
+    site.found(&["--seats", "2", "--segment-blocks", "10"]);
+    site.members[0].run(&["group", "set", "--grace", "5days"]);
+    site.wait_for_pruning(19);
+    site.wait_for_margin(1);
+    let expected = observed(&site.members[0], &site.blk_file(0..=19));
+    site.members[0].signal(Signal::TERM);
+    site.members[0].wait();
+    site.members[1].kill();
+
+    let fixture = std::env::var_os("NEW_FIXTURE").map_or_else(|| site.folder().join("fixture"), Into::into);
+    fs::create_dir(&fixture).expect("a fixture is never written again");
+    copy_folder(site.members[0].datadir(), &fixture.join(DATADIR));
+    fs::write(fixture.join(EXPECTED), format!("{expected:#}\n")).unwrap();
+    assert_opens(&fixture);
+}
