@@ -63,6 +63,12 @@ impl Pruning {
     }
 }
 
+/// What has been shown of one segment.
+struct Proven {
+    matches_node: bool,
+    is_read_back: bool,
+}
+
 /// What one pass leaves for the next.
 #[derive(Default)]
 struct Proofs {
@@ -104,13 +110,12 @@ impl Session {
         self.sealable_height().is_some_and(|height| height.0.saturating_sub(top) >= group.policy().segment_blocks)
     }
 
-    /// `is_proven` says whether a segment has been found equal to the node's data, and its fragments read back.
     fn judge(
         &self,
         node: &NodeInfo,
         mut margins: Margins,
         put_back: &PutBack,
-        mut is_proven: impl FnMut(&Arc<Segment>) -> bool,
+        mut proven: impl FnMut(&Arc<Segment>) -> Proven,
     ) -> (Height, Obstacle) {
         let (group, settings, store) = (margins.group.clone(), &self.base.settings, &self.base.store);
         let hull = put_back.hull(node.first_block);
@@ -134,7 +139,7 @@ impl Session {
         };
         facts.keep_from(|kind, height| {
             let segment = group.catalog().at(kind, height)?;
-            let (heights, matches_node) = (segment.extent.heights, is_proven(segment));
+            let (heights, Proven { matches_node, is_read_back }) = (segment.extent.heights, proven(segment));
             let holds_own = group.assigned(self.me(), segment).is_subset(store.packs.held(segment.coding.manifest))
                 && (kind != RecordKind::Block || store.headers.has(&segment.extent));
             Some(SegmentFacts {
@@ -153,7 +158,7 @@ impl Session {
         let (put_back, mut unproven) = (self.pruning.put_back.lock().await.clone(), Vec::new());
         let (hoped_for, _) = self.judge(&node, self.recent_margins(), &put_back, |segment| {
             unproven.push(segment.clone());
-            true
+            Proven { matches_node: true, is_read_back: true }
         });
         proofs.read_back =
             unproven.iter().map(|it| it.coding.manifest).filter(|it| proofs.read_back.contains(it)).collect();
@@ -172,9 +177,11 @@ impl Session {
             self.base.changed.raise();
         }
 
-        let is_proven =
-            |it: &Arc<Segment>| self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest);
-        let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, is_proven);
+        let proven = |it: &Arc<Segment>| Proven {
+            matches_node: self.pruning.is_matched(it.id),
+            is_read_back: proofs.read_back.contains(&it.coding.manifest),
+        };
+        let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, proven);
         // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
         let is_new = proofs.told.is_none_or(|(told, height, at)| {
             told != keep_from || (height != node.height && self.base.uptime() > at + self.timing().heartbeat)
@@ -190,7 +197,7 @@ impl Session {
         else {
             return Obstacle::NodeDown;
         };
-        let (keep_from, obstacle) = self.judge(&node, margins, &put_back, is_proven);
+        let (keep_from, obstacle) = self.judge(&node, margins, &put_back, proven);
         let Some(last) = keep_from.previous().filter(|&last| last >= node.first_block) else { return obstacle };
         if !self.is_archived_branch(&group, last).await {
             return Obstacle::Fork(last);
