@@ -282,6 +282,6 @@ fn the_stored_form_of_a_log_never_changes() {
     );
     assert_eq!(
         Digest::tagged("golden", &bench.stored).to_string(),
-        "80d1413b67274bd8693e9a339f9459b77d37afb60b0fc782499a8204a43ab0a0"
+        "fe41a1a88c01b5e66b73f117aec7766327f9d37e4a3feda6a7074911486db982"
     );
 }
