@@ -52,7 +52,7 @@ pub(super) enum Body {
 
 impl Draft {
     pub(super) fn empty(network: &'static Network) -> Self {
-        let recipe = Recipe { seed: 0, typical_len: SMALL_BLOCK_LEN };
+        let recipe = Recipe { seed: 0, typical_len: SMALL_BLOCK_LEN, segwit: network.segwit };
         Self { network, entries: Vec::new(), heights: HashMap::new(), recipe, has_spent: true }
     }
 
@@ -126,7 +126,7 @@ impl StandInChain {
 
     /// As [`Self::generate`], with blocks between half and one and a half times `typical_block_bytes`.
     pub fn generate_sized(blocks: u32, seed: u64, typical_block_bytes: usize) -> Self {
-        let recipe = Recipe { seed, typical_len: typical_block_bytes };
+        let recipe = Recipe { seed, typical_len: typical_block_bytes, segwit: REGTEST.segwit };
         Draft { recipe, ..Draft::regtest() }.generate(blocks.saturating_sub(1))
     }
 

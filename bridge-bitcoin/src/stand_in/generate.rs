@@ -17,6 +17,8 @@ const WITNESS_RESERVED: [u8; 32] = [0; 32];
 pub(super) struct Recipe {
     pub seed: u64,
     pub typical_len: usize,
+    /// Blocks below it must have no witnesses.
+    pub segwit: Height,
 }
 
 /// The transactions after the coinbase, and the record of what they spend.
@@ -40,8 +42,13 @@ impl Payments {
         payments
     }
 
+    fn may_have_witnesses(&self) -> bool {
+        self.height >= self.recipe.segwit
+    }
+
     fn add(&mut self, rng: &mut Xoshiro256PlusPlus) {
-        let (inputs, outputs, segwit) = (rng.random_range(1..=3), rng.random_range(1..=3), rng.random_ratio(3, 4));
+        let (inputs, outputs) = (rng.random_range(1..=3), rng.random_range(1..=3));
+        let segwit = rng.random_ratio(3, 4) && self.may_have_witnesses();
         let signature_and_key = |rng: &mut Xoshiro256PlusPlus| {
             let mut items = [0; 107];
             rng.fill_bytes(&mut items);
@@ -81,13 +88,15 @@ impl Payments {
     /// Appends everything that follows the block's header.
     pub(super) fn write_body(&self, commitment: &Hash, out: &mut Vec<u8>) {
         write_count(out, self.count + 1);
-        out.extend_from_slice(&[2, 0, 0, 0, 0, 1, 1]);
+        out.extend_from_slice(if self.may_have_witnesses() { &[2, 0, 0, 0, 0, 1, 1] } else { &[2, 0, 0, 0, 1] });
         out.extend_from_slice(&NO_OUTPOINT);
         write_bytes(out, &[&[4][..], &self.height.0.to_le_bytes(), &[8], &self.recipe.seed.to_le_bytes()].concat());
         out.extend_from_slice(&[0xff, 0xff, 0xff, 0xff, 1]);
         Output { satoshis: 0, script: &[&COMMITMENT_PREFIX[..], commitment].concat() }.write(out);
-        write_count(out, 1);
-        write_bytes(out, &WITNESS_RESERVED);
+        if self.may_have_witnesses() {
+            write_count(out, 1);
+            write_bytes(out, &WITNESS_RESERVED);
+        }
         out.extend_from_slice(&[0; 4]);
         out.extend_from_slice(&self.txs);
     }

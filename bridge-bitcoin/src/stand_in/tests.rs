@@ -20,6 +20,17 @@ fn heights(first: u32, last: u32) -> Heights {
     Heights::new(Height(first), Height(last)).unwrap()
 }
 
+#[test]
+fn generated_blocks_pass_the_checks_of_every_network() {
+    for network in &crate::network::NETWORKS {
+        let chain = chain::Draft::empty(network).finish().extended(5);
+        for height in heights(0, 4).iter() {
+            let checked = crate::check::check_block(network, height, chain.header(height), &chain.block(height));
+            assert_eq!(checked, Ok(()), "{} at {height}", network.name);
+        }
+    }
+}
+
 #[tokio::test]
 async fn rest_and_rpc_give_the_same_records_and_headers() {
     let chain = StandInChain::generate_sized(2100, 1, 700);

@@ -160,7 +160,7 @@ async fn wait_for_pruning(members: &mut [Member], heights: Heights) -> anyhow::R
             let status = slowest.client.report().await?.status;
             bail!(
                 "the group is stuck: {}. {}",
-                status.pruning_waits.unwrap_or(status.summary),
+                status.pruning_waits.unwrap_or(status.summary).trim_end_matches('.'),
                 status.warnings.join(" ")
             );
         }
