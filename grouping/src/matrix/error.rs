@@ -54,6 +54,10 @@ pub enum Cause {
     UnknownLabel { label: String },
     #[error("the name {label:?} is used twice")]
     RepeatedLabel { label: String },
+    #[error(
+        "the name {label:?} looks like {earlier:?}; spell one host alike everywhere, and give two hosts names apart"
+    )]
+    LookAlike { label: String, earlier: String },
     #[error("a host's name is empty")]
     EmptyLabel,
 }

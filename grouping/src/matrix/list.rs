@@ -3,7 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
+use icu_normalizer::ComposingNormalizerBorrowed;
+
 use super::cells::{Row, Table};
+use super::error::excerpt;
 use super::number::Value;
 use super::{Cause, Labels, MAX_CELLS, MAX_COLUMNS, MAX_HOSTS, Matrix, MatrixError};
 
@@ -117,6 +120,8 @@ fn landmarks(hosts: usize, pairs: &[(u32, u32, f32)]) -> Result<Vec<usize>, Matr
 #[derive(Default)]
 struct Hosts {
     numbers: HashMap<String, usize>,
+    /// Each name, by its plainest spelling. A second spelling would silently split a host in two.
+    spellings: HashMap<String, String>,
     first_as_source: Vec<usize>,
 }
 
@@ -128,6 +133,11 @@ impl Hosts {
             None if name.is_empty() => Err(Cause::EmptyLabel.at(row.line)),
             None if self.numbers.len() == MAX_HOSTS => Err(MatrixError::TooLarge),
             None => {
+                let plainest =
+                    ComposingNormalizerBorrowed::new_nfkc().normalize(name.trim_end_matches('.')).to_lowercase();
+                if let Some(earlier) = self.spellings.insert(plainest, name.to_owned()) {
+                    return Err(Cause::LookAlike { label: excerpt(name), earlier: excerpt(&earlier) }.at(row.line));
+                }
                 self.numbers.insert(name.to_owned(), self.numbers.len());
                 self.first_as_source.push(usize::MAX);
                 Ok(self.numbers.len() - 1)

@@ -189,6 +189,7 @@ pub struct Event {
 
 /// Totals since the sidecar started.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Counters {
     /// Messages to and from other sidecars, without the network's own framing.

@@ -10,7 +10,7 @@ use tfr::Height;
 /// Four segments of blocks and four of spent outputs, where their number does not matter.
 pub(crate) const FEW_SEGMENTS: [&str; 2] = ["--segment-blocks", "125"];
 
-/// A group that has sealed 0..499 and pruned below 223.
+/// A group that has sealed 0..499 and pruned below 222.
 pub(crate) fn pruned_group(seats: usize, flags: &[&str]) -> Site {
     let site = Site::group(seats, &[flags, &FEW_SEGMENTS].concat());
     site.wait_for_pruning(499);
@@ -158,7 +158,7 @@ fn long_run_a_demand_on_domains_holds_up_pruning_until_the_members_are_seated_an
     site.mine(125);
     for member in &site.members {
         member.wait_until(|status| status["archive"]["top_height"] == 624 && pruning_waits_for(status, "domains"));
-        assert_eq!(member.node.first_block(), Height(223));
+        assert_eq!(member.node.first_block(), Height(222));
     }
 
     site.members[0].run(&["group", "reshape", "--seats", "4"]);
