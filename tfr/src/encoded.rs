@@ -78,10 +78,6 @@ impl Encoded {
         &self.body
     }
 
-    pub fn into_body(self) -> Body {
-        self.body
-    }
-
     /// A fragment's leaves, by row. Empty if the code has no such fragment.
     pub fn leaves(&self, fragment: FragmentNo) -> &[Digest] {
         self.leaves.get(usize::from(fragment.0)).map_or(&[], Vec::as_slice)

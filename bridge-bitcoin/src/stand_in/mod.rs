@@ -124,17 +124,19 @@ impl StandIn {
     }
 
     /// Changes the version that it reports, such as 280100 for 28.1, and nothing else.
-    pub fn set_version(&self, version: u32) {
+    #[cfg(test)]
+    pub(crate) fn set_version(&self, version: u32) {
         self.state.write().version = version;
     }
 
     /// Makes it prune whole files of this many bytes, as Core does. Until then it prunes block by block.
-    pub fn set_file_size(&self, bytes: u64) {
+    #[cfg(test)]
+    fn set_file_size(&self, bytes: u64) {
         self.state.write().file_size = bytes;
     }
 
     /// Writes a new cookie, as Core does at each start.
-    pub fn change_cookie(&self) -> io::Result<()> {
+    fn change_cookie(&self) -> io::Result<()> {
         let cookie = format!("__cookie__:{}", const_hex::encode(rand::random::<[u8; 32]>()));
         let mut state = self.state.write();
         let draft = self.cookie_path.with_extension("tmp");
