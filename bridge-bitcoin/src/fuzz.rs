@@ -1,6 +1,5 @@
 //! Lets the fuzz targets reach this crate's private decoders.
 
-use bitcoin::p2p::Magic;
 use futures::FutureExt as _;
 use tfr::Height;
 
@@ -21,7 +20,7 @@ pub fn block(bytes: &[u8]) {
 
 /// As a P2P frame, as the payload of each message that is read, and as a JSON-RPC call.
 pub fn message(bytes: &[u8]) {
-    Message::read(&mut &bytes[..], Magic::REGTEST).now_or_never();
+    Message::read(&mut &bytes[..], bytes.first_chunk().copied().unwrap_or_default()).now_or_never();
     Item::parse_list(bytes).ok();
     crate::gateway::fuzz(bytes);
     crate::crawl::fuzz(bytes);

@@ -62,11 +62,16 @@ impl Session {
     pub(crate) async fn look_for_fork(&self) -> Result<Option<Fork>, ChainError> {
         let (group, Some(node)) = (self.group(), self.node()) else { return Ok(self.fork()) };
         let reached = group.catalog().from(RecordKind::Block, Height(0));
-        let mut fork = None;
-        // Chains that agree at one height agree at all lower ones.
+        let (mut fork, mut agreed_from) = (None, None);
         for segment in reached.rev().filter(|segment| segment.extent.heights.last() <= node.height) {
-            match self.base.node_hash(segment.extent.heights.last()).await? {
-                Some(hash) if hash == segment.extent.last_hash => break,
+            let heights = segment.extent.heights;
+            // Segments that touch are linked, so the one above vouches for this one. Nothing vouches across a gap.
+            if agreed_from == Some(heights.last().next()) {
+                agreed_from = Some(heights.first());
+                continue;
+            }
+            match self.base.node_hash(heights.last()).await? {
+                Some(hash) if hash == segment.extent.last_hash => agreed_from = Some(heights.first()),
                 Some(_) => fork = Some(segment),
                 None => {}
             }

@@ -12,6 +12,11 @@ fn storms_break_no_promise() {
 }
 
 #[test]
+fn a_reorganisation_below_a_gap_in_the_archive_is_sealed_again() {
+    assert_eq!(simulate(358, None, None).broken, None);
+}
+
+#[test]
 fn a_seed_replays_its_run() {
     let run = simulate(1, None, None);
     assert_eq!(run, simulate(1, None, None));

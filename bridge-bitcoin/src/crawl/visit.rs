@@ -137,7 +137,7 @@ pub(super) fn version(to: SocketAddr) -> Message {
 
 #[cfg(fuzzing)]
 pub(crate) fn fuzz(payload: &[u8]) {
-    let (address, magic, deadline) = (([127, 0, 0, 1], 1).into(), Magic::REGTEST, Instant::now());
+    let (address, magic, deadline) = (([127, 0, 0, 1], 1).into(), Magic::default(), Instant::now());
     let mut talk = Talk { address, magic, deadline, version: None, has_shaken_hands: false, heard: Vec::new() };
     for name in ["version", "ping", "addr", "addrv2"] {
         talk.hear(&Message::new(name, payload.to_vec())).ok();

@@ -75,8 +75,15 @@ struct Proofs {
     /// The codings whose fragments have been read back from disk.
     read_back: BTreeSet<Digest>,
     mismatches: BTreeMap<SegmentNo, Backoff>,
-    /// What the node was last told to keep from, its height then, and the uptime.
-    told: Option<(Height, Height, Duration)>,
+    told: Option<Told>,
+}
+
+/// The last time that the node was told to prune.
+struct Told {
+    keep_from: Height,
+    node_height: Height,
+    put_back: PutBack,
+    uptime: Duration,
 }
 
 /// The worker.
@@ -183,10 +190,12 @@ impl Session {
         };
         let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, proven);
         // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
-        let is_new = proofs.told.is_none_or(|(told, height, at)| {
-            told != keep_from || (height != node.height && self.base.uptime() > at + self.timing().heartbeat)
+        let is_new = proofs.told.as_ref().is_none_or(|told| {
+            let has_grown =
+                told.node_height != node.height && self.base.uptime() > told.uptime + self.timing().heartbeat;
+            told.keep_from != keep_from || told.put_back != put_back || has_grown
         });
-        if keep_from <= node.first_block || !is_new {
+        if keep_from <= put_back.lowest_held(node.first_block) || !is_new {
             return obstacle;
         }
 
@@ -198,7 +207,8 @@ impl Session {
             return Obstacle::NodeDown;
         };
         let (keep_from, obstacle) = self.judge(&node, margins, &put_back, proven);
-        let Some(last) = keep_from.previous().filter(|&last| last >= node.first_block) else { return obstacle };
+        let lowest = put_back.lowest_held(node.first_block);
+        let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return obstacle };
         if !self.is_archived_branch(&group, last).await {
             return Obstacle::Fork(last);
         }
@@ -207,7 +217,8 @@ impl Session {
             .board
             .set_warning("prune", outcome.as_ref().err().map(|error| format!("The node does not prune: {error}")));
         if outcome.is_ok() {
-            proofs.told = Some((keep_from, node.height, self.base.uptime()));
+            let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.base.uptime());
+            proofs.told = Some(Told { keep_from, node_height, put_back, uptime });
             self.base.look_at_node().await.ok();
         }
         obstacle

@@ -30,6 +30,11 @@ impl PutBack {
         self.pins.iter().filter(|(_, until)| now < *until).map(|(heights, _)| heights.first()).min()
     }
 
+    /// The lowest block that the node may have.
+    pub(super) fn lowest_held(&self, first_block: Height) -> Height {
+        self.hull(first_block).map_or(first_block, |hull| hull.first().min(first_block))
+    }
+
     pub(super) fn hull(&self, first_block: Height) -> Option<Heights> {
         self.hull.filter(|(_, node_height)| first_block <= *node_height).map(|(heights, _)| heights)
     }

@@ -3,8 +3,10 @@
 use std::os::unix::fs::PermissionsExt as _;
 
 use bridge_bitcoin::stand_in::StandInChain;
+use gcblock_tests::core::call;
 use gcblock_tests::site::Site;
 use overlay::PruneMode;
+use serde_json::json;
 use tfr::Height;
 
 #[test]
@@ -128,4 +130,18 @@ fn a_reorganisation_into_the_archive_is_sealed_again() {
         assert!(restored.iter().all(|restored| *restored == expected), "a block of the old branch was served");
         restored.is_ok() && status["node"]["prune_height"].as_u64() > Some(222)
     });
+}
+
+#[test]
+fn blocks_that_were_put_back_are_pruned_again_although_the_chain_stands_still() {
+    let site = Site::group(3, &["--segment-blocks", "250"]);
+    site.wait_for_pruning(499);
+    let member = &site.members[0];
+    let address = member.node.url().trim_start_matches("http://").parse().unwrap();
+    let (cookie, hash) = (std::fs::read_to_string(member.node.cookie_path()).unwrap(), site.chain.hash(Height(7)));
+    let is_held = || call(address, "/", &cookie, "getblock", json!([hash.to_string(), 0])).is_ok();
+    member.run(&["restore", "5..9", "--into-node", "--keep-for", "1h"]);
+    assert!(is_held());
+    member.run(&["restore", "5..9", "--into-node", "--keep-for", "1ms"]);
+    member.wait_until(|_| !is_held());
 }
