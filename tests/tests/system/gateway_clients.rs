@@ -111,11 +111,13 @@ fn real_electrs_indexes_pruned_blocks_and_gives_an_addresss_history() {
     };
     let digest = sha256::Hash::hash(script().as_bytes()).to_byte_array();
     let script_hash: String = digest.iter().rev().map(|byte| format!("{byte:02x}")).collect();
-    wait_for("electrs to index", || call("blockchain.scripthash.get_history", json!([script_hash])).is_some());
 
     let txid = |height| site.archival.call("getblock", json!([site.hash(height)])).unwrap()["tx"][3].take();
     let history = [102, 103].map(|height| json!({ "tx_hash": txid(height), "height": height }));
-    assert_eq!(call("blockchain.scripthash.get_history", json!([script_hash])), Some(json!(history)));
+    // Versions after 0.11 answer while they are still indexing.
+    wait_for("electrs to index", || {
+        call("blockchain.scripthash.get_history", json!([script_hash])) == Some(json!(history))
+    });
     assert_eq!(call("blockchain.scripthash.get_balance", json!([script_hash])).unwrap()["confirmed"], 1234);
     let raw = site.archival.call("getrawtransaction", json!([txid(102), 0, site.hash(102)])).ok();
     assert_eq!(call("blockchain.transaction.get", json!([txid(102)])), raw);

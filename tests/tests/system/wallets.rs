@@ -64,8 +64,7 @@ fn state(core: &Core, wallet: &str) -> (Value, BTreeSet<String>) {
 
 /// A site whose pruned node has the wallet `copy`, imported too late, and the state that it should reach.
 fn site_with_import(pruned_args: &[&str]) -> (Site, (Value, BTreeSet<String>)) {
-    let mut site = Site::start(pruned_args, mine_history);
-    site.kill_tolerated();
+    let site = Site::start(pruned_args, mine_history);
     import(&site, &site.archival, "copy");
     import(&site, &site.pruned, "copy");
     assert!(state(&site.pruned, "copy").1.is_empty());
@@ -77,7 +76,8 @@ fn site_with_import(pruned_args: &[&str]) -> (Site, (Value, BTreeSet<String>)) {
 #[test]
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_rescan_with_filters_fetches_only_matching_blocks() {
-    let (site, expected) = site_with_import(&["-blockfilterindex"]);
+    let (mut site, expected) = site_with_import(&["-blockfilterindex"]);
+    site.kill_tolerated();
     let report = site.sidecar().json(&["rescan", "--wallet", "copy"]);
     assert_eq!(state(&site.pruned, "copy"), expected);
     assert_eq!((&report["method"], &report["transactions"]), (&json!("filters"), &json!(TRANSACTIONS)));
@@ -104,7 +104,17 @@ fn real_core_rescan_without_filters_stops_at_its_disk_limit_and_resumes() {
     assert_eq!(state(&site.pruned, "copy").1.len(), 1, "one window was read");
 
     // It gets through only if the sidecar prunes each window again.
-    let report = site.sidecar().json(&["rescan", "--wallet", "copy", "--window", "20", "--max-disk", "200KB"]);
+    let report = site.sidecar().json(&[
+        "rescan",
+        "--wallet",
+        "copy",
+        "--window",
+        "20",
+        "--max-disk",
+        "200KB",
+        "--disk-wait",
+        "1m",
+    ]);
     assert_eq!((&report["method"], &report["resumed_at"]), (&json!("windows"), &json!(111)));
     assert!(report["put_back"]["bytes"].as_u64() > Some(3 * 200_000), "{report}");
     assert_eq!(state(&site.pruned, "copy"), expected);
