@@ -6,6 +6,11 @@ use crate::{
     Codec, Digest, Extent, MAX_RECORD_LEN, MAX_RECORDS, MAX_SEGMENT_LEN, Manifest, Record, SegmentId, UnpackError,
 };
 
+/// A body that outgrows the first gets room for the second at once. Pages cost nothing until they are written, whereas
+/// the allocator would keep the buffers of each doubling.
+const SMALL_BODY_LEN: usize = 1 << 20;
+const USUAL_BODY_LEN: usize = 64 << 20;
+
 /// Why a record does not go into a segment.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -72,6 +77,9 @@ impl BodyBuilder {
         self.raw_bytes = raw_bytes;
         self.digests.push(record.digest());
         self.record_lens.push(record.packed.len() as u32);
+        if self.data.len() + record.packed.len() > SMALL_BODY_LEN {
+            self.data.reserve(USUAL_BODY_LEN.saturating_sub(self.data.len()));
+        }
         self.data.extend_from_slice(&record.packed);
         Ok(())
     }

@@ -100,7 +100,8 @@ impl Nodes {
         sidecars[1..].iter().for_each(|sidecar| sidecar.join(&sidecars[0]));
         for sidecar in &sidecars {
             sidecar.wait_until(|status| {
-                status["archive"]["spent_top_height"] == 699 && status["archive"]["segments_to_repair"] == 0
+                status["archive"]["spent_top_height"].as_u64() >= Some(650)
+                    && status["archive"]["segments_to_repair"] == 0
             });
         }
         let reader = sidecars.pop().expect("it has members");

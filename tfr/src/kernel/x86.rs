@@ -88,7 +88,7 @@ vector!(Gfni256(__m256i), sums: 12, |sum, factor, bytes| {
     _mm256_xor_si256(sum, _mm256_gf2p8affine_epi64_epi8::<0>(bytes, _mm256_set1_epi64x(BIT_MATRICES[factor])))
 });
 
-vector!(Avx2(__m256i), sums: 8, |sum, factor, bytes| {
+vector!(Avx2(__m256i), sums: 10, |sum, factor, bytes| {
     let [low, high] = &NIBBLE_PRODUCTS[factor];
     let low = _mm256_broadcastsi128_si256(Ssse3::load(low.as_ptr()).0);
     let high = _mm256_broadcastsi128_si256(Ssse3::load(high.as_ptr()).0);
