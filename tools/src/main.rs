@@ -1,5 +1,6 @@
 //! The `gcblock` command.
 
+mod allocator;
 mod cli;
 mod client;
 mod commands;
@@ -20,12 +21,13 @@ use std::io;
 use std::process::ExitCode;
 use std::time::Duration;
 
-/// Each of these threads has an allocator arena of its own, so their number bounds memory too.
+/// Each of these threads works on a block or a reply at a time, so their number bounds memory too.
 const BLOCKING_THREADS: usize = 12;
 /// As clap has it.
 const WRONG_USAGE: u8 = 2;
 
 fn main() -> ExitCode {
+    allocator::share_one_arena();
     let cli = config::parse(&std::env::args_os().collect::<Vec<_>>()).unwrap_or_else(|error| error.exit());
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build();
