@@ -163,8 +163,9 @@ impl Session {
         let mut gathering = Gathering { code: &code, bands: &bands, offers, have, asked: BTreeMap::new() };
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
         let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
+        let mut goes_to_plan = false;
         while !gathering.is_complete() {
-            let requests = gathering.next_requests();
+            let requests = if std::mem::take(&mut goes_to_plan) { Vec::new() } else { gathering.next_requests() };
             if !requests.is_empty() {
                 let round_trip = requests.iter().filter_map(|asked| self.peers.get(asked.holder).round_trip).max();
                 let patience = match pace {
@@ -198,7 +199,10 @@ impl Session {
             let (asked, now) = (gathering.asked.remove(&number)?, self.base.uptime());
             let is_peer = asked.holder != self.me();
             match answer {
-                Answer::Slices(slices) => gathering.take(&asked, slices),
+                Answer::Slices(slices) => {
+                    goes_to_plan = !asked.overdue && slices.iter().all(Option::is_some);
+                    gathering.take(&asked, slices);
+                }
                 Answer::Wrong | Answer::Silent => {
                     gathering.offers.retain(|offer| offer.member != asked.holder);
                     self.peers.note_answer(asked.holder, false);

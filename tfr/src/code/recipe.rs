@@ -20,6 +20,10 @@ impl Recipe {
         }
         let available = available.intersection(code.all());
         let missing = wanted.difference(available);
+        // Fewer than k Reed-Solomon fragments say nothing of another. Readers ask this after every reply.
+        if code.local().is_none() && !missing.is_empty() && available.len() < code.data_fragments().into() {
+            return None;
+        }
         let sources_of = |sums: &[Sum]| {
             let used = available.indices().filter(|&source| sums.iter().any(|sum| sum[source] != 0));
             wanted.intersection(available).union(FragmentSet::of(used))
