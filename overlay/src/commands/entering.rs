@@ -157,7 +157,12 @@ impl Sidecar {
         if !group.has_access(self.id()) {
             return Err(not_let_in(sponsor, Err(PeerError::BadReply)));
         }
-        self.enter(genesis, group).await
+        self.enter(genesis, group).await?;
+        // The log has no addresses, so a restart before they are saved would leave nobody to call.
+        let session = self.session()?;
+        session.exchange_beats(sponsor, FIRST_ANSWER).await;
+        session.save_cards().await.ok();
+        Ok(id)
     }
 
     /// A member shows a card of ours: this identity was in its group, and the data directory has been lost since.

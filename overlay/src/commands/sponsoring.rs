@@ -41,6 +41,8 @@ impl Session {
         let logged = self.get_logged(|_| motion.clone(), |group| group.is_present(from)).await;
         logged.map_err(|error| Refusal::Because(error.to_string()))?;
         self.take_cards(vec![card]);
+        // Nobody else knows yet where the newcomer is. If this fails, upkeep tries again.
+        self.save_cards().await.ok();
         Ok(Reply::Done(self.group().height()))
     }
 }

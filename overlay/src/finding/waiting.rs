@@ -51,8 +51,7 @@ impl Finder {
             };
             let fence = self.network.scope_of(bootstrap);
             if answered.replace(Instant::now()).is_none() {
-                self.remember(vec![Contact { id: bootstrap, addresses: self.network.addresses_of(bootstrap) }], fence)
-                    .await;
+                self.remember(self.ways_in_through(bootstrap).await, fence).await;
             }
             sleep(SHORTEST_PAUSE).await;
             progress = match order {
@@ -104,6 +103,15 @@ impl Finder {
                 Order::Invite(_) | Order::Done => Progress::Waiting,
             };
         }
+    }
+
+    /// The bootstrap node and its neighbours in the directory, which outlast it.
+    async fn ways_in_through(&self, bootstrap: MemberId) -> Vec<Contact> {
+        let mut contacts = vec![Contact { id: bootstrap, addresses: self.network.addresses_of(bootstrap) }];
+        if let Ok(Answer::Neighbours(neighbours)) = ask(&self.network, bootstrap, &Question::Neighbours).await {
+            contacts.extend(neighbours.into_iter().filter(|contact| contact.id != self.network.id()));
+        }
+        contacts
     }
 
     async fn report(&self, bootstrap: MemberId, report: Report) -> Result<Order, PeerError> {

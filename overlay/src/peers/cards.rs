@@ -13,7 +13,6 @@ use crate::wire::{Card, MAX_ADDRESS_LEN, MAX_ADDRESSES, Tag};
 pub(super) struct Cards {
     by_member: BTreeMap<MemberId, Signed<Card>>,
     tag: Tag,
-    saved: Tag,
 }
 
 impl Cards {
@@ -24,8 +23,7 @@ impl Cards {
         for card in by_member.values().filter(|card| card.signer != base.me) {
             base.transport.learn(card.signer, &card.body.addresses);
         }
-        let tag = Tag::of(&by_member);
-        Ok(Self { by_member, tag, saved: tag })
+        Ok(Self { tag: Tag::of(&by_member), by_member })
     }
 
     pub(super) fn tag(&self) -> Tag {
@@ -91,15 +89,16 @@ impl Session {
     }
 
     pub(crate) async fn save_cards(&self) -> io::Result<()> {
+        let mut saved = self.peers.saved_cards.lock().await;
         let (tag, all) = {
             let cards = self.peers.cards.lock();
-            if cards.tag == cards.saved {
+            if cards.tag == *saved {
                 return Ok(());
             }
             (cards.tag, cards.all())
         };
         self.base.save(Name::Cards, all).await?;
-        self.peers.cards.lock().saved = tag;
+        *saved = tag;
         Ok(())
     }
 

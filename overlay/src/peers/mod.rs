@@ -68,13 +68,16 @@ impl Peer {
 pub(crate) struct Peers {
     table: Mutex<BTreeMap<MemberId, Peer>>,
     cards: Mutex<cards::Cards>,
+    /// The cards on disk. It is held while they are written, so that older ones never replace newer.
+    saved_cards: tokio::sync::Mutex<Tag>,
     own_news: Mutex<Option<heartbeat::OwnNews>>,
 }
 
 impl Peers {
     pub(crate) fn open(base: &Base, group: &Group) -> io::Result<Self> {
-        let cards = Mutex::new(cards::Cards::open(base, group)?);
-        Ok(Self { table: Mutex::default(), cards, own_news: Mutex::default() })
+        let cards = cards::Cards::open(base, group)?;
+        let (saved_cards, cards) = (cards.tag().into(), Mutex::new(cards));
+        Ok(Self { table: Mutex::default(), cards, saved_cards, own_news: Mutex::default() })
     }
 
     pub(crate) fn get(&self, id: MemberId) -> Peer {

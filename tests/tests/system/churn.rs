@@ -113,6 +113,19 @@ fn a_silent_duty_node_is_replaced_and_returns_from_a_new_address() {
 }
 
 #[test]
+fn a_newcomer_and_its_sponsor_that_die_right_after_the_join_each_know_where_the_other_is() {
+    for mover in 0..2 {
+        let mut site = Site::new(StandInChain::generate(10, 1));
+        (0..2).for_each(|_| _ = site.add(&[]));
+        site.found(&["--seats", "4", "--heartbeat", "2m"]);
+        site.members.iter_mut().for_each(|member| member.kill());
+        fs::remove_file(site.members[mover].datadir().join("ports")).unwrap();
+        site.members.iter_mut().for_each(|member| member.restart());
+        site.members[0].wait_until(|status| status["group"]["members"][1]["online"] == true);
+    }
+}
+
+#[test]
 fn a_stalled_group_reads_on_and_recovers_at_its_operators_word() {
     let mut site = Site::group(5, &["--scheme", "rs", "--tolerate", "2"]);
     site.wait_for_pruning(499);
