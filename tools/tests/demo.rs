@@ -51,5 +51,5 @@ fn shared_data_mainnet_comes_back_and_a_truncated_file_is_refused() {
     std::fs::write(&cut, &std::fs::read(chain).unwrap()[..100_000]).unwrap();
     let output = demo(&["--chain", cut.path().to_str().unwrap()]);
     assert_eq!(output.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&output.stderr).contains("cut short"), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("the file is truncated"), "{output:?}");
 }
