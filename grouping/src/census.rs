@@ -57,6 +57,12 @@ impl Census {
         segment.codings().filter_map(|coding| self.margin_of(segment, coding)).max()
     }
 
+    /// Whether it has left the chain, and these holders cannot decode it. That befalls a segment that is retracted
+    /// before it has its margin: no node pruned it, and none has it any more. Nothing should wait for it.
+    pub fn is_write_off(&mut self, segment: &Segment) -> bool {
+        segment.retracted && self.best_margin(segment).is_none()
+    }
+
     /// How many whole failure domains can be lost. Members that declare none might all fail together.
     pub fn domain_margin(&mut self, segment: &Segment) -> Option<u16> {
         let mut domains = BTreeMap::<Option<&str>, FragmentSet>::new();

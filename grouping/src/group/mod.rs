@@ -179,8 +179,13 @@ impl Group {
         shape.map(|shape| shape.assigned(member, segment.coding.variant)).unwrap_or_default()
     }
 
-    /// The segments that have yet to move to the current layout.
+    /// What a reshape waits for: the chain's segments that have yet to move to the current layout.
     pub fn unmoved(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.in_former_layouts().filter(|segment| !segment.retracted)
+    }
+
+    /// The segments that are not in the current layout, retracted ones included.
+    pub fn in_former_layouts(&self) -> impl Iterator<Item = &Arc<Segment>> {
         let current = self.current_shape().id();
         self.catalog.iter().filter(move |segment| segment.coding.layout != current)
     }

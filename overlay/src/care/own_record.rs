@@ -54,9 +54,9 @@ impl Session {
 
     /// The segments that are not safe enough without this member yet.
     fn to_hand_over(&self, group: &Arc<Group>, leaving: Leaving) -> u64 {
-        let mut census = self.online_census(group).without(self.me());
+        let (mut with_us, mut census) = (self.online_census(group), self.online_census(group).without(self.me()));
         let online = self.online(group);
-        let unsafe_without_us = group.catalog().iter().filter(|segment| {
+        let unsafe_without_us = group.catalog().iter().filter(|it| !with_us.is_write_off(it)).filter(|segment| {
             let margin = census.margin(segment);
             let tolerance = group.shape(segment.coding.layout).map(|shape| shape.layout().tolerance());
             let all_have_theirs = || {

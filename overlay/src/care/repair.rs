@@ -42,6 +42,7 @@ impl Session {
         let short = group.catalog().iter().filter(|it| !self.lacking(group, it).is_empty() || lacks_headers(it));
         let mut census = self.online_census(group);
         let mut short: Vec<_> = short.map(|segment| (census.best_margin(segment), segment.clone())).collect();
+        short.retain(|(_, segment)| !census.is_write_off(segment));
         // A syncing node prunes behind itself, so among equals the lowest come first.
         short.sort_by_key(|(margin, segment)| (*margin, segment.extent.heights.first(), segment.no));
         if short.is_empty() {

@@ -157,14 +157,18 @@ impl Session {
             return Some(job);
         }
 
-        let mut unmoved =
-            group.unmoved().filter(|it| !in_hand.iter().any(|drafted| drafted.manifest.id == it.id)).peekable();
-        if unmoved.peek().is_none() || in_hand.len() + self.doubled_segments(&group) >= MAX_DOUBLED {
+        let is_in_hand = |id| in_hand.iter().any(|drafted| drafted.manifest.id == id);
+        let mut unmoved: Vec<_> = group.in_former_layouts().filter(|segment| !is_in_hand(segment.id)).collect();
+        if unmoved.is_empty() || in_hand.len() + self.doubled_segments(&group) >= MAX_DOUBLED {
             return None;
         }
+        let mut census = self.online_census(&logged);
+        unmoved.retain(|segment| !census.is_write_off(segment));
+        // A reshape does not wait for retracted segments, so they go first.
+        unmoved.sort_by_key(|segment| !segment.retracted);
         let mut movers: Vec<_> = peers.iter().map(|(id, _)| *id).filter(|&id| logged.is_voter(id)).collect();
         movers.insert(self.base.random_below(movers.len() + 1), self.me());
-        unmoved.flat_map(|segment| movers.iter().map(|&mover| (mover, Job::Move(segment.id)))).find(allowed)
+        unmoved.iter().flat_map(|segment| movers.iter().map(|&mover| (mover, Job::Move(segment.id)))).find(allowed)
     }
 
     /// Segments that have moved to the current layout, and whose new fragments are not safe yet.

@@ -153,6 +153,7 @@ fn shortfall(world: &World) -> Result<(), Shortfall> {
         if segment.retracted && margin.is_none() {
             continue;
         }
+        ensure(segment.coding.layout == group.current_shape().id(), || format!("{segment:?} has not moved"))?;
         for (machine, held) in stayers.iter().zip(held) {
             ensure(held == group.assigned(machine.id, segment), || {
                 format!("{:?} has {held:?} of {segment:?}", machine.id)
