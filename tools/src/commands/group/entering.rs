@@ -64,7 +64,7 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
     output::report(json, &created, || {
         format!(
             "Founded the group {id:.8}, with {seats} seats. Each member will store {:.1}% of the compressed chain.\n\
-             The data survives losing any {tolerates} members; the log, which sealing and pruning need, any {log_tolerates}.\n\
+             The data survives losing any {tolerates} of the members; the log, which sealing and pruning need, any {log_tolerates}.\n\
              Archiving begins once every seat is taken: run `gcblock group invite` for each of the other {}.",
             share * 100.0,
             seats - 1
