@@ -1,6 +1,5 @@
 //! Lets the fuzz targets reach this crate's private decoders.
 
-use futures::FutureExt as _;
 use tfr::Height;
 
 use crate::block::Block;
@@ -20,7 +19,8 @@ pub fn block(bytes: &[u8]) {
 
 /// As a P2P frame, as the payload of each message that is read, and as a JSON-RPC call.
 pub fn message(bytes: &[u8]) {
-    Message::read(&mut &bytes[..], bytes.first_chunk().copied().unwrap_or_default()).now_or_never();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().expect("it needs no I/O");
+    runtime.block_on(Message::read(&mut &bytes[..], bytes.first_chunk().copied().unwrap_or_default())).ok();
     Item::parse_list(bytes).ok();
     crate::gateway::fuzz(bytes);
     crate::crawl::fuzz(bytes);
