@@ -24,6 +24,11 @@ fn a_reshape_does_not_wait_for_a_retracted_segment_that_nobody_can_decode() {
 }
 
 #[test]
+fn a_retracted_segment_stands_in_for_its_successor_when_that_cannot_be_decoded() {
+    assert_eq!(simulate(6714, None, None).broken, None);
+}
+
+#[test]
 fn a_seed_replays_its_run() {
     let run = simulate(1, None, None);
     assert_eq!(run, simulate(1, None, None));

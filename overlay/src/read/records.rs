@@ -1,5 +1,6 @@
 //! Verified blocks and spent outputs, one or many.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -142,35 +143,70 @@ impl Session {
         self.base.offload(unpack).await
     }
 
-    /// The segment that holds the record of this very block, be it in the chain or retracted.
-    async fn segment_of(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Arc<Segment>, ReadError> {
+    /// The segments that hold the record of this very block, in the chain or retracted. There is at least one.
+    async fn segments_of(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+    ) -> Result<Vec<Arc<Segment>>, ReadError> {
         let group = self.group();
         let in_chain = group.catalog().at(kind, height);
-        let mut has_no_headers = false;
-        if let Some(segment) = in_chain {
-            match self.hash_in(segment, height).await {
-                Some(archived) if archived == hash => return Ok(segment.clone()),
-                archived => has_no_headers = archived.is_none(),
-            }
-        }
         let may_hold =
             |it: &&Arc<Segment>| it.retracted && it.extent.kind == kind && it.extent.heights.contains(height);
-        for segment in group.catalog().iter().filter(may_hold).collect::<Vec<_>>() {
-            if self.hash_in(segment, height).await == Some(hash) {
-                return Ok(segment.clone());
+        let retracted = group.catalog().has_retracted().then(|| group.catalog().iter().filter(may_hold));
+        let (mut holding, mut has_no_headers) = (Vec::new(), false);
+        for segment in in_chain.into_iter().chain(retracted.into_iter().flatten()).collect::<Vec<_>>() {
+            match self.hash_in(segment, height).await {
+                Some(archived) if archived == hash => holding.push(segment.clone()),
+                archived => has_no_headers |= archived.is_none() && !segment.retracted,
             }
         }
-        Err(match in_chain {
-            None => not_archived(&group, kind, height),
-            Some(_) if has_no_headers => ReadError::Unavailable(format!("no member online has the header at {height}")),
-            Some(_) => ReadError::NotArchived(format!("the archive has another block than {hash} at height {height}")),
-        })
+        if holding.len() > 1 {
+            let mut census = self.online_census(&group);
+            holding.sort_by_cached_key(|segment| Reverse(census.best_margin(segment)));
+        }
+        match in_chain {
+            _ if !holding.is_empty() => Ok(holding),
+            None => Err(not_archived(&group, kind, height)),
+            Some(_) if has_no_headers => {
+                Err(ReadError::Unavailable(format!("no member online has the header at {height}")))
+            }
+            Some(_) => {
+                Err(ReadError::NotArchived(format!("the archive has another block than {hash} at height {height}")))
+            }
+        }
     }
 
+    /// A node may have pruned this block on the strength of a segment since retracted, so any that has it will do.
     pub(crate) async fn record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
-        let segment = self.segment_of(kind, height, hash).await?;
-        let record = self.records_in(&segment, Heights::single(height)).await?.pop();
-        record.map(|record| record.bytes).ok_or_else(|| not_archived(&self.group(), kind, height))
+        let mut failure = None;
+        for segment in self.segments_of(kind, height, hash).await? {
+            match self.records_in(&segment, Heights::single(height)).await.map(|mut records| records.pop()) {
+                Ok(Some(record)) => return Ok(record.bytes),
+                outcome => failure = failure.or(outcome.err()),
+            }
+        }
+        Err(failure.unwrap_or_else(|| not_archived(&self.group(), kind, height)))
+    }
+
+    /// As [`records_in`](Self::records_in), and failing that, from retracted segments with the same blocks.
+    async fn records_like(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
+        let error = match self.records_in(segment, heights).await {
+            Ok(records) => return Ok(records),
+            Err(error) => error,
+        };
+        let (group, kind) = (self.group(), segment.extent.kind);
+        let overlaps = |it: &Arc<Segment>| it.retracted && it.extent.heights.overlap(heights).is_some();
+        if !group.catalog().iter().any(overlaps) {
+            return Err(error);
+        }
+        let mut records = Vec::new();
+        for (height, header) in heights.iter().zip(self.headers_in(segment, heights).await.ok_or(error)?) {
+            let hash = self.base.chain.link(&header).hash;
+            records.push(Restored { height, hash, bytes: self.record(kind, height, hash).await? });
+        }
+        Ok(records)
     }
 
     /// Cuts `heights` into runs that each lie in one segment. It fails at once if any height is not archived.
@@ -196,7 +232,7 @@ impl Session {
                 }
                 // A retracted segment serves only the blocks that the node says are still in the chain.
                 None => match self.base.node_hash(first).await {
-                    Ok(Some(hash)) => (self.segment_of(kind, first, hash).await?, first),
+                    Ok(Some(hash)) => (self.segments_of(kind, first, hash).await?.swap_remove(0), first),
                     Ok(None) | Err(_) => return Err(not_archived(&group, kind, first)),
                 },
             };
@@ -214,7 +250,7 @@ impl Session {
         let batches = self.batches(kind, heights).await?;
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
             let session = self.clone();
-            async move { session.records_in(&segment, run).await }
+            async move { session.records_like(&segment, run).await }
         };
         let batches = stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE);
         Ok(batches.map_ok(|records| stream::iter(records).map(Ok)).try_flatten())
