@@ -9,6 +9,7 @@ use grouping::{Group, Segment, SegmentNo};
 use tfr::{FragmentSet, RecordKind};
 
 use crate::read::Source;
+use crate::seal::can_supply;
 use crate::session::Session;
 use crate::status::Chore;
 use crate::store::Stage;
@@ -107,10 +108,9 @@ impl Session {
             return self.store_encoded(encoded, code, Stage::Sealed, lacking).await;
         }
         // Too few fragments are left, but somebody's node may still have the blocks.
-        let heights = segment.extent.heights;
         for (id, peer) in self.online(group).into_iter().filter(|_| margin.is_none()) {
             let has_them =
-                peer.node.is_some_and(|node| node.first_block <= heights.first() && node.height >= heights.last());
+                peer.node.is_some_and(|node| can_supply(group, node.first_block, node.height, &segment.extent));
             let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
             if has_them && matches!(self.ask(id, rebuild, self.timing().work()).await, Ok(Reply::Drafted(..))) {
                 let mut draft = Source::draft(manifest.clone(), code.clone(), id);

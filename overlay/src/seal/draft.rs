@@ -5,6 +5,7 @@ use std::sync::Arc;
 use grouping::{Attestation, Diligence, Segment};
 use tfr::{Body, Codec, Digest, Encoded, Manifest, RecordKind};
 
+use super::can_supply;
 use crate::read::NodeView;
 use crate::session::Session;
 use crate::store::Stage;
@@ -48,7 +49,7 @@ impl Session {
     /// A sealed segment's records from our own node, if it has the same ones.
     pub(crate) async fn own_version(&self, segment: &Segment, codec: Codec) -> Option<Body> {
         let node = self.node()?;
-        if node.first_block > segment.extent.heights.first() || node.height < segment.extent.heights.last() {
+        if !can_supply(&self.group(), node.first_block, node.height, &segment.extent) {
             return None;
         }
         let NodeView::Same(headers) = self.node_view(&segment.extent).await else { return None };

@@ -40,6 +40,11 @@ pub(super) fn reach(group: &Group, kind: RecordKind, first_block: Height) -> Hei
     grouping::join_runs(runs).into_iter().find(|run| run.contains(below)).map_or(first_block, Heights::first)
 }
 
+/// Whether a node with the blocks from `first_block` to `tip` can supply all of `extent`.
+pub(crate) fn can_supply(group: &Group, first_block: Height, tip: Height, extent: &Extent) -> bool {
+    reach(group, extent.kind, first_block) <= extent.heights.first() && tip >= extent.heights.last()
+}
+
 fn node_failed(_: crate::ChainError) -> Refusal {
     Refusal::Because("its node does not answer".to_owned())
 }

@@ -9,4 +9,5 @@ mod split;
 mod workbench;
 
 pub(crate) use duty::seal;
+pub(crate) use from_node::can_supply;
 pub(crate) use workbench::Workbench;
