@@ -362,7 +362,8 @@ fn odd_files_work_and_give_way_to_the_chain() {
     assert!(packs(&site.members[4]).is_empty());
 
     let path = random_file(&site, "notes", 50_000);
-    let id = put(&site.members[0], &path, &[]);
+    // Spread over both domains it would be two copies, and the one in this domain might be the owner's.
+    let id = put(&site.members[0], &path, &["--exclude-domain", "far"]);
     let tight =
         (1..4).find(|&no| wait_until_whole(&site.members[0], &id, 1)["holders"][site.members[no].id()] == 1).unwrap();
     site.members[tight].wait_until(|status| {
