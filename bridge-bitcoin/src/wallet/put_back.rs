@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryFutureExt as _, stream};
 use overlay::{Archive, Chain, ChainError, ReadError};
 use serde_json::json;
 use tfr::{BlockHash, Height, Heights, RecordKind};
@@ -14,6 +14,8 @@ use crate::{Node, Survey};
 const MIN_FREE_BYTES: u64 = 512 << 20;
 const READS_AT_ONCE: usize = 8;
 const HASHES_AT_ONCE: usize = 1000;
+/// While blocks are on their way, they are kept at least this far ahead. It runs out if the command is killed.
+const LEASE: Duration = Duration::from_secs(600);
 
 /// Why blocks did not go back into the node.
 #[derive(Debug, thiserror::Error)]
@@ -49,18 +51,50 @@ pub struct PutBack {
     pub bytes: u64,
 }
 
-/// Makes the node hold every block of `heights` for `keep_for`. Calls `done` with each height that is in place.
+/// Makes the node hold every block of `heights`, for `keep_for` from the moment that the last is in place. Calls
+/// `done` with each height that is.
 pub async fn put_back(
     node: &Node,
     archive: &dyn Archive,
     heights: Heights,
     keep_for: Duration,
-    mut done: impl FnMut(Height),
+    done: impl FnMut(Height),
 ) -> Result<PutBack, PutBackError> {
     // A request that cannot be met must not hold up pruning.
     pruned_part(node, archive, heights).await?;
-    archive.keep_in_node(heights, keep_for).await.map_err(PutBackError::Keep)?;
-    // The node may have pruned more before that took effect.
+    keeping(archive, heights, keep_for, submit_pruned(node, archive, heights, done)).await
+}
+
+/// Keeps `heights` in the node for as long as `work` takes, and for `keep_for` after it.
+async fn keeping<T>(
+    archive: &dyn Archive,
+    heights: Heights,
+    keep_for: Duration,
+    work: impl Future<Output = Result<T, PutBackError>>,
+) -> Result<T, PutBackError> {
+    let keep = |time| archive.keep_in_node(heights, time).map_err(PutBackError::Keep);
+    keep(keep_for.max(LEASE)).await?;
+    let renew = async {
+        loop {
+            tokio::time::sleep(LEASE / 3).await;
+            keep(keep_for.max(LEASE)).await?;
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        failure = renew => failure,
+    };
+    let kept = keep(keep_for).await;
+    outcome.and_then(|value| kept.map(|()| value))
+}
+
+async fn submit_pruned(
+    node: &Node,
+    archive: &dyn Archive,
+    heights: Heights,
+    mut done: impl FnMut(Height),
+) -> Result<PutBack, PutBackError> {
+    // The node may have pruned more since we last looked.
     let pruned: Vec<Height> = pruned_part(node, archive, heights).await?.into_iter().flat_map(Heights::iter).collect();
     let mut total = PutBack::default();
     for chunk in pruned.chunks(HASHES_AT_ONCE) {
@@ -140,7 +174,19 @@ mod tests {
         assert_eq!(put(90, 110).await.unwrap().blocks, 7, "three are back already, and from 100 on none was pruned");
         let held = node.record(RecordKind::Block, chain.hash(Height(90))).await;
         assert_eq!(held, Ok(Some(chain.block(Height(90)))));
-        assert_eq!(*archive.kept.lock(), [(heights(95, 97), hour), (heights(90, 110), hour)]);
+        assert_eq!(*archive.kept.lock(), [[(heights(95, 97), hour); 2], [(heights(90, 110), hour); 2]].concat());
+    }
+
+    #[tokio::test]
+    async fn the_time_that_blocks_are_kept_begins_when_the_work_ends() {
+        let (pruned, second) = (Pruned::start(0).await, Duration::from_secs(1));
+        tokio::time::pause();
+        let slow_work = async {
+            tokio::time::sleep(LEASE * 5 / 6).await;
+            Ok(())
+        };
+        keeping(&*pruned.archive, heights(1, 2), second, slow_work).await.unwrap();
+        assert_eq!(*pruned.archive.kept.lock(), [LEASE, LEASE, LEASE, second].map(|time| (heights(1, 2), time)));
     }
 
     #[tokio::test]

@@ -154,6 +154,7 @@ fn real_core_holds_blocks_that_were_put_back_until_their_time_is_up() {
     for height in [0, 103] {
         assert_eq!(held(height), site.archival.call("getblock", json!([site.hash(height), 0])));
     }
-    site.sidecar().json(&["restore", "0..105", "--into-node", "--keep-for", "1s"]);
+    let again = site.sidecar().json(&["restore", "0..105", "--into-node", "--keep-for", "1ms"]);
+    assert_eq!(again["put_back"]["blocks"], 0, "none is pruned while the command runs");
     wait_for("the blocks to be pruned again", || held(103).is_err());
 }
