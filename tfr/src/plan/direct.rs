@@ -6,9 +6,13 @@ use crate::code::LocalCode;
 use crate::dice::Dice;
 use crate::{Code, FragmentSet, Layout, MAX_FRAGMENTS, MAX_SEATS, Scheme};
 
+pub(super) fn default_spare_rows(seats: u16) -> u16 {
+    seats.div_ceil(2).min(MAX_FRAGMENTS - seats)
+}
+
 pub(super) fn reed_solomon(request: &PlanRequest, tolerate: u16) -> Result<Layout, PlanError> {
     let (seats, room) = (request.seats, MAX_FRAGMENTS - request.seats);
-    let spare = within("--spare-rows", request.spare_rows.unwrap_or(seats.div_ceil(2).min(room)), 0..=room)?;
+    let spare = within("--spare-rows", request.spare_rows.unwrap_or(default_spare_rows(seats)), 0..=room)?;
     let table = (0..seats.into()).map(|seat| FragmentSet::of([seat])).collect();
     Ok(Layout::new(Scheme::Rs, Code::reed_solomon(seats - tolerate, tolerate + spare)?, tolerate, vec![table]))
 }
@@ -37,11 +41,18 @@ pub(super) fn bft_store(request: &PlanRequest, tolerate: u16) -> Result<Layout, 
     Ok(with_proven_tolerance(Scheme::Bft, code, 2 * faulty, (0..variants).map(table).collect()))
 }
 
+pub(super) fn widest_locality(seats: u16) -> u16 {
+    (seats - 1).min(MAX_FRAGMENTS / seats - 1)
+}
+
+pub(super) fn default_locality(seats: u16) -> u16 {
+    let widest = widest_locality(seats);
+    (2..=widest.min(4)).find(|r| seats.is_multiple_of(r + 1)).unwrap_or(widest.min(2))
+}
+
 pub(super) fn locally_repairable(request: &PlanRequest, tolerate: u16) -> Result<Layout, PlanError> {
     let n = within("--seats", request.seats, 2..=MAX_FRAGMENTS / 2)?;
-    let widest = (n - 1).min(MAX_FRAGMENTS / n - 1);
-    let even = (2..=widest.min(4)).find(|r| n % (r + 1) == 0);
-    let r = within("--locality", request.locality.or(even).unwrap_or(widest.min(2)), 1..=widest)?;
+    let r = within("--locality", request.locality.unwrap_or(default_locality(n)), 1..=widest_locality(n))?;
     let k = n - tolerate;
     let code = Code::locally_repairable(n, k, r)?;
     Ok(with_proven_tolerance(Scheme::Lrc, code, tolerate, vec![LocalCode { n, k, r }.table()]))

@@ -15,6 +15,7 @@ use crate::{Code, Layout, Scheme};
 
 /// The program has a variable for each pair of seats.
 const MOST_SEATS: u16 = 100;
+pub(super) const DEFAULT_PER_SEAT: u16 = 3;
 const UNMEASURED_ROUND_TRIP_US: u32 = 50_000;
 /// An interior-point solver leaves dust where the optimum is zero.
 const DUST: f64 = 1e-4;
@@ -27,7 +28,7 @@ pub struct LeaCosts {
     pub bound: f64,
     /// After the paper's rounding and reliability adjustment.
     pub rounded: f64,
-    /// After moving single copies while that pays: the layout that [`plan`](super::plan) gives.
+    /// After moving and exchanging copies while that pays: the layout that [`plan`](super::plan) gives.
     pub improved: f64,
 }
 
@@ -40,7 +41,7 @@ pub fn lea_costs(request: &PlanRequest) -> Result<LeaCosts, PlanError> {
 pub(super) fn plan(request: &PlanRequest, tolerate: u16) -> Result<(Layout, LeaCosts), PlanError> {
     let seats = within("--seats", request.seats, 2..=MOST_SEATS)?;
     let k = seats - tolerate;
-    let limit = within("--per-seat", request.per_seat.unwrap_or((k - 1).clamp(1, 3)), 1..=seats)?;
+    let limit = within("--per-seat", request.per_seat.unwrap_or((k - 1).clamp(1, DEFAULT_PER_SEAT)), 1..=seats)?;
     let copy_cost = f64::from(within("--storage-weight", request.storage_weight.unwrap_or(80), 1..=99)?) / 100.0;
     let read_costs = read_costs(request, 1.0 - copy_cost)?;
     let relaxed = relaxation::solve(seats.into(), copy_cost, &read_costs, (f64::from(limit) / f64::from(k)).min(1.0))?;
@@ -48,9 +49,12 @@ pub(super) fn plan(request: &PlanRequest, tolerate: u16) -> Result<(Layout, LeaC
     let keepers = vec![Vec::new(); seats.into()];
     let mut placement = Placement { k: k.into(), limit: limit.into(), copy_cost, read_costs, keepers };
     placement.round(&relaxed);
-    let own = placement.give_each_seat_its_own();
+    let mut own = placement.give_each_seat_its_own();
     let rounded = placement.total_cost();
     placement.improve(&own);
+    while placement.replace_copies(&own) | placement.swap_copies(&mut own) {
+        placement.improve(&own);
+    }
 
     let bound = f64::from(k) * relaxed.cost + f64::from(tolerate) * copy_cost;
     let table = table_of(seats.into(), &placement.keepers);
@@ -185,6 +189,69 @@ impl Placement {
                 }
             }
         }
+    }
+
+    fn full_seats(&self) -> Vec<usize> {
+        (0..self.keepers.len()).filter(|&seat| self.held_by(seat).len() >= self.limit).collect()
+    }
+
+    /// What it adds to the cost if a fragment's copy leaves the seat `from`, and one comes to the seat `to`.
+    fn cost_of_move(&self, fragment: usize, from: Option<usize>, to: Option<usize>) -> f64 {
+        let now = &self.keepers[fragment];
+        let then: Vec<_> = now.iter().copied().filter(|&seat| Some(seat) != from).chain(to).collect();
+        self.cost(fragment, &then) - self.cost(fragment, now)
+    }
+
+    fn move_copy(&mut self, fragment: usize, from: Option<usize>, to: Option<usize>) {
+        self.keepers[fragment].retain(|&seat| Some(seat) != from);
+        self.keepers[fragment].extend(to);
+    }
+
+    /// Rounding lets the first fragments fill the best seats. This gives each such place to the one that gains most.
+    fn replace_copies(&mut self, own: &[usize]) -> bool {
+        let mut improved = false;
+        for seat in self.full_seats() {
+            let held = self.held_by(seat);
+            let spares =
+                held.iter().filter(|&&it| own[it] != seat).map(|&it| (self.cost_of_move(it, Some(seat), None), it));
+            let absent =
+                (0..self.k).filter(|it| !held.contains(it)).map(|it| (self.cost_of_move(it, None, Some(seat)), it));
+            let cheapest = |a: &(f64, usize), b: &(f64, usize)| a.0.total_cmp(&b.0);
+            if let Some(((loss, old), (gain, new))) = spares.min_by(cheapest).zip(absent.min_by(cheapest))
+                && loss + gain < -DUST
+            {
+                self.move_copy(old, Some(seat), None);
+                self.move_copy(new, None, Some(seat));
+                improved = true;
+            }
+        }
+        improved
+    }
+
+    /// Lets a full seat trade a copy with another seat. A seat's own fragment is traded only for the other's own.
+    fn swap_copies(&mut self, own: &mut [usize]) -> bool {
+        let mut improved = false;
+        let (full, seats) = (self.full_seats(), self.keepers.len());
+        let pairs = full.iter().flat_map(|&a| (0..seats).map(move |b| (a, b)));
+        for (a, b) in pairs.filter(|(a, b)| a < b || !full.contains(b)) {
+            let offers = |from: usize, to: usize| -> Vec<(usize, f64)> {
+                let only_there = self.held_by(from).into_iter().filter(|&it| !self.keepers[it].contains(&to));
+                only_there.map(|it| (it, self.cost_of_move(it, Some(from), Some(to)))).collect()
+            };
+            let (from_a, from_b) = (offers(a, b), offers(b, a));
+            let trades =
+                from_a.iter().flat_map(|&(f, there)| from_b.iter().map(move |&(g, back)| (f, g, there + back)));
+            let allowed = trades.filter(|&(f, g, cost)| (own[f] == a) == (own[g] == b) && cost < -DUST);
+            if let Some((f, g, _)) = allowed.min_by(|x, y| x.2.total_cmp(&y.2)) {
+                self.move_copy(f, Some(a), Some(b));
+                self.move_copy(g, Some(b), Some(a));
+                if own[f] == a {
+                    own.swap(f, g);
+                }
+                improved = true;
+            }
+        }
+        improved
     }
 }
 

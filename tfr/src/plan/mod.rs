@@ -6,6 +6,7 @@ mod graphs;
 mod lea;
 mod relaxation;
 mod request;
+mod resizing;
 
 pub use self::lea::{LeaCosts, lea_costs};
 pub use self::request::{PlanError, PlanRequest};

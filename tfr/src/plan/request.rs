@@ -46,7 +46,9 @@ pub enum PlanError {
     ForeignOption { option: &'static str, scheme: Scheme },
     #[error("--tolerate and --fault-factor say the same thing; give only one")]
     TwoTolerances,
-    #[error("an explicit tfr code needs both --data-fragments and --parity")]
+    #[error(
+        "under tfr, --per-seat and --copies are for an explicit code, which needs both --data-fragments and --parity"
+    )]
     IncompleteShape,
     #[error(
         "{fragments} fragments in {copies} copies do not fill {seats} seats with {per_seat} each; \
@@ -99,12 +101,16 @@ impl PlanRequest {
                 return Err(PlanError::ForeignOption { option, scheme: self.scheme });
             }
         }
-        within("--tolerate", self.tolerate.unwrap_or(((seats - 1) / 3).max(1)), 1..=seats - 1)
+        within("--tolerate", self.tolerate.unwrap_or(default_tolerance(seats)), 1..=seats - 1)
     }
 
     pub(super) fn has_explicit_shape(&self) -> bool {
         self.data_fragments.or(self.parity).or(self.per_seat).or(self.copies.filter(|&copies| copies != 2)).is_some()
     }
+}
+
+pub(super) fn default_tolerance(seats: u16) -> u16 {
+    (seats.saturating_sub(1) / 3).max(1)
 }
 
 pub(super) fn within(what: &'static str, given: u16, allowed: RangeInclusive<u16>) -> Result<u16, PlanError> {

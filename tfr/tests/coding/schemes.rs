@@ -196,6 +196,42 @@ fn lea_follows_the_readers_and_the_weight() {
 }
 
 #[test]
+fn under_lea_a_lighter_storage_weight_does_not_slow_reads_once_the_seats_are_full() {
+    let mut rng = seeded(7);
+    let places: Vec<(f64, f64)> = (0..22).map(|_| (rng.random_range(0.0..2e5), rng.random_range(0.0..1e5))).collect();
+    let from = |a: &(f64, f64)| places.iter().map(|b| (a.0 - b.0).hypot(a.1 - b.1) as u32).collect();
+    let trips: Vec<Vec<u32>> = places.iter().map(from).collect();
+    let [lightest, usual] = [1, 80].map(|weight| {
+        let mut request = asking(Scheme::Lea, 22, |request| request.storage_weight = Some(weight));
+        request.round_trips_us.clone_from(&trips);
+        plan(&request).unwrap().read_latency(&trips, &[]).unwrap().mean_ms
+    });
+    assert!(lightest <= usual, "{lightest} ms against {usual} ms");
+}
+
+#[test]
+fn another_size_keeps_what_was_chosen_and_follows_the_defaults_otherwise() {
+    let like = |request: PlanRequest, scheme, seats| PlanRequest::like(&plan(&request).unwrap(), scheme, seats);
+    let tolerance = |from, chosen, to| like(PlanRequest::new(Scheme::Rs, from, chosen), Scheme::Rs, to).tolerate;
+    assert_eq!([tolerance(4, None, 10), tolerance(7, Some(1), 13)], [None, Some(1)]);
+    assert_eq!([7, 16, 3].map(|seats| tolerance(4, Some(3), seats)), [3, 5, 2].map(Some));
+    assert_eq!(like(PlanRequest::new(Scheme::Rs, 7, Some(5)), Scheme::Bft, 7).tolerate, Some(3));
+
+    let chosen = [
+        asking(Scheme::Bft, 7, |request| (request.tolerate, request.copies) = (Some(1), Some(1))),
+        asking(Scheme::Lrc, 9, |request| (request.tolerate, request.locality) = (Some(3), Some(4))),
+        asking(Scheme::Rs, 7, |request| request.spare_rows = Some(0)),
+        asking(Scheme::Tfr, 7, |request| request.tolerate = Some(3)),
+    ];
+    for request in chosen {
+        assert_eq!(like(request.clone(), request.scheme, request.seats), request);
+        for (&scheme, seats) in Scheme::ALL.iter().flat_map(|scheme| (3..9).map(move |seats| (scheme, seats))) {
+            assert!(plan(&like(request.clone(), scheme, seats)).is_ok(), "{request:?} to {scheme} {seats}");
+        }
+    }
+}
+
+#[test]
 fn loss_odds_agree_with_a_count_by_hand() {
     // A ring of 4 survives one loss, and two only if they are opposite: 2 pairs of the 6.
     let (up, down) = (0.9_f64, 0.1_f64);
