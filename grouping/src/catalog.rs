@@ -1,6 +1,6 @@
 //! The sealed segments, by number and by height.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tfr::{Digest, Extent, Height, Heights, LayoutId, RecordKind, SegmentId, Variant};
@@ -51,6 +51,7 @@ pub struct Catalog {
     segments: Vec<Arc<Segment>>,
     /// Those that are part of the chain now, by their first height.
     in_chain: BTreeMap<(RecordKind, Height), SegmentNo>,
+    retracted: BTreeSet<SegmentNo>,
     by_id: BTreeMap<SegmentId, SegmentNo>,
     by_manifest: BTreeMap<Digest, SegmentNo>,
 }
@@ -71,7 +72,12 @@ impl Catalog {
 
     /// Whether any segment is out of the chain.
     pub fn has_retracted(&self) -> bool {
-        self.in_chain.len() < self.segments.len()
+        !self.retracted.is_empty()
+    }
+
+    /// The segments that are out of the chain, in the order of their numbers.
+    pub fn retracted(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.retracted.iter().filter_map(|&no| self.get(no))
     }
 
     pub fn by_id(&self, id: SegmentId) -> Option<&Arc<Segment>> {
@@ -107,10 +113,14 @@ impl Catalog {
     /// Adds a segment, or replaces the one with its number.
     pub(crate) fn put(&mut self, segment: Segment) {
         let place = (segment.extent.kind, segment.extent.heights.first());
-        if !segment.retracted {
+        if segment.retracted {
+            self.retracted.insert(segment.no);
+            if self.in_chain.get(&place) == Some(&segment.no) {
+                self.in_chain.remove(&place);
+            }
+        } else {
+            self.retracted.remove(&segment.no);
             self.in_chain.insert(place, segment.no);
-        } else if self.in_chain.get(&place) == Some(&segment.no) {
-            self.in_chain.remove(&place);
         }
         self.by_id.insert(segment.id, segment.no);
         self.by_manifest.insert(segment.coding.manifest, segment.no);

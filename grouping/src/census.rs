@@ -57,8 +57,8 @@ impl Census {
         segment.codings().filter_map(|coding| self.margin_of(segment, coding)).max()
     }
 
-    /// Whether it has left the chain, and these holders cannot decode it. That befalls a segment that is retracted
-    /// before it has its margin: no node pruned it, and none has it any more. Nothing should wait for it.
+    /// Whether it has left the chain, and these holders cannot decode it. A segment that is retracted before it has
+    /// its margin stays so for good, since no node has it any more.
     pub fn is_write_off(&mut self, segment: &Segment) -> bool {
         segment.retracted && self.best_margin(segment).is_none()
     }

@@ -17,6 +17,7 @@ mod log;
 mod member;
 mod motion;
 mod policy;
+mod policy_flags;
 mod quorum;
 mod receipt;
 mod seal;

@@ -75,8 +75,8 @@ fn group(group: &GroupStatus) -> Vec<Fact> {
     let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| format!("{:.8}", it.id)).collect();
     facts.extend((!offline.is_empty()).then(|| ("Offline", offline.join(", "))));
     for proposal in &group.proposals {
-        let (what, backers, needs) = (&proposal.what, proposal.backers.len(), proposal.needs);
-        facts.push(("Proposed", format!("{what} ({backers} of {needs} operators)")));
+        let (id, what, backers, needs) = (&proposal.id, &proposal.what, proposal.backers.len(), proposal.needs);
+        facts.push(("Proposed", format!("{what} ({backers} of {needs} operators): gcblock group approve {id}")));
     }
     facts
 }

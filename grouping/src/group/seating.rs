@@ -115,9 +115,10 @@ impl Group {
         Ok(Resolution::Reshape { replaces: self.current_shape().id(), layout, seated })
     }
 
-    /// Whether a reshape is under way that should end before another begins. One that has lost members may never end.
+    /// Whether a reshape is under way that should end before another begins. One that has lost members, or
+    /// whose seating fails the demand on failure domains, may never end.
     pub fn is_busy_reshaping(&self) -> bool {
-        self.unmoved().next().is_some() && self.current_shape().vacancies().next().is_none()
+        self.unmoved().next().is_some() && self.current_shape().vacancies().next().is_none() && !self.is_ill_seated()
     }
 
     pub(super) fn check_seats(&self, layout: &Layout) -> Result<(), Objection> {

@@ -261,6 +261,29 @@ fn a_recovery_keeps_the_archive_and_a_few_cannot_force_one_on_the_rest() {
     assert!(group.has_access(key(0).id()) && group.is_voter(group.duty()));
 }
 
+#[test]
+fn a_reshape_whose_seating_no_longer_meets_the_demand_on_domains_can_be_replaced() {
+    let mut bench = Bench::of(4);
+    bench.log(bench.seal(bench.manifest(1, 0), &ENOUGH));
+    let layout = tfr::plan(&PlanRequest::new(Scheme::Rs, 4, None)).unwrap();
+    bench.log(bench.resolve(bench.group.reshaping(layout).unwrap(), &[0]));
+    assert!(bench.group.is_busy_reshaping());
+    let policy = Policy { lose_domains: 1, ..bench.group.policy().clone() };
+    bench.log(bench.resolve(Resolution::SetPolicy { revision: 0, policy }, &[0]));
+    assert!(!bench.group.is_busy_reshaping());
+}
+
+#[test]
+fn a_retracted_segment_is_listed_as_such_until_it_is_sealed_again() {
+    let mut bench = Bench::of(4);
+    let retracted = |bench: &Bench| bench.group.catalog().retracted().map(|it| it.no.0).collect::<Vec<_>>();
+    (1..4).for_each(|height| bench.log(bench.seal(bench.manifest(height, height - 1), &ENOUGH)));
+    bench.log(bench.resolve(Resolution::Retract(SegmentNo(1)), &[0, 1, 2]));
+    assert_eq!(retracted(&bench), [1, 2]);
+    bench.log(bench.seal(bench.manifest(2, 1), &ENOUGH));
+    assert_eq!(retracted(&bench), [2]);
+}
+
 /// Every entry names the digest of the one before, so a changed encoding would make stored logs unreadable.
 #[test]
 fn the_stored_form_of_a_log_never_changes() {

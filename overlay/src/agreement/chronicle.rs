@@ -28,15 +28,14 @@ pub(super) fn tell(board: &Board, before: &Group, after: &Group) {
         board.tell("Every seat is taken, so archiving begins.".to_owned());
     }
     if after.policy_revision() != before.policy_revision() {
-        board.tell("The group's settings changed.".to_owned());
+        board.tell(format!("The group's settings changed: {}.", after.policy().changes_from(before.policy())));
     }
     if after.current_shape().id() != before.current_shape().id() {
         let layout = after.current_shape().layout();
         let (scheme, seats, tolerance) = (layout.scheme(), layout.seats(), layout.tolerance());
         board.tell(format!("The group is reshaping to {scheme} with {seats} seats, to survive any {tolerance}."));
     }
-    let retracted = |group: &Group| group.catalog().iter().rev().take(4096).filter(|it| it.retracted).count();
-    if retracted(after) > retracted(before) {
+    if after.catalog().retracted().count() > before.catalog().retracted().count() {
         board.tell("The chain was reorganised inside the archive; those segments will be sealed again.".to_owned());
     }
 }

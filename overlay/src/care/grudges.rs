@@ -34,6 +34,27 @@ pub(super) enum LapseKind {
     },
 }
 
+impl Lapse {
+    /// Dates it back to the last round's, unless there is progress since that round. Progress is not measured from
+    /// further back, since an adoption or a reshape takes whole segments from a member's count.
+    pub(super) fn after(self, earlier: Self) -> Self {
+        let goes_on = self.admitted == earlier.admitted && !self.kind.is_progress_from(earlier.kind);
+        Self { since: if goes_on { earlier.since } else { self.since }, ..self }
+    }
+}
+
+impl LapseKind {
+    fn is_progress_from(self, earlier: Self) -> bool {
+        match (self, earlier) {
+            (Self::Offline, Self::Offline) => false,
+            (Self::Short { segments_held, node_height }, Self::Short { segments_held: held, node_height: height }) => {
+                segments_held > held || node_height > height
+            }
+            _ => true,
+        }
+    }
+}
+
 /// A member that has failed an audit, and has not made up for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Doubt {
@@ -41,4 +62,19 @@ pub(super) struct Doubt {
     pub(super) failed_at: Timestamp,
     /// How long it has been online and failing without a break.
     pub(super) failing_for: Duration,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_that_repairs_steadily_is_not_late_because_it_was_given_more_to_hold() {
+        let rounds = [80, 0, 0, 1, 1].into_iter().zip(0..).map(|(segments_held, time)| Lapse {
+            admitted: LogHeight(1),
+            kind: LapseKind::Short { segments_held, node_height: None },
+            since: Timestamp(time),
+        });
+        assert_eq!(rounds.reduce(|earlier, lapse| lapse.after(earlier)).unwrap().since, Timestamp(3));
+    }
 }

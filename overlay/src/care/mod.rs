@@ -2,9 +2,11 @@
 
 mod audit;
 mod grudges;
+mod handing_over;
 mod own_record;
 mod repair;
 mod reshaping;
+mod room;
 mod scrub;
 mod stance;
 mod tally;

@@ -4,9 +4,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use grouping::{Group, Segment, SegmentNo};
-use tfr::{FragmentSet, RecordKind};
+use tfr::{FragmentSet, Height, RecordKind};
 
 use crate::read::Source;
 use crate::seal::can_supply;
@@ -16,14 +17,22 @@ use crate::store::Stage;
 use crate::timing::Backoff;
 use crate::wire::{GroupRequest, Job, Refusal, Reply};
 
+/// What one pass leaves for the next.
+#[derive(Default)]
+struct Notes {
+    setbacks: BTreeMap<SegmentNo, Backoff>,
+    /// The node's height, and the uptime since which it has stood there.
+    node_height: (Height, Duration),
+}
+
 /// The worker.
 pub(crate) async fn repair(session: Arc<Session>) {
     let mut changes = session.base.changed.listen();
-    let mut setbacks = BTreeMap::new();
+    let mut notes = Notes::default();
     loop {
         let group = session.group();
         if group.is_present(session.me()) && (group.catalog().is_empty() || session.has_looked_around(&group)) {
-            session.repair_all(&group, &mut setbacks).await;
+            session.repair_all(&group, &mut notes).await;
         } else {
             session.base.board.set_left(Chore::Repairing, 0);
         }
@@ -32,15 +41,33 @@ pub(crate) async fn repair(session: Arc<Session>) {
 }
 
 impl Session {
-    fn lacking(&self, group: &Group, segment: &Segment) -> FragmentSet {
-        group.assigned(self.me(), segment).difference(self.base.store.packs.held(segment.coding.manifest))
+    /// A member that `declines` to adopt takes only its own seat's, or its disk could be full before the log knows.
+    fn lacking(&self, group: &Group, segment: &Segment, declines: bool) -> FragmentSet {
+        let own_seat = || {
+            let shape = group.shape(segment.coding.layout)?;
+            Some(shape.layout().fragments(shape.position(self.me())?, segment.coding.variant))
+        };
+        let due = if declines { own_seat().unwrap_or_default() } else { group.assigned(self.me(), segment) };
+        due.difference(self.base.store.packs.held(segment.coding.manifest))
     }
 
-    async fn repair_all(&self, group: &Arc<Group>, setbacks: &mut BTreeMap<SegmentNo, Backoff>) {
+    /// The height of a node that is syncing, and will bring the blocks above it. One that is stuck is not waited for.
+    fn syncing_from(&self, group: &Group, (height, since): &mut (Height, Duration)) -> Option<Height> {
+        let (node, uptime) = (self.node().filter(|node| node.syncing)?, self.base.uptime());
+        if node.height != *height {
+            (*height, *since) = (node.height, uptime);
+        }
+        (uptime < *since + group.policy().grace / 4).then_some(node.height)
+    }
+
+    async fn repair_all(&self, group: &Arc<Group>, Notes { setbacks, node_height }: &mut Notes) {
         let (timing, began) = (self.timing(), self.base.uptime());
+        let has_vacancy = group.shapes().any(|shape| shape.vacancies().next().is_some());
+        let declines = has_vacancy && !self.room(group).await.can_adopt();
         let lacks_headers =
             |it: &Segment| it.extent.kind == RecordKind::Block && !self.base.store.headers.has(&it.extent);
-        let short = group.catalog().iter().filter(|it| !self.lacking(group, it).is_empty() || lacks_headers(it));
+        let short =
+            group.catalog().iter().filter(|it| !self.lacking(group, it, declines).is_empty() || lacks_headers(it));
         let mut census = self.online_census(group);
         let mut short: Vec<_> = short.map(|segment| (census.best_margin(segment), segment.clone())).collect();
         short.retain(|(_, segment)| !census.is_write_off(segment));
@@ -57,11 +84,12 @@ impl Session {
             if now.seated_at() != group.seated_at() || uptime > began + timing.work() {
                 return;
             }
-            let is_on_its_way = self.node().is_some_and(|it| it.syncing && it.height < segment.extent.heights.last());
+            let is_on_its_way =
+                self.syncing_from(group, node_height).is_some_and(|height| height < segment.extent.heights.last());
             let waits = (is_on_its_way && margin >= Some(1) && !segment.retracted)
                 || setbacks.get(&segment.no).is_some_and(|backoff| backoff.is_waiting(uptime));
             let segment = now.catalog().get(segment.no).unwrap_or(&segment);
-            match if waits { Err(Refusal::NotYet) } else { self.repair_segment(&now, segment, margin).await } {
+            match if waits { Err(Refusal::NotYet) } else { self.repair_segment(&now, segment, declines).await } {
                 Ok(()) => {
                     setbacks.remove(&segment.no);
                     left -= 1;
@@ -81,10 +109,10 @@ impl Session {
         }
     }
 
-    async fn repair_segment(&self, group: &Group, segment: &Segment, margin: Option<u16>) -> Result<(), Refusal> {
+    async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), Refusal> {
         self.keep_headers(segment.extent, None).await?;
         let _bench = self.workbench.occupy().await;
-        let lacking = self.lacking(group, segment);
+        let lacking = self.lacking(group, segment, declines);
         if lacking.is_empty() {
             return Ok(());
         }
@@ -107,8 +135,9 @@ impl Session {
         {
             return self.store_encoded(encoded, code, Stage::Sealed, lacking).await;
         }
-        // Too few fragments are left, but somebody's node may still have the blocks.
-        for (id, peer) in self.online(group).into_iter().filter(|_| margin.is_none()) {
+        // Too few fragments of this coding are left, but somebody's node may still have the blocks.
+        let is_undecodable = self.online_census(group).margin(segment).is_none();
+        for (id, peer) in self.online(group).into_iter().filter(|_| is_undecodable) {
             let has_them =
                 peer.node.is_some_and(|node| can_supply(group, node.first_block, node.height, &segment.extent));
             let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));

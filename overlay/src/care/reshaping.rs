@@ -1,5 +1,7 @@
 //! Which new layout this member endorses, and what it tells its operator when a reshape is held up.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Group, MemberId, Objection, Resolution, Standing};
@@ -44,7 +46,7 @@ impl Reshaping {
 impl Session {
     pub(super) async fn reshaping(
         &self,
-        group: &Group,
+        group: &Arc<Group>,
         wish: Option<Reshaping>,
         notes: &mut Notes,
     ) -> Option<Resolution> {
@@ -80,15 +82,39 @@ impl Session {
         better.into_iter().take(PROPOSALS_TRIED).find_map(checked).unwrap_or(own)
     }
 
-    fn why_nothing_moves(&self, group: &Group, notes: &mut Notes) -> Option<String> {
+    fn why_nothing_moves(&self, group: &Arc<Group>, notes: &mut Notes) -> Option<String> {
         let (unmoved, uptime) = (group.unmoved().count(), self.base.uptime());
         if unmoved != notes.unmoved.0 {
             notes.unmoved = (unmoved, uptime);
         }
-        let is_still = unmoved > 0 && uptime > notes.unmoved.1 + self.timing().silence();
-        let why = "the segments that have moved lack the margin to drop their old fragments; it goes on once every \
-                   member holds its new ones, or is evicted";
-        (is_still && self.doubled_segments(group) > 0).then(|| why.to_owned())
+        if unmoved == 0 || uptime <= notes.unmoved.1 + self.timing().silence() {
+            return None;
+        }
+        if !self.has_movable_segment(group) {
+            return Some(
+                "the segments that are left are out of reach; it goes on once their holders return".to_owned(),
+            );
+        }
+        (self.doubled_segments(group) > 0).then(|| {
+            let why = "the segments that have moved lack the margin to drop their old fragments";
+            match self.laggards(group).join(", ") {
+                nobody if nobody.is_empty() => format!("{why}; the layout needs more members, or more domains"),
+                names => format!("{why}; it goes on once these hold their new ones, or are evicted: {names}"),
+            }
+        })
+    }
+
+    /// The members that lack fragments of segments that have moved.
+    fn laggards(&self, group: &Arc<Group>) -> Vec<String> {
+        let (census, layout) = (self.online_census(group), group.current_shape().id());
+        let mut laggards = BTreeSet::new();
+        for segment in group.catalog().iter().filter(|it| it.coding.layout == layout && !it.former.is_empty()) {
+            let held: BTreeMap<_, _> = census.holders(segment, &segment.coding).collect();
+            let lags =
+                |id: &MemberId| !group.assigned(*id, segment).is_subset(held.get(id).copied().unwrap_or_default());
+            laggards.extend(group.current_shape().seated().map(|(_, id)| id).filter(lags));
+        }
+        laggards.into_iter().map(|id| format!("{id:.8}")).collect()
     }
 
     /// A layout with a seat for each voter, once their number has been far from the seats for a whole grace period.
@@ -110,7 +136,8 @@ impl Session {
             return None;
         }
         if notes.fitting.as_ref().is_none_or(|it| (it.replaces, it.layout.seats()) != (shape.id(), members)) {
-            let request = self.measured(group, PlanRequest::new(shape.layout().scheme(), members, None)).await;
+            let request =
+                self.measured(group, PlanRequest::like(shape.layout(), shape.layout().scheme(), members)).await;
             let layout = self.base.offload(move || tfr::plan(&request).ok()).await?;
             let seated = self.seating(group, &layout).await.ok().flatten();
             notes.fitting = Some(Reshaping { replaces: shape.id(), layout, seated });

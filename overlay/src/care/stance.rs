@@ -69,9 +69,8 @@ impl Session {
         let before = std::mem::take(&mut grudges.lapses);
         for (id, kind) in found {
             let admitted = group.member(id).map(|member| member.admitted).unwrap_or_default();
-            let goes_on = |lapse: &Lapse| lapse.admitted == admitted && !kind.is_progress_from(lapse.kind);
-            let lapse = before.get(&id).copied().filter(goes_on);
-            grudges.lapses.insert(id, lapse.unwrap_or(Lapse { admitted, kind, since: now.wall }));
+            let lapse = Lapse { admitted, kind, since: now.wall };
+            grudges.lapses.insert(id, before.get(&id).map_or(lapse, |earlier| lapse.after(*earlier)));
         }
         grudges.doubts.retain(|&id, _| group.has_access(id));
     }
@@ -111,7 +110,7 @@ impl Session {
             let waiting = self.node().zip(self.sealable_height()).and_then(|(node, last)| {
                 Heights::new(top.map_or(node.first_block, Height::next).max(node.first_block), last)
             });
-            has_work = progress.2 > 0 && self.doubled_segments(group) == 0;
+            has_work = progress.2 > 0 && self.has_movable_segment(group) && self.doubled_segments(group) == 0;
             if let Some(waiting) = waiting {
                 has_work |= self.fills_segment(waiting).await == Ok(true);
             }
@@ -130,17 +129,5 @@ impl Session {
             }
         }
         Some(Resolution::Recover { head: group.head(), survivors })
-    }
-}
-
-impl LapseKind {
-    fn is_progress_from(self, earlier: Self) -> bool {
-        match (self, earlier) {
-            (Self::Offline, Self::Offline) => false,
-            (Self::Short { segments_held, node_height }, Self::Short { segments_held: held, node_height: height }) => {
-                segments_held > held || node_height > height
-            }
-            _ => true,
-        }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Coding, Group, Segment, Standing};
-use tfr::{Digest, FragmentSet};
+use tfr::{Digest, FragmentSet, LayoutId};
 
 use crate::peers::Margins;
 use crate::session::Session;
@@ -14,12 +14,19 @@ use crate::session::Session;
 /// A roll call vouches for this many deletions, so that it is never old.
 const DELETIONS_A_CALL: usize = 64;
 
+/// A draft on disk that the log has not sealed.
+struct Unsealed {
+    /// An uptime.
+    first_seen: Duration,
+    layout: Option<LayoutId>,
+}
+
 /// The worker.
 pub(crate) async fn tidy(session: Arc<Session>) {
     let mut changes = session.base.changed.listen();
-    let mut first_seen = BTreeMap::new();
+    let mut known_drafts = BTreeMap::new();
     loop {
-        let outcome = session.settle_drafts(&mut first_seen).await.and(session.drop_surplus().await);
+        let outcome = session.settle_drafts(&mut known_drafts).await.and(session.drop_surplus().await);
         let warning = outcome.err().map(|error| format!("Spare fragments cannot be deleted: {error}."));
         session.base.board.set_warning("tidy", warning);
         session.rest(&mut changes).await;
@@ -27,7 +34,7 @@ pub(crate) async fn tidy(session: Arc<Session>) {
 }
 
 impl Session {
-    async fn settle_drafts(&self, first_seen: &mut BTreeMap<Digest, Duration>) -> io::Result<()> {
+    async fn settle_drafts(&self, known: &mut BTreeMap<Digest, Unsealed>) -> io::Result<()> {
         let (group, uptime, timing) = (self.group(), self.base.uptime(), self.timing());
         let is_sealed = |group: &Group, digest| group.catalog().by_manifest(digest).is_some();
         let (sealed, unsealed): (Vec<_>, Vec<_>) =
@@ -43,9 +50,17 @@ impl Session {
         // A member that is cut off cannot tell a dead draft from one whose seal it has not heard of.
         let is_current =
             self.has_quorum(&group) && self.online(&group).iter().all(|(_, it)| it.height <= group.height());
-        first_seen.retain(|draft, _| unsealed.contains(draft));
-        let mut is_dead = |draft: &Digest| uptime > *first_seen.entry(*draft).or_insert(uptime) + 2 * timing.work();
-        let dead: Vec<_> = unsealed.iter().copied().filter(|draft| is_dead(draft) && is_current).collect();
+        known.retain(|draft, _| unsealed.contains(draft));
+        for draft in unsealed.into_iter().filter(|draft| !known.contains_key(draft)).collect::<Vec<_>>() {
+            let manifest = self.base.with_store(move |store| store.packs.own_manifest(draft)).await;
+            known.insert(draft, Unsealed { first_seen: uptime, layout: manifest.map(|it| it.layout) });
+        }
+        // The log takes no seal for a layout that it has replaced.
+        let is_dead = |draft: &Unsealed| {
+            uptime > draft.first_seen + 2 * timing.work()
+                || draft.layout.is_some_and(|layout| layout < group.current_shape().id())
+        };
+        let dead: Vec<_> = known.iter().filter(|(_, it)| is_current && is_dead(it)).map(|(&it, _)| it).collect();
         if dead.is_empty() {
             return Ok(());
         }
@@ -68,19 +83,20 @@ impl Session {
 
     /// The codings of `segment` that this member holds more of than it must, and the fragments that it need not keep.
     fn surplus(&self, group: &Group, segment: &Segment) -> Vec<(Coding, FragmentSet)> {
-        let packs = &self.base.store.packs;
+        let (packs, own) = (&self.base.store.packs, segment.coding);
         let assigned = group.assigned(self.me(), segment);
-        if !assigned.is_subset(packs.held(segment.coding.manifest)) {
-            return Vec::new();
-        }
-        let kept = |coding: &Coding| if *coding == segment.coding { assigned } else { FragmentSet::new() };
-        let surplus = segment.codings().map(|coding| (*coding, packs.beyond(coding.manifest, kept(coding))));
+        // Former codings go even before our new fragments have come: that may be what makes room for them.
+        let former = segment.former.iter().map(|coding| (*coding, FragmentSet::new()));
+        // An evicted member keeps its seat's fragments, since it may get that seat back.
+        let is_whole = group.is_present(self.me()) && assigned.is_subset(packs.held(own.manifest));
+        let kept = is_whole.then_some((own, assigned)).into_iter().chain(former);
+        let surplus = kept.map(|(coding, kept)| (coding, packs.beyond(coding.manifest, kept)));
         surplus.filter(|(_, fragments)| !fragments.is_empty()).collect()
     }
 
-    /// Safety rule 4: the margin must hold by what members are bound to keep, without anyone's surplus.
+    /// Safety rule 4: the layout's tolerance must hold by what members are bound to keep, without anyone's surplus.
     fn deletable(&self, margins: Margins) -> (Arc<Group>, Vec<(Coding, FragmentSet)>) {
-        let (group, mut margins) = (margins.group.clone(), margins.of_assigned());
+        let (group, mut margins) = (margins.group.clone(), margins.by_tolerance().of_assigned());
         let surplus = group.catalog().iter().map(|segment| (segment, self.surplus(&group, segment)));
         let safe = surplus.filter(|(segment, surplus)| !surplus.is_empty() && margins.of(segment).suffice());
         let deletable = safe.flat_map(|(_, surplus)| surplus).take(DELETIONS_A_CALL).collect();
@@ -88,7 +104,9 @@ impl Session {
     }
 
     async fn drop_surplus(&self) -> io::Result<()> {
-        let may_delete = |group: &Group| self.standing(group) == Standing::Present && self.has_quorum(group);
+        let may_delete = |group: &Group| {
+            matches!(self.standing(group), Standing::Present | Standing::Evicted) && self.has_quorum(group)
+        };
         if !may_delete(&self.group()) || self.deletable(self.recent_margins()).1.is_empty() {
             return Ok(());
         }

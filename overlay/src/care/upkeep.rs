@@ -6,19 +6,18 @@ use std::time::Duration;
 use grouping::{Backing, Group, Motion, Standing};
 use tfr::{Height, RecordKind};
 
-use super::Opinions;
 use super::grudges::Grudges;
 use super::stance::Stance;
+use super::{Opinions, own_record};
 use crate::session::Session;
 use crate::status::Chore;
 use crate::store::Name;
-use crate::timing::Backoff;
 use crate::wire::MAX_SUSPECTS;
 
 /// The worker.
 pub(crate) async fn upkeep(session: Arc<Session>) {
     let mut changes = session.base.changed.listen();
-    let (mut stance, mut asking_back) = (Stance::default(), Backoff::default());
+    let (mut stance, mut notes) = (Stance::default(), own_record::Notes::default());
     let (mut saved, mut slow_round_due) = (session.care.grudges.lock().clone(), Duration::ZERO);
     loop {
         if session.base.uptime() >= slow_round_due {
@@ -35,7 +34,7 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
         session.show_progress(&group);
         if session.has_looked_around(&group) {
             session.form_opinions(&group, &mut stance).await;
-            session.mind_own_record(&group, &mut asking_back).await;
+            session.mind_own_record(&group, &mut notes).await;
             session.press_charges(&group).await;
             session.tally(&group).await;
         }

@@ -1,5 +1,6 @@
 //! What an operator can ask of a running sidecar.
 
+mod approving;
 mod entering;
 mod reshaping;
 mod sponsoring;
@@ -43,10 +44,14 @@ pub enum CommandError {
     NoAddress,
     #[error("{0}; pass --force to leave all the same")]
     NeedsForce(String),
+    #[error("the others could not restore every block without this member; invite another member first")]
+    Indispensable,
     #[error("only the founder, {0:.8}, can change that while it is a member")]
     FounderOnly(MemberId),
     #[error("{0} segments have yet to move to the present layout; wait for that reshape to end")]
     StillReshaping(usize),
+    #[error("no member online proposes that now; `gcblock status` lists the proposals with their IDs")]
+    NoSuchProposal,
     #[error("the group has that layout already")]
     SameLayout,
     #[error("enough voters are online, so the group needs no recovery")]

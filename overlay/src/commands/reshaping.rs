@@ -35,7 +35,7 @@ fn operators_needed(group: &Group) -> usize {
 }
 
 impl Session {
-    fn demand_say(&self) -> Result<Arc<Group>, CommandError> {
+    pub(super) fn demand_say(&self) -> Result<Arc<Group>, CommandError> {
         let group = self.group();
         match group.sole_authority() {
             _ if !group.is_present(self.me()) => Err(CommandError::NotPresent),

@@ -19,7 +19,7 @@ impl Sidecar {
         }
         let mut reasons = Vec::new();
         match session.margin_without_us(&group) {
-            None => reasons.push("the others could not restore every block without this member".to_owned()),
+            None => return Err(CommandError::Indispensable),
             Some(0) => reasons.push("the group's margin would fall below 1".to_owned()),
             Some(_) => {}
         }

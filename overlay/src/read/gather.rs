@@ -69,6 +69,7 @@ impl Asked {
 struct Gathering<'a> {
     code: &'a Code,
     bands: &'a [Band],
+    pace: Pace,
     offers: Vec<Offer>,
     have: Vec<BTreeMap<FragmentNo, Bytes>>,
     asked: BTreeMap<usize, Asked>,
@@ -102,14 +103,17 @@ impl Gathering<'_> {
             let plan = tries.into_iter().chain([(Tier::Offline, true)]).find_map(|(tier, with_overdue)| {
                 let expected = if with_overdue { expected.union(awaited(true)) } else { expected };
                 if self.sources(band, expected).is_some() {
-                    return Some((FragmentSet::new(), Vec::new()));
+                    return Some((FragmentSet::new(), Vec::new(), with_overdue));
                 }
                 let usable = |offer: &&Offer| offer.tier <= tier && (with_overdue || !is_overdue(offer.member));
                 let offers: Vec<_> = self.offers.iter().filter(usable).collect();
                 let available = offers.iter().fold(expected, |all, offer| all.union(offer.fragments));
-                Some((self.sources(band, available)?.difference(expected), offers))
+                Some((self.sources(band, available)?.difference(expected), offers, with_overdue))
             });
-            let (lacking, offers) = plan.unwrap_or_default();
+            let (mut lacking, offers, with_overdue) = plan.unwrap_or_default();
+            if self.pace == Pace::Patient {
+                lacking = self.unsure_first(lacking, with_overdue);
+            }
             for fragment in lacking.iter() {
                 let rank = |offer: &&&Offer| {
                     let asked = requests.get(&offer.member).map_or(&[][..], |asked| &asked.fragments);
@@ -124,6 +128,14 @@ impl Gathering<'_> {
             }
         }
         requests.into_values().collect()
+    }
+
+    /// Holds back what is sure to come until the rest has, so that trying for a segment out of reach moves no data.
+    fn unsure_first(&self, lacking: FragmentSet, counts_on_overdue: bool) -> FragmentSet {
+        let claimed = self.offers.iter().filter(|offer| offer.tier == Tier::Claimed);
+        let unsure = claimed.fold(lacking, |left, offer| left.difference(offer.fragments));
+        let is_open = |asked: &Asked| asked.tier > Tier::Claimed && (counts_on_overdue || !asked.overdue);
+        if unsure.is_empty() && !self.asked.values().any(is_open) { lacking } else { unsure }
     }
 
     fn take(&mut self, asked: &Asked, slices: Vec<Option<Bytes>>) {
@@ -160,7 +172,7 @@ impl Session {
     pub(super) async fn gather(&self, source: &mut Source, bands: Vec<Band>, pace: Pace) -> Option<Vec<Vec<Bytes>>> {
         let (timing, code, coding) = (self.timing(), source.code.clone(), (source.manifest.clone(), source.digest));
         let (offers, have) = (std::mem::take(&mut source.offers), vec![BTreeMap::new(); bands.len()]);
-        let mut gathering = Gathering { code: &code, bands: &bands, offers, have, asked: BTreeMap::new() };
+        let mut gathering = Gathering { code: &code, bands: &bands, pace, offers, have, asked: BTreeMap::new() };
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
         let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
         let mut goes_to_plan = false;
@@ -200,7 +212,8 @@ impl Session {
             let is_peer = asked.holder != self.me();
             match answer {
                 Answer::Slices(slices) => {
-                    goes_to_plan = !asked.overdue && slices.iter().all(Option::is_some);
+                    let held_others_back = pace == Pace::Patient && asked.tier > Tier::Claimed;
+                    goes_to_plan = !asked.overdue && !held_others_back && slices.iter().all(Option::is_some);
                     gathering.take(&asked, slices);
                 }
                 Answer::Wrong | Answer::Silent => {

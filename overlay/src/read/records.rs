@@ -44,7 +44,7 @@ impl Session {
             blocks.extent.kind == RecordKind::Block && blocks.extent.heights.overlap(own.heights) == Some(own.heights)
         };
         let in_chain = group.catalog().at(RecordKind::Block, own.heights.first());
-        let retracted = group.catalog().iter().filter(|blocks| segment.retracted && blocks.retracted);
+        let retracted = group.catalog().retracted().filter(|_| segment.retracted);
         let extents: Vec<_> = in_chain.into_iter().chain(retracted).filter(encloses).map(|it| it.extent).collect();
         for blocks in extents {
             let Some(headers) = self.find_headers(blocks, None).await else { continue };
@@ -67,7 +67,6 @@ impl Session {
             if let Some(headers) = self.headers_in(&segment, heights).await {
                 for coding in segment.codings() {
                     if let Some(records) = self.records_from(&segment, coding, heights, headers.clone()).await {
-                        self.base.board.count(Counter::RecordsRead, heights.count() as usize);
                         return records;
                     }
                 }
@@ -152,11 +151,9 @@ impl Session {
     ) -> Result<Vec<Arc<Segment>>, ReadError> {
         let group = self.group();
         let in_chain = group.catalog().at(kind, height);
-        let may_hold =
-            |it: &&Arc<Segment>| it.retracted && it.extent.kind == kind && it.extent.heights.contains(height);
-        let retracted = group.catalog().has_retracted().then(|| group.catalog().iter().filter(may_hold));
+        let may_hold = |it: &&Arc<Segment>| it.extent.kind == kind && it.extent.heights.contains(height);
         let (mut holding, mut has_no_headers) = (Vec::new(), false);
-        for segment in in_chain.into_iter().chain(retracted.into_iter().flatten()).collect::<Vec<_>>() {
+        for segment in in_chain.into_iter().chain(group.catalog().retracted().filter(may_hold)).collect::<Vec<_>>() {
             match self.hash_in(segment, height).await {
                 Some(archived) if archived == hash => holding.push(segment.clone()),
                 archived => has_no_headers |= archived.is_none() && !segment.retracted,
@@ -197,8 +194,7 @@ impl Session {
             Err(error) => error,
         };
         let (group, kind) = (self.group(), segment.extent.kind);
-        let overlaps = |it: &Arc<Segment>| it.retracted && it.extent.heights.overlap(heights).is_some();
-        if !group.catalog().iter().any(overlaps) {
+        if group.catalog().retracted().all(|it| it.extent.heights.overlap(heights).is_none()) {
             return Err(error);
         }
         let mut records = Vec::new();
@@ -268,7 +264,8 @@ impl Sidecar {
         kind: RecordKind,
         heights: Heights,
     ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
-        self.archive()?.records(kind, heights).await
+        let (records, base) = (self.archive()?.records(kind, heights).await?, self.base.clone());
+        Ok(records.inspect_ok(move |_| base.board.count(Counter::RecordsRead, 1)))
     }
 
     /// The height of an archived block.
@@ -299,7 +296,7 @@ impl Archive for Sidecar {
     }
 
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
-        self.archive()?.record(kind, height, hash).await
+        self.archive()?.record(kind, height, hash).await.inspect(|_| self.base.board.count(Counter::RecordsRead, 1))
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {

@@ -21,8 +21,6 @@ use crate::wire::{GroupRequest, Job, NodeSpan, Refusal, Reply};
 const MAX_IN_HAND: usize = 4;
 /// Seals that may wait for the log. Each is a draft on every member's disk.
 const MAX_UNLOGGED: usize = 32;
-/// Moved segments whose old fragments cannot be deleted yet. This bounds the spare disk that a reshape needs.
-const MAX_DOUBLED: usize = 4;
 
 #[derive(Clone)]
 struct Drafted {
@@ -153,29 +151,10 @@ impl Session {
         let new = in_hand.iter().filter(|drafted| !matches!(drafted.job, Job::Move(_)));
         let extents: Vec<Extent> = new.map(|drafted| drafted.manifest.extent).collect();
         let jobs = Prospect { group: &group, in_hand: &extents }.jobs(&suppliers);
-        if let Some(job) = jobs.into_iter().find(allowed).filter(|_| self.fork().is_none()) {
-            return Some(job);
-        }
-
-        let is_in_hand = |id| in_hand.iter().any(|drafted| drafted.manifest.id == id);
-        let mut unmoved: Vec<_> = group.in_former_layouts().filter(|segment| !is_in_hand(segment.id)).collect();
-        if unmoved.is_empty() || in_hand.len() + self.doubled_segments(&group) >= MAX_DOUBLED {
-            return None;
-        }
-        let mut census = self.online_census(&logged);
-        unmoved.retain(|segment| !census.is_write_off(segment));
-        // A reshape does not wait for retracted segments, so they go first.
-        unmoved.sort_by_key(|segment| !segment.retracted);
-        let mut movers: Vec<_> = peers.iter().map(|(id, _)| *id).filter(|&id| logged.is_voter(id)).collect();
-        movers.insert(self.base.random_below(movers.len() + 1), self.me());
-        unmoved.iter().flat_map(|segment| movers.iter().map(|&mover| (mover, Job::Move(segment.id)))).find(allowed)
-    }
-
-    /// Segments that have moved to the current layout, and whose new fragments are not safe yet.
-    pub(crate) fn doubled_segments(&self, group: &Group) -> usize {
-        let (mut margins, layout) = (self.recent_margins().by_tolerance(), group.current_shape().id());
-        let moved = group.catalog().iter().filter(|it| it.coding.layout == layout && !it.former.is_empty());
-        moved.filter(|segment| !margins.of(segment).suffice()).count()
+        jobs.into_iter().find(allowed).filter(|_| self.fork().is_none()).or_else(|| {
+            let in_hand: Vec<_> = in_hand.iter().map(|drafted| drafted.manifest.id).collect();
+            self.next_move(&group, &in_hand, allowed)
+        })
     }
 
     async fn order_draft(&self, supplier: MemberId, job: Job) -> Result<Drafted, PeerError> {

@@ -30,10 +30,7 @@ impl Tally {
 
 /// The lowest height that a node can supply: retracted segments stand in for what it has pruned of them.
 pub(super) fn reach(group: &Group, kind: RecordKind, first_block: Height) -> Height {
-    if !group.catalog().has_retracted() {
-        return first_block;
-    }
-    let retracted = group.catalog().iter().filter(|segment| segment.retracted && segment.extent.kind == kind);
+    let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == kind);
     let mut runs: Vec<_> = retracted.map(|segment| segment.extent.heights).collect();
     runs.sort();
     let below = first_block.previous().unwrap_or_default();

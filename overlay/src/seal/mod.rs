@@ -5,6 +5,7 @@ mod draft;
 mod duty;
 mod from_node;
 mod jobs;
+mod moves;
 mod split;
 mod workbench;
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use grouping::{Group, MemberId, SliceClaim};
 use tfr::{Body, Code, Digest, Encoded, FragmentNo, FragmentSet, Manifest, Position};
 
+use super::can_supply;
 use crate::read::Source;
 use crate::session::Session;
 use crate::store::{Fragment, proven_piece};
@@ -32,14 +33,13 @@ pub(super) type Crew = Vec<(MemberId, FragmentSet)>;
 impl Session {
     /// `None` unless the group splits encodings, and every member with a part is at hand with the blocks in its node.
     pub(super) fn crew(&self, group: &Group, manifest: &Manifest) -> Option<Crew> {
-        let (shape, heights) = (group.current_shape(), manifest.extent.heights);
+        let shape = group.current_shape();
         let own = shape.position(self.me()).filter(|_| group.policy().split_encoding)?;
         let seats = shape.layout().local_groups().into_iter().find(|seats| seats.contains(&own.seat))?;
         let able = self.able_voters(group);
         let has_blocks = |member| {
             let node = self.peers.get(member).node;
-            member == self.me()
-                || node.is_some_and(|it| it.first_block <= heights.first() && it.height >= heights.last())
+            member == self.me() || node.is_some_and(|it| can_supply(group, it.first_block, it.height, &manifest.extent))
         };
         let parts = seats.into_iter().map(|seat| (seat, shape.layout().encoding_part(seat)));
         let worker = |(seat, part)| {

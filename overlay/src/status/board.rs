@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use grouping::Timestamp;
 use parking_lot::Mutex;
@@ -53,6 +54,19 @@ struct Progress {
     began: Timestamp,
     done: u64,
     left: u64,
+    /// How often `done` has risen, and when it last did.
+    steps: u32,
+    last_step: Timestamp,
+}
+
+impl Progress {
+    /// `None` before the first step, and while it stands still.
+    fn seconds_left(&self, now: Timestamp) -> Option<u64> {
+        let usual_step = self.last_step.since(self.began).checked_div(self.steps)?;
+        let seconds_each = now.since(self.began).as_secs_f64() / self.done as f64;
+        let moves = now.since(self.last_step) <= (5 * usual_step).max(Duration::from_secs(30));
+        moves.then(|| (seconds_each * self.left as f64).ceil() as u64)
+    }
 }
 
 pub(crate) struct Board {
@@ -113,8 +127,12 @@ impl Board {
             chores.remove(&chore);
             return;
         }
-        let progress = chores.entry(chore).or_insert_with(|| Progress { began: self.host.wall_clock(), done: 0, left });
-        progress.done += progress.left.saturating_sub(left);
+        let now = self.host.wall_clock();
+        let progress = chores.entry(chore).or_insert(Progress { began: now, done: 0, left, steps: 0, last_step: now });
+        if left < progress.left {
+            progress.done += progress.left - left;
+            (progress.steps, progress.last_step) = (progress.steps.saturating_add(1), now);
+        }
         progress.left = left;
     }
 
@@ -138,15 +156,25 @@ impl Board {
         let now = self.host.wall_clock();
         let describe = |(chore, progress): (&Chore, &Progress)| {
             let (name, unit) = chore.name_and_unit();
-            let seconds_each = now.since(progress.began).as_secs_f64() / progress.done as f64;
             Activity {
                 name: name.to_owned(),
                 unit: unit.to_owned(),
                 done: progress.done,
                 total: progress.done + progress.left,
-                seconds_left: (progress.done > 0).then(|| (seconds_each * progress.left as f64).ceil() as u64),
+                seconds_left: progress.seconds_left(now),
             }
         };
         self.chores.lock().iter().map(describe).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_that_stands_still_promises_no_end() {
+        let progress = Progress { began: Timestamp(0), done: 4, left: 8, steps: 4, last_step: Timestamp(40_000) };
+        assert_eq!([40_000, 100_000].map(|now| progress.seconds_left(Timestamp(now))), [Some(80), None]);
     }
 }

@@ -131,6 +131,8 @@ pub struct GroupStatus {
     pub bans: Vec<Ban>,
     /// Changes that operators have asked for, and that wait for more of them.
     pub proposals: Vec<Proposal>,
+    /// Whether this member's operator has asked for a layout that has not taken effect.
+    pub asks_to_reshape: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -163,6 +165,8 @@ pub struct Ban {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Proposal {
+    /// What `gcblock group approve` takes.
+    pub id: String,
     pub what: String,
     pub backers: Vec<String>,
     pub needs: usize,
@@ -198,6 +202,7 @@ pub struct Counters {
     /// Slices and their proofs, fetched to store and fetched for readers.
     pub repair_fetched_bytes: u64,
     pub read_fetched_bytes: u64,
+    /// For readers, and not for the sidecar's own checks.
     pub records_read: u64,
     pub reads_failed: u64,
     pub audits_passed: u64,

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use grouping::{Group, LogHeight, Member, MemberId, Resolution, Segment, Standing};
+use grouping::{Group, LogHeight, Member, MemberId, Segment, Standing};
 use tfr::{Height, RecordKind};
 
 use super::verdict::verdict;
-use super::{ArchiveStatus, Ban, GroupStatus, MemberStatus, NodeStatus, Proposal, Status, Stretch};
+use super::{ArchiveStatus, Ban, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
 use crate::Sidecar;
 use crate::session::Session;
 
@@ -16,9 +16,10 @@ impl Sidecar {
         let node = self.node_status();
         let (mut archive, mut group, mut warnings) = (ArchiveStatus::default(), None, base.board.warnings());
         if let Some(session) = &session {
-            let agreed = session.group();
+            // A wish is forgotten after the log has granted it, so it is looked at first.
+            let (asks_to_reshape, agreed) = (session.wishes().reshape.is_some(), session.group());
             archive = session.archive_status(&agreed, Height(node.prune_height.unwrap_or(0)));
-            group = Some(session.group_status(&agreed));
+            group = Some(session.group_status(&agreed, asks_to_reshape));
             warnings.extend(session.group_warnings(&agreed));
         }
         archive.stored_bytes = base.store.packs.stored_bytes();
@@ -97,7 +98,7 @@ impl Session {
         archive
     }
 
-    fn group_status(&self, group: &Group) -> GroupStatus {
+    fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {
         let (shape, now) = (group.current_shape(), self.base.now().wall);
         let listed = |wanted: fn(Standing) -> bool| {
             let members = group.members().filter(|(_, member)| wanted(member.standing));
@@ -133,6 +134,7 @@ impl Session {
             blacklist: group.blacklist(now).map(|(id, _)| id.to_string()).collect(),
             bans: group.blacklist(now).filter_map(ban).collect(),
             proposals: self.proposals(group),
+            asks_to_reshape,
         }
     }
 
@@ -156,25 +158,6 @@ impl Session {
             domain: member.profile.domain.as_deref().map(crate::wire::plain),
             addresses: self.addresses_of(id).iter().map(|address| crate::wire::plain(address)).collect(),
         }
-    }
-
-    fn proposals(&self, group: &Group) -> Vec<Proposal> {
-        let for_operators =
-            |resolution: &Resolution| matches!(resolution, Resolution::Reshape { .. } | Resolution::SetPolicy { .. });
-        let describe = |(resolution, backers): (Resolution, Vec<grouping::Backing>)| Proposal {
-            what: match resolution {
-                Resolution::Reshape { layout, .. } => format!(
-                    "reshape --seats {} --tolerate {} --scheme {}",
-                    layout.seats(),
-                    layout.tolerance(),
-                    layout.scheme()
-                ),
-                _ => "change the group's settings".to_owned(),
-            },
-            backers: backers.iter().map(|backing| backing.member.to_string()).collect(),
-            needs: group.quorum().agreement(),
-        };
-        self.endorsements(group, for_operators).into_iter().map(describe).collect()
     }
 
     fn group_warnings(&self, group: &Group) -> Vec<String> {

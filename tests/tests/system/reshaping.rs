@@ -14,12 +14,14 @@ use crate::schemes::{FEW_SEGMENTS, number, packs, pruned_group, warns};
 #[track_caller]
 pub(crate) fn wait_until_settled(site: &Site, layout: u64) {
     for member in site.running() {
-        member.wait_until(|status| {
+        eventually(|| {
+            let (status, files) = (member.try_status()?, packs(member.datadir()));
             let archive = &status["archive"];
-            status["group"]["layout"] == layout
+            let is_settled = status["group"]["layout"] == layout
                 && archive["segments_to_move"] == 0
                 && archive["segments_to_repair"] == 0
-                && archive["segments"] == packs(member.datadir()).len()
+                && archive["segments"] == files.len();
+            if is_settled { Ok(()) } else { Err(format!("{status:#}\n{files:#?}")) }
         });
     }
 }
@@ -157,8 +159,11 @@ fn long_run_a_reshape_that_has_lost_a_member_keeps_the_old_fragments_says_why_an
     let (founder, to_three) = (&site.members[0], ["group", "reshape", "--seats", "3", "--scheme", "tfr"]);
     assert!(site.members[1].refusal(&to_three).contains("only the founder"));
 
+    founder.wait_until(|status| status["group"]["members"][3]["online"] == false);
+    assert!(founder.run(&["group", "reshape", "--scheme", "rs", "--dry-run"]).contains("may pause"));
     founder.run(&["group", "reshape", "--seats", "4", "--tolerate", "3", "--scheme", "rs", "--detach"]);
-    site.members[1].wait_until(|it| it["archive"]["segments_to_move"] == 4 && warns(it, "Reshaping waits"));
+    let missed = format!("or are evicted: {:.8}.", site.members[3].id());
+    site.members[1].wait_until(|it| it["archive"]["segments_to_move"] == 4 && warns(it, &missed));
     assert_eq!(packs(site.members[1].datadir()).len(), 8 + 4);
     assert!(founder.refusal(&to_three).contains("4 segments have yet to move"));
 
@@ -176,17 +181,94 @@ fn long_run_a_group_follows_its_size_by_itself() {
     let mut site = pruned_group(4, &["--scheme", "lea", "--auto-reshape", "--grace", "15s"]);
     (0..2).for_each(|_| _ = site.add_pruned(&[]));
     wait_until_settled(&site, 1);
-    assert_eq!(site.members[5].status()["group"]["seats"], 6);
+    let newcomer = site.members[5].status();
+    assert_eq!(newcomer["group"]["seats"], 6);
+    assert_eq!(newcomer["counters"]["records_read"], 0, "its own checks must not draw copies towards it");
 
     for gone in [5, 0] {
         site.members[gone].kill();
         wait_for_voters(&site);
+        // The layout survives one loss at a time: the others must first adopt the vacant seat's fragments.
+        site.wait_for_margin(1);
     }
     wait_until_settled(&site, 2);
     let group = &site.members[1].status()["group"];
     assert!(group["seats"] == 4 && group["scheme"] == "lea" && group["vacant_seats"] == 0);
     site.members[2].kill();
     site.assert_restores(&site.members[1], 0..=499);
+}
+
+#[test]
+#[ignore = "needs minutes"]
+fn long_run_a_reshape_moves_what_is_within_reach_and_the_rest_when_an_evicted_holder_returns() {
+    let mut site = pruned_group(7, &["--scheme", "rs", "--tolerate", "1", "--auto-reshape", "--grace", "15s"]);
+    site.members[5..].iter_mut().for_each(|member| member.kill());
+    // The nodes have pruned below 222, so nobody can produce the four lowest segments.
+    for member in site.running() {
+        member.wait_until(|status| {
+            let archive = &status["archive"];
+            archive["segments_to_move"] == 4 && archive["unavailable_segments"] == 4 && warns(status, "out of reach")
+        });
+    }
+    let counter = |status: &Value, name| number(&status["counters"][name]);
+    let before = site.members[0].status();
+    let after = site.members[0].wait_until(|it| counter(it, "audits_passed") > counter(&before, "audits_passed") + 20);
+    assert_eq!(counter(&after, "repair_fetched_bytes"), counter(&before, "repair_fetched_bytes"));
+
+    site.members[6].restart();
+    wait_until_settled(&site, 1);
+    site.members[0].kill();
+    site.assert_restores(&site.members[1], 0..=499);
+}
+
+#[test]
+fn operators_approve_exactly_what_another_has_proposed_and_a_withdrawal_ends_the_wait() {
+    let site = Site::group(4, &["--authority", "quorum", "--scheme", "bft", "--copies", "1", "--depth", "600"]);
+    let proposal = |member: &Member| {
+        member.wait_until(|status| status["group"]["proposals"][0].is_object())["group"]["proposals"][0].clone()
+    };
+    let approve = |what: &str| {
+        for member in &site.members[1..3] {
+            let proposal = proposal(member);
+            assert_eq!(proposal["what"], what);
+            member.run(&["group", "approve", proposal["id"].as_str().unwrap()]);
+        }
+    };
+    wait_for_voters(&site);
+    let (founder, other) = (&site.members[0].sidecar, &site.members[3]);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| founder.refusal(&["group", "reshape", "--scheme", "rs"]));
+        proposal(other);
+        founder.run(&["group", "withdraw"]);
+        assert!(waiting.join().unwrap().contains("withdrawn"));
+    });
+    site.running().for_each(|member| _ = member.wait_until(|status| status["group"]["proposals"][0].is_null()));
+    assert!(other.refusal(&["group", "approve", "0123"]).contains("lists the proposals"));
+
+    // The copies are kept from the present layout: with the default of 2, the share would be 200%.
+    founder.run(&["group", "reshape", "--seats", "3", "--detach"]);
+    approve("reshape to bft with 3 seats, surviving any 2, at a share of 100.0%");
+    site.running().for_each(|member| _ = member.wait_until(|status| status["group"]["seats"] == 3));
+    founder.run(&["group", "set", "--grace", "90min", "--auto-reshape"]);
+    approve("set --grace=1h30m --auto-reshape=true");
+    other.wait_until(|status| status["group"]["policy_revision"] == 1);
+}
+
+#[test]
+fn a_draft_that_a_reshape_has_overtaken_is_deleted() {
+    let mut site = pruned_group(4, &[]);
+    // Only one node has these blocks, so too few can check them for a seal.
+    site.members[0].node.set_chain(site.chain.extended(125));
+    eventually(|| match packs(site.members[1].datadir()) {
+        files if files.len() > 8 => Ok(()),
+        files => Err(format!("no draft is among {files:#?}")),
+    });
+    site.members[0].run(&["group", "reshape", "--seats", "4", "--scheme", "rs", "--detach"]);
+    site.members[1].wait_until(|status| status["group"]["layout"] == 1);
+    site.mine(125);
+    site.wait_for_pruning(624);
+    wait_until_settled(&site, 1);
+    site.assert_restores(&site.members[1], 0..=624);
 }
 
 #[test]

@@ -2,9 +2,10 @@
 
 mod round_trips;
 
+use anyhow::Context as _;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser as _};
-use tfr::{PlanRequest, Scheme};
+use tfr::{Layout, PlanRequest, Scheme};
 
 use self::round_trips::RoundTripArgs;
 
@@ -14,10 +15,10 @@ const SCHEME_OPTIONS: &str = "Scheme options";
 #[derive(Args, Clone, Debug)]
 pub(crate) struct LayoutArgs {
     /// How many members share one copy of the archive; further members repeat the seats
-    #[arg(long, value_name = "N")]
-    seats: u16,
+    #[arg(long, value_name = "N", required = true)]
+    seats: Option<u16>,
 
-    /// How many seats may be lost at once [default: (N - 1) / 3, at least 1]
+    /// How many seats may be lost at once; under bft, be faulty, and twice as many lost [default: (N - 1) / 3, at least 1]
     #[arg(long, value_name = "F")]
     tolerate: Option<u16>,
 
@@ -33,11 +34,11 @@ pub(crate) struct LayoutArgs {
     #[arg(long, short = 'r', value_name = "R", help_heading = SCHEME_OPTIONS)]
     parity: Option<u16>,
 
-    /// tfr: the fragments on each seat; lea: the most on one seat [default: 3]
+    /// tfr, with -k and -r: the fragments on each seat; lea: the most on one seat [default: 3]
     #[arg(long, short = 'd', value_name = "D", help_heading = SCHEME_OPTIONS)]
     per_seat: Option<u16>,
 
-    /// tfr, bft: the seats that hold each fragment [default: 2]
+    /// bft, and tfr with -k and -r: the seats that hold each fragment [default: 2]
     #[arg(long, visible_alias = "rho", value_name = "C", help_heading = SCHEME_OPTIONS)]
     copies: Option<u16>,
 
@@ -58,8 +59,8 @@ pub(crate) struct LayoutArgs {
     storage_weight: Option<u16>,
 
     /// lea: how much each seat reads, in any unit [default: all alike]
-    #[arg(long, value_name = "A,B,...", value_delimiter = ',', help_heading = SCHEME_OPTIONS)]
-    read_rates: Vec<u32>,
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', value_parser = rate, help_heading = SCHEME_OPTIONS)]
+    read_rates: Vec<f64>,
 
     #[command(flatten)]
     round_trips: RoundTripArgs,
@@ -69,29 +70,60 @@ fn schemes() -> impl clap::builder::TypedValueParser<Value = Scheme> {
     PossibleValuesParser::new(Scheme::ALL.iter().map(Scheme::to_string)).try_map(|name| name.parse::<Scheme>())
 }
 
+fn rate(text: &str) -> Result<f64, &'static str> {
+    text.trim().parse().ok().filter(|rate: &f64| rate.is_finite() && *rate >= 0.0).ok_or("write a number, 0 or more")
+}
+
+/// Only their ratios matter, and the planner takes whole numbers.
+fn whole_rates(rates: &[f64]) -> Vec<u32> {
+    let most = rates.iter().copied().fold(0.0, f64::max);
+    rates.iter().map(|rate| (rate / most * 1e6).round() as u32).collect()
+}
+
 impl LayoutArgs {
     pub(crate) fn request(&self) -> anyhow::Result<PlanRequest> {
-        self.request_or(Scheme::default())
+        let seats = self.seats.context("--seats is needed")?;
+        self.applied_to(PlanRequest::new(self.scheme.unwrap_or_default(), seats, None))
     }
 
-    /// The request, under `scheme` unless the flags name one.
-    pub(crate) fn request_or(&self, scheme: Scheme) -> anyhow::Result<PlanRequest> {
-        let (rates, seats) = (&self.read_rates, usize::from(self.seats));
-        anyhow::ensure!(
-            rates.is_empty() || (rates.len() == seats && rates.iter().any(|&rate| rate > 0)),
-            "--read-rates needs one number for each of the {seats} seats, and not all zero"
-        );
-        let mut request = PlanRequest::new(self.scheme.unwrap_or(scheme), self.seats, self.tolerate);
+    /// The request that keeps what the group chose for `present`, where the flags are silent.
+    pub(crate) fn request_after(&self, present: &Layout) -> anyhow::Result<PlanRequest> {
+        let (scheme, seats) = (self.scheme.unwrap_or(present.scheme()), self.seats.unwrap_or(present.seats()));
+        self.applied_to(PlanRequest::like(present, scheme, seats))
+    }
+
+    /// Whether the flags say nothing but what `present` has.
+    pub(crate) fn leaves_as_it_is(&self, present: &Layout) -> bool {
+        let bare = PlanRequest::new(present.scheme(), present.seats(), None);
+        self.scheme.is_none_or(|scheme| scheme == bare.scheme)
+            && self.seats.is_none_or(|seats| seats == bare.seats)
+            && self.with_options(bare.clone()) == bare
+    }
+
+    fn with_options(&self, mut request: PlanRequest) -> PlanRequest {
+        // Each of these settles the tolerance by itself.
+        let kept_tolerance = request.tolerate.filter(|_| self.fault_factor.or(self.data_fragments).is_none());
+        request.tolerate = self.tolerate.or(kept_tolerance);
         request.data_fragments = self.data_fragments;
         request.parity = self.parity;
-        request.per_seat = self.per_seat;
-        request.copies = self.copies;
-        request.spare_rows = self.spare_rows;
+        request.per_seat = self.per_seat.or(request.per_seat);
+        request.copies = self.copies.or(request.copies);
+        request.spare_rows = self.spare_rows.or(request.spare_rows);
         request.fault_factor = self.fault_factor;
-        request.locality = self.locality;
+        request.locality = self.locality.or(request.locality);
         request.storage_weight = self.storage_weight;
-        request.read_rates.clone_from(rates);
-        request.round_trips_us = self.round_trips.between(self.seats)?;
+        request
+    }
+
+    fn applied_to(&self, request: PlanRequest) -> anyhow::Result<PlanRequest> {
+        let (rates, seats) = (&self.read_rates, request.seats);
+        anyhow::ensure!(
+            rates.is_empty() || (rates.len() == usize::from(seats) && rates.iter().any(|&rate| rate > 0.0)),
+            "--read-rates needs one number for each of the {seats} seats, and not all zero"
+        );
+        let mut request = self.with_options(request);
+        request.read_rates = whole_rates(rates);
+        request.round_trips_us = self.round_trips.between(seats)?;
         Ok(request)
     }
 }

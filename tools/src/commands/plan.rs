@@ -16,6 +16,10 @@ const MAINNET_BYTES: f64 = 800e9;
 /// What compression leaves of them, from the sample in docs/benchmarks.md.
 const PACKED_PART: f64 = 0.73;
 
+/// A risk of this much, at the given uptime, is worth a caution.
+const HIGH_RISK: f64 = 0.05;
+pub(crate) const NO_SAVING: &str = "That saves nothing: a member would store as much as the whole archive, or more.";
+
 /// About what `part` of mainnet's archive takes on disk.
 pub(crate) fn mainnet_bytes(part: f64) -> u64 {
     (part * MAINNET_BYTES * PACKED_PART).round() as u64
@@ -93,6 +97,7 @@ struct Comparison {
     refused: Vec<Refusal>,
     recommended: Scheme,
     reason: &'static str,
+    caution: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -149,19 +154,20 @@ fn price(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Price> {
 }
 
 fn seating(args: &PlanArgs, layout: &Layout) -> anyhow::Result<Vec<Place>> {
-    let names: Vec<&str> = args.domains.iter().map(|name| name.trim()).collect();
+    // As `run --domain` takes them.
+    let names: Vec<String> = args.domains.iter().map(|name| name.trim().to_lowercase()).collect();
     if names.is_empty() {
         return Ok(Vec::new());
     }
     let (least, most) = (usize::from(layout.seats()), 4 * usize::from(tfr::MAX_SEATS));
     anyhow::ensure!(
-        (least..=most).contains(&names.len()) && !names.contains(&""),
+        (least..=most).contains(&names.len()) && !names.iter().any(String::is_empty),
         "--domains needs a name for each member: at least {least}, to fill the seats, and at most {most}"
     );
-    let number = |name: &&str| names.iter().take_while(|other| *other != name).count() as u32;
+    let number = |name: &String| names.iter().take_while(|other| *other != name).count() as u32;
     let applicants: Vec<_> = names.iter().map(|name| Applicant::new(number(name), 0)).collect();
     let positions = layout.seating(&applicants, args.domain_losses)?;
-    Ok(names.iter().zip(positions).map(|(&name, position)| Place { domain: name.to_owned(), position }).collect())
+    Ok(names.iter().zip(positions).map(|(name, position)| Place { domain: name.clone(), position }).collect())
 }
 
 fn compare(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Comparison> {
@@ -174,7 +180,8 @@ fn compare(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Comparison>
     }
     let (recommended, reason) = recommend(&schemes)
         .with_context(|| format!("no scheme can do this; under {}, {}", refused[0].scheme, refused[0].reason))?;
-    Ok(Comparison { schemes, refused, recommended, reason })
+    let caution = schemes.iter().find(|price| price.scheme == recommended).and_then(Price::caution);
+    Ok(Comparison { schemes, refused, recommended, reason, caution })
 }
 
 fn recommend(prices: &[Price]) -> Option<(Scheme, &'static str)> {
@@ -194,6 +201,11 @@ fn percent(part: f64) -> String {
     format!("{:.1}%", part * 100.0)
 }
 
+/// With as many digits as it was given.
+fn uptime(part: f64) -> String {
+    format!("{}%", format!("{:.6}", part * 100.0).trim_end_matches('0').trim_end_matches('.'))
+}
+
 fn size(bytes: u64) -> String {
     ByteSize(bytes).display().si().to_string()
 }
@@ -210,6 +222,18 @@ fn log_tolerance(losses: u16) -> String {
 }
 
 impl Price {
+    fn caution(&self) -> Option<String> {
+        match self {
+            Self { share: 1.0.., .. } => Some(NO_SAVING.to_owned()),
+            Self { loss_probability: HIGH_RISK.., .. } => Some(format!(
+                "At {} uptime, some block would be out of reach {} of the time. Raise --tolerate.",
+                uptime(self.uptime),
+                percent(self.loss_probability)
+            )),
+            _ => None,
+        }
+    }
+
     fn describe(&self, out: &mut String, with_table: bool) -> fmt::Result {
         let Self { scheme, k, fragments, tolerates, repair_members, .. } = self;
         writeln!(out, "Layout    {scheme} on {} seats: {fragments} fragments, {k} of them data", self.seats.len())?;
@@ -229,7 +253,7 @@ impl Price {
         )?;
         let [chance, most] = [self.loss_probability, self.loss_probability_at_most].map(|odds| format!("{odds:.1e}"));
         let chance = if chance == most { chance } else { format!("about {chance} (at most {most})") };
-        writeln!(out, "Risk      {chance} that some block is out of reach, at {} uptime", percent(self.uptime))?;
+        writeln!(out, "Risk      {chance} that some block is out of reach, at {} uptime", uptime(self.uptime))?;
         if let Some((mean, slowest)) = self.read_mean_ms.zip(self.read_slowest_ms) {
             writeln!(out, "Reads     {mean:.0} ms to an average fragment, {slowest:.0} ms to the furthest")?;
         }
@@ -243,7 +267,7 @@ impl Price {
         for (seat, held) in self.seats.iter().enumerate().filter(|_| with_table) {
             writeln!(out, "Seat {seat:<4} {}", list(held))?;
         }
-        Ok(())
+        self.caution().map_or(Ok(()), |caution| writeln!(out, "\n{caution}"))
     }
 }
 
@@ -272,9 +296,10 @@ impl Comparison {
             writeln!(out, "{scheme:<6}  not possible: {reason}")?;
         }
         writeln!(out, "\nShare is the fullest seat's. Repair is the traffic to refill a seat, from so many members.")?;
-        writeln!(out, "Risk is the chance that some block is out of reach, at {} uptime.", percent(first.uptime))?;
+        writeln!(out, "Risk is the chance that some block is out of reach, at {} uptime.", uptime(first.uptime))?;
         writeln!(out, "The group's log {}.", log_tolerance(first.log_tolerates))?;
-        writeln!(out, "\nRecommended: {}, because {}.", self.recommended, self.reason)
+        writeln!(out, "\nRecommended: {}, because {}.", self.recommended, self.reason)?;
+        self.caution.iter().try_for_each(|caution| writeln!(out, "{caution}"))
     }
 }
 
@@ -319,6 +344,23 @@ mod tests {
         let trip = |a: u32, b: u32| if a / 8 == b / 8 { 5_000 } else { 150_000 };
         request.round_trips_us = (0..16).map(|a| (0..16).map(|b| trip(a, b)).collect()).collect();
         assert_eq!(compare(&args, &request).unwrap().recommended, Scheme::Lea);
+    }
+
+    #[test]
+    fn a_high_risk_and_a_share_that_saves_nothing_get_a_caution() {
+        let (args, request) = parse("plan --seats 7 --compare --uptime 50.25%");
+        assert!(compare(&args, &request).unwrap().caution.unwrap().starts_with("At 50.25% uptime"));
+        let (args, request) = parse("plan --seats 3 --scheme bft");
+        assert_eq!(price(&args, &request).unwrap().caution().as_deref(), Some(NO_SAVING));
+        let (args, request) = parse("plan --seats 7 --compare");
+        assert_eq!(compare(&args, &request).unwrap().caution, None);
+    }
+
+    #[test]
+    fn domains_differ_as_they_do_in_a_live_group_and_rates_need_not_be_whole() {
+        let (args, request) = parse("plan --seats 4 --domains Home,home,HOME,home --read-rates 0.5,1,1,0");
+        assert!(price(&args, &request).is_err());
+        assert_eq!(request.read_rates, [500_000, 1_000_000, 1_000_000, 0]);
     }
 
     #[test]

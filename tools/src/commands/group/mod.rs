@@ -1,5 +1,6 @@
 //! `gcblock group`.
 
+mod deciding;
 mod entering;
 mod leaving;
 mod members;
@@ -29,7 +30,9 @@ pub(crate) enum GroupCommand {
     /// Change the seats, the tolerance or the scheme, without downtime
     Reshape(reshaping::ReshapeArgs),
     /// Change the group's settings; with no flags, show them
-    Set(reshaping::SetArgs),
+    Set(deciding::SetArgs),
+    /// Give your word for a reshape or a change of settings that another operator has proposed
+    Approve(deciding::ApproveArgs),
     /// Take back a reshape or a change of settings that still waits for other operators
     Withdraw,
     /// Hand this member's fragments over, and leave
@@ -46,8 +49,9 @@ pub(crate) async fn run(command: GroupCommand, datadir: &Path, json: bool) -> an
         GroupCommand::Join(args) => entering::join(args, client, json).await,
         GroupCommand::Members => members::list(client, json).await,
         GroupCommand::Reshape(args) => reshaping::reshape(args, client, json).await,
-        GroupCommand::Set(args) => reshaping::set(args, client, json).await,
-        GroupCommand::Withdraw => reshaping::withdraw(client, json).await,
+        GroupCommand::Set(args) => deciding::set(args, client, json).await,
+        GroupCommand::Approve(args) => deciding::approve(args, client, json).await,
+        GroupCommand::Withdraw => deciding::withdraw(client, json).await,
         GroupCommand::Leave(args) => leaving::leave(args, client, json).await,
         GroupCommand::Recover(args) => leaving::recover(args, client, json).await,
     }

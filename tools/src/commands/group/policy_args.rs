@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
 use grouping::{Authority, Policy};
-use humantime::{format_duration, parse_duration};
+use humantime::parse_duration;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Decider {
@@ -126,32 +126,4 @@ impl PolicyArgs {
         policy.check()?;
         Ok(policy)
     }
-}
-
-/// Each flag, and its value in `policy`.
-pub(super) fn flags_of(policy: &Policy) -> Vec<(&'static str, String)> {
-    let (time, size) = (|it| format_duration(it).to_string(), |bytes| ByteSize(bytes).display().iec().to_string());
-    let mut flags = vec![
-        ("depth", policy.depth.to_string()),
-        ("segment-blocks", policy.segment_blocks.to_string()),
-        ("segment-size", size(policy.segment_bytes)),
-        ("heartbeat", time(policy.heartbeat)),
-        ("grace", time(policy.grace)),
-        ("term", time(policy.term)),
-        ("audit-every", time(policy.audit_every)),
-        ("ban-term", time(policy.ban_term)),
-        ("authority", if policy.authority == Authority::Founder { "founder" } else { "quorum" }.to_owned()),
-        ("auto-reshape", policy.auto_reshape.to_string()),
-        ("lose-domains", policy.lose_domains.to_string()),
-        ("split-encoding", policy.split_encoding.to_string()),
-        ("max-members", policy.max_members.to_string()),
-        ("file-quota", size(policy.file_quota)),
-        ("open", policy.open.is_some().to_string()),
-    ];
-    if let Some(open) = policy.open {
-        flags.push(("max-round-trip", time(open.max_round_trip)));
-        flags.push(("per-subnet", open.per_subnet.to_string()));
-        flags.push(("admit-every", time(open.admit_every)));
-    }
-    flags
 }

@@ -1,20 +1,25 @@
-//! `gcblock group reshape`, `set` and `withdraw`.
+//! `gcblock group reshape`.
 
 use anyhow::{Context as _, ensure};
 use clap::Args;
+use overlay::status::GroupStatus;
 use overlay::{CommandError, ReshapeCost};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 use tfr::{PlanRequest, Scheme};
 
 use super::group_of;
-use super::policy_args::{PolicyArgs, flags_of};
 use crate::client::Client;
 use crate::commands::layout_args::LayoutArgs;
-use crate::control::{Call, Report, Setup};
+use crate::commands::plan::NO_SAVING;
+use crate::control::{Call, Report};
 use crate::output::{self, size};
 
 #[derive(Args)]
-#[command(mut_arg("scheme", |scheme| scheme.help("How fragments are made and placed [default: as now]")))]
+#[command(
+    mut_arg("seats", |it| it.required(false).help("How many members share one copy of the archive [default: as now]")),
+    mut_arg("tolerate", |it| it.help("How many seats may be lost at once; under bft, be faulty [default: as chosen before]")),
+    mut_arg("scheme", |it| it.help("How fragments are made and placed [default: as now, with its options]"))
+)]
 pub(crate) struct ReshapeArgs {
     /// Show the cost, and change nothing
     #[arg(long)]
@@ -28,21 +33,24 @@ pub(crate) struct ReshapeArgs {
     layout: LayoutArgs,
 }
 
-#[derive(Args)]
-pub(crate) struct SetArgs {
-    #[command(flatten)]
-    policy: PolicyArgs,
-}
-
 pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     let before = group_of(&client.report().await?)?.clone();
-    let request = args.layout.request_or(before.scheme.parse()?)?;
+    let present = client.setup.layout.as_ref().context(CommandError::NoGroup)?;
+    let request = args.layout.request_after(present)?;
+    // An explicit tfr code cannot be planned again from what it shows, so seating members anew takes it as it is.
+    let is_unchanged = request.scheme == Scheme::Tfr && args.layout.leaves_as_it_is(present);
     let had_round_trips = !request.round_trips_us.is_empty();
     let request: PlanRequest = client.call(&Call::Measure { request }).await?;
-    let layout = tfr::plan(&request)?;
+    let layout = if is_unchanged { present.clone() } else { tfr::plan(&request)? };
     let (scheme, seats, tolerates) = (layout.scheme().to_string(), layout.seats(), layout.tolerance());
     let cost: ReshapeCost = client.call(&Call::ReshapeCost { layout: layout.clone() }).await?;
-    let mut priced = format!("To {scheme} with {seats} seats, surviving any {tolerates}:\n{}", describe(&cost));
+    let mut priced = format!(
+        "To {scheme} with {seats} seats, surviving any {tolerates} (now {} with {}, surviving any {}):\n{}",
+        before.scheme,
+        before.seats,
+        before.tolerates,
+        describe(&cost, &before)
+    );
     let measured = (!had_round_trips && !request.round_trips_us.is_empty()).then(|| {
         priced.push_str("\nCopies are placed by the round trips that the members have measured.");
         json!({ "round_trips_us": request.round_trips_us, "read_rates": request.read_rates })
@@ -58,7 +66,7 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
     eprintln!("{priced}");
     client.call::<()>(&Call::Reshape { layout }).await?;
     if cost.operators_needed > 1 {
-        eprintln!("It begins once {} operators have run this same command.", cost.operators_needed);
+        eprintln!("It begins once {} operators agree; `gcblock status` tells them how.", cost.operators_needed);
     }
     if args.detach {
         return output::report(json, &outcome(tolerates, false), || "`gcblock status` shows how it goes.".to_owned());
@@ -71,6 +79,7 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
         }
         let group = group_of(report)?;
         let (has_begun, archive) = (group.layout > before.layout, &report.status.archive);
+        ensure!(has_begun || group.asks_to_reshape, "the request was withdrawn, and the layout stays as it is");
         // Another operator's measurements may give a table that proves another tolerance.
         let is_ours = (&group.scheme, group.seats) == (&scheme, seats)
             && (group.tolerates == tolerates || request.scheme == Scheme::Lea);
@@ -83,43 +92,24 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
     })
 }
 
-fn describe(cost: &ReshapeCost) -> String {
+/// The cost, and what the operator should know before paying it.
+pub(super) fn describe(cost: &ReshapeCost, group: &GroupStatus) -> String {
     let (before, after) = (size(cost.disk_bytes_before), size(cost.disk_bytes_after));
     let rows = [
         ("  Share", format!("{:.1}% now, {:.1}% after", cost.share_before * 100.0, cost.share_after * 100.0)),
         ("  Disk", format!("{before} a member now, {after} after, {} at the peak", size(cost.peak_disk_bytes))),
         ("  Traffic", format!("up to {} in all, for {} segments", size(cost.traffic_bytes), cost.segments)),
     ];
-    output::table(rows.map(|(name, text)| [name.to_owned(), text])).trim_end().to_owned()
-}
-
-pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::Result<()> {
-    let mut policy = client.setup.policy.clone().context(CommandError::NoGroup)?;
-    let wished = args.policy.applied_to(policy.clone())?;
-    if wished != policy {
-        let before = client.report().await?;
-        let (revision, me) = (group_of(&before)?.policy_revision, &before.status.id);
-        let needs: usize = client.call(&Call::SetPolicy { policy: wished }).await?;
-        let is_settled = |report: &Report| {
-            let group = group_of(report)?;
-            ensure!(!group.stalled, "too few voters are online; the change takes effect when they are back");
-            let waits = group.proposals.iter().any(|it| it.backers.contains(me) && it.backers.len() < needs);
-            Ok((group.policy_revision > revision || waits).then_some(group.policy_revision > revision))
-        };
-        if !client.watch(&[], is_settled).await? {
-            eprintln!("It takes effect once {needs} operators have run this same command. Until then:");
-        }
-        policy = client.call::<Setup>(&Call::Setup).await?.policy.unwrap_or(policy);
+    let mut text = output::table(rows.map(|(name, text)| [name.to_owned(), text])).trim_end().to_owned();
+    if cost.share_after >= 1.0 {
+        text.push_str(&format!("\n{NO_SAVING}"));
     }
-    let flags = flags_of(&policy);
-    let object: Map<_, _> =
-        flags.iter().map(|(name, value)| ((*name).to_owned(), Value::from(value.as_str()))).collect();
-    output::report(json, &object, || {
-        output::table(flags.iter().map(|(name, value)| [(*name).to_owned(), value.clone()]))
-    })
-}
-
-pub(super) async fn withdraw(client: &Client, json: bool) -> anyhow::Result<()> {
-    client.call::<()>(&Call::Withdraw).await?;
-    output::report(json, &json!({}), || "This member asks for no change now.".to_owned())
+    let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| format!("{:.8}", it.id)).collect();
+    if !offline.is_empty() {
+        text.push_str(&format!(
+            "\nOffline: {}. The reshape may pause after a few segments, until they are back or evicted.",
+            offline.join(", ")
+        ));
+    }
+    text
 }

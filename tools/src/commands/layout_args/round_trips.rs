@@ -38,7 +38,12 @@ impl RoundTripArgs {
         // The planner refuses so many seats, in better words than we could.
         let Some(path) = self.round_trips.as_ref().filter(|_| seats <= tfr::MAX_SEATS) else { return Ok(Vec::new()) };
         let trips = self.read(path).and_then(|matrix| among_first(&matrix, seats.into(), *self.round_trip_unit));
-        trips.with_context(|| format!("cannot take round trips from {}", path.display()))
+        let trips = trips.with_context(|| format!("cannot take round trips from {}", path.display()))?;
+        let under_1_ms = trips.iter().flatten().filter(|&&micros| (1..1000).contains(&micros)).count();
+        if 2 * under_1_ms > trips.len() * trips.len().saturating_sub(1) {
+            eprintln!("Most of these round trips are under 1 ms. If the file is in seconds, add --round-trip-unit 1s.");
+        }
+        Ok(trips)
     }
 
     fn read(&self, path: &Path) -> anyhow::Result<Matrix> {
