@@ -132,7 +132,7 @@ pub struct File {
     pub keys: BTreeMap<MemberId, WrappedKey>,
     /// Counted reads that have not ended, and when each lapses.
     pub grants: BTreeMap<MemberId, Timestamp>,
-    /// Members that were full or failed an audit. They are the last choice for its fragments.
+    /// Members that were full or failed an audit. They are the last choice for its fragments, until its rules change.
     pub avoided: BTreeSet<MemberId>,
 }
 
@@ -154,6 +154,17 @@ impl File {
     /// Whether `member` may fetch fragments without a token. The owner can grant itself any number, so it always may.
     pub fn is_open_to(&self, group: &Group, member: MemberId) -> bool {
         self.admits(group, member) && (member == self.owner || self.rules.tokens.is_none())
+    }
+
+    /// Whether `member` may read it, and its owner has no seat any more. Somebody must then repair it, tokens or not.
+    pub fn is_left_to(&self, group: &Group, member: MemberId) -> bool {
+        !group.is_present(self.owner) && self.admits(group, member)
+    }
+
+    /// Whether the group has come to demand more than this file's code was made to survive.
+    pub fn is_weaker_than(&self, group: &Group) -> bool {
+        let parity = self.plan.code.fragments() - self.plan.code.data_fragments();
+        parity < FilePlan::parity(group) || parity < self.plan.per_domain.saturating_mul(group.policy().lose_domains)
     }
 
     /// Whether `member` is not denied and has never had the key, so that it can repair the file and learn nothing.

@@ -154,12 +154,13 @@ impl Placer {
         let drawbacks = |placed: &[Option<&Owner>], owner: &Owner| {
             let holds = placed.iter().flatten().filter(|other| other.id == owner.id).count();
             let in_domain = placed.iter().flatten().filter(|other| other.domain == owner.domain).count();
-            (holds, (in_domain + 1).saturating_sub(self.per_domain), self.avoided.contains(&owner.id))
+            // A second fragment on one member is worth more than one that a full member never stores.
+            (self.avoided.contains(&owner.id), holds, (in_domain + 1).saturating_sub(self.per_domain))
         };
         let pins = pinned.iter().map(|(&no, &id)| (no, self.slots.owners.iter().find(|owner| owner.id == id)));
         let homes = rankings.iter().map(|ranking| ranking.first().copied()).enumerate();
         for (no, owner) in pins.chain(homes) {
-            let fits = |owner: &&Owner| self.may_hold(owner.id) && drawbacks(&placed, owner) == (0, 0, false);
+            let fits = |owner: &&Owner| self.may_hold(owner.id) && drawbacks(&placed, owner) == (false, 0, 0);
             if placed.get(no).is_some_and(Option::is_none) {
                 placed[no] = owner.filter(fits);
             }

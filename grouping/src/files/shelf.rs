@@ -173,7 +173,9 @@ impl Shelf {
             &Deed::Remove(upload) => self.owned(upload, doer)?.rules.tokens = Some(0),
             &Deed::Avoid { upload, member } => {
                 let file = self.unspent(upload)?;
-                ensure(file.is_open_to(group, doer) || file.is_opaque_to(group, doer), FileObjection::Denied)?;
+                let mends =
+                    file.is_open_to(group, doer) || file.is_opaque_to(group, doer) || file.is_left_to(group, doer);
+                ensure(mends, FileObjection::Denied)?;
                 ensure(group.is_present(member) && file.avoided.insert(member), Objection::Stale)?;
             }
             Deed::Expire => {
@@ -230,6 +232,7 @@ impl File {
         ensure(keys.keys().all(|&id| group.member(id).is_some()), malformed("a key for a stranger"))?;
         self.rules = change.applied_to(&self.rules);
         self.keys.extend(keys.clone());
+        self.avoided.clear();
         self.grants.retain(|&id, _| id == self.owner || self.rules.admit(id));
         Ok(())
     }

@@ -195,6 +195,31 @@ fn few_fragments_move_when_members_come_and_go() {
 }
 
 #[test]
+fn a_full_member_is_passed_over_even_if_another_must_take_two_until_the_rules_change() {
+    let mut world = World::in_domains(1, 0, "aaa");
+    let upload = world.put(4 * STRIPE_LEN, &[], RuleChange::default());
+    let before = world.places(upload);
+    world.act(1, Deed::Avoid { upload, member: id(2) }).unwrap();
+    assert!(world.places(upload).iter().all(|holders| holders.len() == 3 && !holders.contains(&id(2))));
+    world.act(0, Deed::Rule { upload, change: RuleChange::default(), keys: [].into() }).unwrap();
+    assert_eq!(world.places(upload), before);
+}
+
+#[test]
+fn a_file_with_counted_reads_is_left_to_its_readers_once_its_owner_has_gone() {
+    let mut world = World::in_domains(1, 0, "aaaa");
+    let upload = world.put(9, &[], RuleChange { tokens: Some(2), ..RuleChange::default() });
+    let avoid = Deed::Avoid { upload, member: id(2) };
+    assert!(world.act(1, avoid.clone()).is_err());
+    let ready = Statement { group: world.group.id(), said: 1, intent: Intent::Ready };
+    world.log(Motion::Say(Box::new(Signed::new(ready, &key(1))))).unwrap();
+    let leave =
+        Statement { group: world.group.id(), said: world.group.member(id(0)).unwrap().said, intent: Intent::Leave };
+    world.log(Motion::Say(Box::new(Signed::new(leave, &key(0))))).unwrap();
+    assert_eq!(world.act(1, avoid), Ok(()));
+}
+
+#[test]
 fn the_last_token_goes_to_one_reader_and_the_file_outlasts_its_read() {
     let mut world = World::in_domains(1, 0, "aaaa");
     let upload = world.put(1, &[], RuleChange { tokens: Some(2), ..RuleChange::default() });

@@ -65,16 +65,14 @@ impl Session {
         (all, all_damaged)
     }
 
-    /// What is damaged is deleted, so the file's mender finds it missing.
+    /// What is damaged is no longer listed, so the file's mender finds it missing.
     async fn inspect_stripe(&self, file: &Arc<File>, stripe: u32) -> (usize, usize) {
         let (id, file, digest) = (file.id, file.clone(), file.contents.stripes[stripe as usize]);
         let inspect = move |store: &crate::store::Store| {
             let held = store.files.held(digest);
             let damaged = match store.files.read_manifest(digest) {
                 Ok(Some(manifest)) if is_stripe_of(&manifest, &file, stripe) => {
-                    let damaged = store.files.verify(&manifest, &file.plan.code);
-                    store.files.drop_withheld(&manifest, &file.plan.code).ok();
-                    damaged
+                    store.files.verify(&manifest, &file.plan.code)
                 }
                 Ok(None) => store.files.discard(digest).map_or(held, |()| held),
                 // It is another file's, or was replaced or deleted just now.

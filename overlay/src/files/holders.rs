@@ -90,14 +90,14 @@ impl Session {
     }
 
     /// Those online who may fetch a file's fragments to repair it, in the order that they take the job on: its free
-    /// readers, and only if there is none, members that could not decrypt it.
+    /// readers, else members that could not decrypt it, else those who stand in for its owner.
     pub(super) fn menders(&self, group: &Group, file: &File) -> Vec<MemberId> {
-        let (mut menders, mut others): (Vec<_>, Vec<_>) =
-            self.around(group).into_iter().partition(|&id| file.is_open_to(group, id));
-        if menders.is_empty() {
-            others.retain(|&id| file.is_opaque_to(group, id));
-            menders = others;
-        }
+        let around = self.around(group);
+        let among = |may: fn(&File, &Group, MemberId) -> bool| -> Vec<_> {
+            around.iter().copied().filter(|&id| may(file, group, id)).collect()
+        };
+        let choices = [File::is_open_to, File::is_opaque_to, File::is_left_to];
+        let mut menders = choices.into_iter().map(among).find(|able| !able.is_empty()).unwrap_or_default();
         menders.sort_by_cached_key(|id| Digest::of("gcblock mender 1", &(file.upload, id)));
         menders
     }

@@ -50,8 +50,9 @@ impl Session {
                 self.own_manifest(file(upload)?, stripe).await.map(Reply::Manifest).ok_or(Refusal::Missing)
             }
             FileRequest::Holdings(upload) => {
-                let held = file(upload)?.contents.stripes.iter().map(|&it| self.base.store.files.held(it));
-                Ok(Reply::Holdings(group.height(), held.collect()))
+                let (packs, shedding) = (&self.base.store.files, self.filing.shedding.lock());
+                let listed = |it: &Digest| if shedding.contains(it) { FragmentSet::new() } else { packs.held(*it) };
+                Ok(Reply::Holdings(group.height(), file(upload)?.contents.stripes.iter().map(listed).collect()))
             }
         }
     }

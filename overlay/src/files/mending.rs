@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::files::{Deed, File, Placer, UploadId};
-use grouping::{Group, LogHeight, MemberId};
+use grouping::{Group, LogHeight, MemberId, Standing};
 use tfr::{FragmentNo, FragmentSet, Manifest};
 
 use super::holders::{Spread, spread_of};
@@ -101,16 +101,17 @@ impl Session {
         }
         let mut surplus = Vec::new();
         for ((stripe, places), &digest) in (0..).zip(self.places(group, file).await).zip(&file.contents.stripes) {
-            let (held, due) = (packs.held(digest), spread_of(&places).remove(&me).unwrap_or_default());
-            if !held.is_subset(due) || (due.is_empty() && packs.has_file(digest)) {
-                surplus.push((stripe, places, held.difference(due)));
+            let due = spread_of(&places).remove(&me).unwrap_or_default();
+            let beyond = packs.beyond(digest, due);
+            if !beyond.is_empty() {
+                surplus.push((stripe, places, beyond.intersection(packs.held(digest)), beyond));
             }
         }
         if surplus.is_empty() {
             return true;
         }
         let (holdings, placer, mut is_done) = (self.holdings(group, file).await, Placer::of(group, file), true);
-        for (stripe, places, fragments) in surplus {
+        for (stripe, places, fragments, with_damaged) in surplus {
             // A pack without a readable head is the scrubber's to delete.
             let Some(manifest) = self.own_manifest(file, stripe).await else { continue };
             let held = holdings.of(stripe);
@@ -120,9 +121,12 @@ impl Session {
                 is_placed &=
                     fragments.contains(no) && holdings.answered(member) && self.pass_on(&manifest, no, member).await;
             }
-            // Where denying this member has left too few holders, its fragment still adds to the margin.
-            let is_needed = file.rules.deny.contains(&me) && !placer.is_spread(&places);
-            is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, fragments).await);
+            // Where denying or avoiding this member has left too few holders, its fragment still adds to the margin.
+            let is_passed_over = !places.contains(&me) && self.standing(group) == Standing::Present;
+            let is_doubled = places.iter().collect::<BTreeSet<_>>().len() < places.len();
+            let is_needed =
+                is_passed_over && (is_doubled || (file.rules.deny.contains(&me) && !placer.is_spread(&places)));
+            is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, with_damaged).await);
         }
         is_done
     }

@@ -8,6 +8,7 @@ mod holding;
 mod manage;
 mod mending;
 mod put;
+mod shedding;
 mod tidying;
 mod wrapping;
 
@@ -69,15 +70,17 @@ pub(crate) struct Filing {
     reading: Mutex<BTreeMap<UploadId, Duration>>,
     /// The stripes of open uploads that this member has taken a fragment of.
     taken: Mutex<BTreeMap<(UploadId, u32), (tfr::Digest, tfr::FragmentNo)>>,
+    /// The stripes that this member may be about to delete, and so does not list.
+    shedding: Mutex<BTreeSet<tfr::Digest>>,
     stripe_turns: Semaphore,
     serving_turns: Semaphore,
 }
 
 impl Default for Filing {
     fn default() -> Self {
-        let (doing, uploading, reading, taken) = Default::default();
+        let (doing, uploading, reading, taken, shedding) = Default::default();
         let (stripe_turns, serving_turns) = (Semaphore::new(STRIPES_AT_ONCE), Semaphore::new(STRIPES_AT_ONCE));
-        Self { doing, uploading, reading, taken, stripe_turns, serving_turns }
+        Self { doing, uploading, reading, taken, shedding, stripe_turns, serving_turns }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Logging what is due, and deleting the fragments of files that are gone or that the chain needs the room of.
+//! Logging what is due, and deleting the fragments of files that are gone.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -9,12 +9,13 @@ use tfr::Digest;
 
 use super::holding::place_of;
 use crate::session::Session;
+use crate::timing::Backoff;
 
 pub(super) async fn tidy(session: &Session) {
     let mut changes = session.base.changed.listen();
-    let mut swept = None;
+    let (mut swept, mut shedding) = (None, Backoff::default());
     loop {
-        let outcome = session.sweep(&mut swept).await.and(session.make_way_for_chain().await);
+        let outcome = session.sweep(&mut swept).await.and(session.make_way_for_chain(&mut shedding).await);
         let warning = outcome.err().map(|error| format!("Fragments of files cannot be deleted: {error}."));
         session.base.board.set_warning("file tidying", warning);
         for deed in session.deeds_due(&session.group()) {
@@ -83,27 +84,6 @@ impl Session {
         };
         self.base.with_store(delete).await?;
         *swept = Some((height, version));
-        Ok(())
-    }
-
-    /// The file's menders put what is shed here on other members.
-    async fn make_way_for_chain(&self) -> io::Result<()> {
-        let (board, stored) = (&self.base.board, self.base.store.files.stored_bytes());
-        let is_tight = stored > 0 && self.room_for_files().await < 0;
-        let warning = "There is no room for more of members' files, and those here are deleted as the chain needs \
-                       their space; free some disk, or raise --max-disk.";
-        board.set_warning("file room", is_tight.then(|| warning.to_owned()));
-        let short = if is_tight { -self.room_beside_chain().await } else { 0 };
-        if short > 0 {
-            let target = u64::try_from(i128::from(stored) - short).unwrap_or(0);
-            let shed = move |store: &crate::store::Store| {
-                let mut packs = store.files.digests().into_iter().take_while(|_| store.files.stored_bytes() > target);
-                packs.try_for_each(|digest| store.files.discard(digest))
-            };
-            self.base.with_store(shed).await?;
-            let freed = bytesize::ByteSize(stored.saturating_sub(self.base.store.files.stored_bytes()));
-            board.tell(format!("Deleted {} of files' fragments to make room for the chain.", freed.display().si()));
-        }
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use data_encoding::HEXLOWER;
 use grouping::SliceClaim;
@@ -19,6 +19,7 @@ use crate::wire::{Piece, Want};
 
 /// Fragments leave this much of the disk free, so that the log can still be written.
 const RESERVE: u64 = 32 << 20;
+const FILES_A_PROBE: usize = 8;
 
 /// Only a draft is ever deleted without a replacement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,6 +75,8 @@ pub(crate) struct Packs {
     /// Held by whoever changes a file.
     writing: Mutex<()>,
     changes: AtomicU64,
+    /// The disk has dropped out. The index stays, since the files may come back.
+    is_out_of_reach: AtomicBool,
 }
 
 impl Packs {
@@ -87,8 +90,8 @@ impl Packs {
         found.sort_by_key(|(manifest, pack)| (*manifest, pack.fragments.len(), pack.stage, pack.fragments));
         let mut index = BTreeMap::new();
         let seconds: Vec<_> = found.into_iter().filter_map(|(it, pack)| Some((it, index.insert(it, pack)?))).collect();
-        let packs =
-            Self { folder, disk, max_bytes, index: Mutex::new(index), writing: Mutex::new(()), changes: 1.into() };
+        let (index, writing, is_out_of_reach) = (Mutex::new(index), Mutex::new(()), false.into());
+        let packs = Self { folder, disk, max_bytes, index, writing, changes: 1.into(), is_out_of_reach };
         for (manifest, second) in seconds {
             if let Err(error) = packs.absorb(manifest, second) {
                 tracing::warn!(
@@ -122,9 +125,42 @@ impl Packs {
         self.get(manifest).map(|pack| pack.held()).unwrap_or_default()
     }
 
+    /// What a receipt may say. A member that claimed what it cannot read would be taken for a free-rider.
+    pub(crate) fn claimed(&self, manifest: Digest) -> FragmentSet {
+        if self.is_out_of_reach.load(Ordering::SeqCst) { FragmentSet::new() } else { self.held(manifest) }
+    }
+
+    /// Tries a few files, from the `turn`th on, and fails unless one can be read.
+    pub(crate) fn probe(&self, turn: usize) -> io::Result<()> {
+        let (version, mut outcome) = (self.version(), Ok(()));
+        let names: Vec<_> = {
+            let index = self.index.lock();
+            let from_turn = index.iter().cycle().skip(turn % index.len().max(1));
+            from_turn.take(FILES_A_PROBE).map(|(&digest, pack)| pack.name(self.folder, digest)).collect()
+        };
+        for name in names {
+            outcome = self.disk.read_file(&name, 0, 1).map(drop);
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        // Files that were replaced meanwhile say nothing about the disk.
+        if outcome.is_err() && self.version() != version && !self.is_out_of_reach.load(Ordering::SeqCst) {
+            return Ok(());
+        }
+        if self.is_out_of_reach.swap(outcome.is_err(), Ordering::SeqCst) != outcome.is_err() {
+            self.changes.fetch_add(1, Ordering::SeqCst);
+        }
+        outcome
+    }
+
     /// Whether there is a file, whatever of it is claimed.
     pub(crate) fn has_file(&self, manifest: Digest) -> bool {
         self.get(manifest).is_some()
+    }
+
+    pub(crate) fn file_len(&self, manifest: Digest) -> Option<u64> {
+        self.get(manifest).map(|pack| pack.len)
     }
 
     /// What the file has beyond `kept`, whether it is claimed or not.
