@@ -106,6 +106,20 @@ impl Catalog {
         join_runs(self.from(kind, Height(0)).map(|segment| segment.extent.heights))
     }
 
+    /// A segment of the chain that `other` does not lead to: it lacks those heights, or has them only in a coding that
+    /// this catalog has replaced, and whose fragments may be deleted.
+    pub fn first_missing_from(&self, other: &Self) -> Option<&Arc<Segment>> {
+        let runs = [RecordKind::Block, RecordKind::Spent].map(|kind| (kind, other.runs(kind)));
+        self.iter().filter(|segment| !segment.retracted).find(|segment| {
+            let Extent { kind, heights, .. } = segment.extent;
+            let encloses = |run: &Heights| run.overlap(heights) == Some(heights);
+            let is_covered = runs.iter().any(|(its_kind, runs)| *its_kind == kind && runs.iter().any(encloses));
+            let is_outdated =
+                |theirs: &Arc<Segment>| segment.former.iter().any(|it| it.manifest == theirs.coding.manifest);
+            !is_covered || other.by_id(segment.id).is_some_and(is_outdated)
+        })
+    }
+
     pub(crate) fn next_no(&self) -> SegmentNo {
         SegmentNo(self.segments.len() as u32)
     }

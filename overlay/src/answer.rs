@@ -61,7 +61,8 @@ impl Session {
     fn describe(&self, to: MemberId) -> Description {
         let group = self.group();
         let said = group.member(to).map_or(0, |member| member.said);
-        Description { group: group.id(), chain: group.chain().to_owned(), said, present: group.is_present(to) }
+        let (chain, present) = (group.chain().to_owned(), group.is_present(to));
+        Description { group: group.id(), chain, said, present, epoch: group.epoch() }
     }
 
     async fn reply_to(

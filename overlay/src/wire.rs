@@ -201,6 +201,7 @@ pub struct Description {
     pub said: u64,
     /// Whether the asker is a member already.
     pub present: bool,
+    pub epoch: Epoch,
 }
 
 /// Where a member can be dialled. Members pass these on, and the highest serial wins.

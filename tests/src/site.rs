@@ -81,6 +81,18 @@ impl Site {
         self.members.last_mut().expect("one was just added")
     }
 
+    /// Restarts a member beside a new node that has the whole chain.
+    pub fn replace_node(&mut self, member: usize) {
+        let member = &mut self.members[member];
+        member.kill();
+        let options = StandInOptions::new(member.node.cookie_path().parent().expect("the cookie is in a folder"));
+        let node = self.runtime.block_on(StandIn::start(self.chain.clone(), options)).expect("a stand-in starts");
+        let url = member.flags.iter().position(|flag| *flag == member.node.url()).expect("it was told of its node");
+        member.flags[url] = node.url();
+        member.node = node;
+        member.restart();
+    }
+
     /// Adds a member whose node has already pruned all that it can, and has it join.
     pub fn add_pruned(&mut self, flags: &[&str]) -> &mut Member {
         let first_block = Height(self.chain.height().0.saturating_sub(287));

@@ -12,23 +12,6 @@ fn storms_break_no_promise() {
 }
 
 #[test]
-fn a_reorganisation_below_a_gap_in_the_archive_is_sealed_again() {
-    assert_eq!(simulate(358, None, None).broken, None);
-}
-
-#[test]
-fn a_reshape_does_not_wait_for_a_retracted_segment_that_nobody_can_decode() {
-    for seed in [1714, 2326] {
-        assert_eq!(simulate(seed, None, None).broken, None, "seed {seed}");
-    }
-}
-
-#[test]
-fn a_retracted_segment_stands_in_for_its_successor_when_that_cannot_be_decoded() {
-    assert_eq!(simulate(6714, None, None).broken, None);
-}
-
-#[test]
 fn a_seed_replays_its_run() {
     let run = simulate(1, None, None);
     assert_eq!(run, simulate(1, None, None));

@@ -102,6 +102,7 @@ impl Group {
 
     /// The resolution that moves the group to `layout`. Members with the same log make the same one.
     pub fn reshaping(&self, layout: Layout) -> Result<Resolution, Objection> {
+        ensure(layout.is_well_formed(), malformed(tfr::LayoutError::Shape))?;
         let seated = self.arranged(&layout)?;
         self.reshaping_with(layout, seated)
     }

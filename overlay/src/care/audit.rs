@@ -33,7 +33,8 @@ pub(crate) async fn audit(session: Arc<Session>) {
         if !group.has_access(session.me()) {
             continue;
         }
-        let online = session.online(&group);
+        let mut online = session.online(&group);
+        online.retain(|(_, peer)| !peer.is_apart_from(&group));
         let mut audits = BTreeMap::new();
         if session.base.uptime() >= random_due {
             random_due = session.base.uptime() + interval;

@@ -37,7 +37,13 @@ pub(super) enum LapseKind {
 impl Lapse {
     /// Dates it back to the last round's, unless there is progress since that round. Progress is not measured from
     /// further back, since an adoption or a reshape takes whole segments from a member's count.
-    pub(super) fn after(self, earlier: Self) -> Self {
+    pub(super) fn after(mut self, earlier: Self) -> Self {
+        // A node that only comes back has made no progress.
+        if let (LapseKind::Short { node_height, .. }, LapseKind::Short { node_height: before, .. }) =
+            (&mut self.kind, earlier.kind)
+        {
+            *node_height = node_height.or(before);
+        }
         let goes_on = self.admitted == earlier.admitted && !self.kind.is_progress_from(earlier.kind);
         Self { since: if goes_on { earlier.since } else { self.since }, ..self }
     }
@@ -76,5 +82,15 @@ mod tests {
             since: Timestamp(time),
         });
         assert_eq!(rounds.reduce(|earlier, lapse| lapse.after(earlier)).unwrap().since, Timestamp(3));
+    }
+
+    #[test]
+    fn a_node_that_restarts_at_the_same_height_has_made_no_progress() {
+        let rounds = [Some(7), None, Some(7)].into_iter().zip(0..).map(|(node_height, time)| Lapse {
+            admitted: LogHeight(1),
+            kind: LapseKind::Short { segments_held: 0, node_height },
+            since: Timestamp(time),
+        });
+        assert_eq!(rounds.reduce(|earlier, lapse| lapse.after(earlier)).unwrap().since, Timestamp(0));
     }
 }

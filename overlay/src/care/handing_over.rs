@@ -1,61 +1,83 @@
 //! When a member that is leaving may go.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use grouping::{Group, Intent, Segment, Standing};
+use grouping::files::{File, Placer};
+use grouping::{Census, Group, Intent, Segment};
 use tfr::Variant;
 
 use super::Leaving;
 use crate::session::Session;
 
 impl Session {
+    /// Also of members that are away and not evicted, for as long as their receipts last.
+    fn census_with_absent(&self, group: &Arc<Group>) -> Census {
+        let (now, timing) = (self.base.now(), self.timing());
+        self.census(group, |id, peer| group.is_present(id) || peer.is_online(now, timing))
+    }
+
+    fn has_part_in(&self, segment: &Segment, with_absent: &mut Census) -> bool {
+        segment.codings().any(|it| self.base.store.packs.has_file(it.manifest)) && !with_absent.is_write_off(segment)
+    }
+
     /// The segments and stripes that are not safe enough without this member yet.
     pub(super) fn to_hand_over(&self, group: &Arc<Group>, leaving: Leaving) -> u64 {
         // Only what members are bound to keep counts, or two that leave together would each rely on the other.
-        let (mut stayers, online) = (self.online_census(group).of_assigned(), self.online(group));
-        // A retracted segment is not given up while its holders are only away, and not evicted.
-        let mut with_absent = self.census(group, |id, _| group.is_present(id));
+        let mut stayers = self.online_census(group).of_assigned();
+        let mut with_absent = self.census_with_absent(group);
         let is_needed_for = |segment: &&Arc<Segment>| {
-            let holds_some = segment.codings().any(|coding| self.base.store.packs.has_file(coding.manifest));
-            if !holds_some || with_absent.is_write_off(segment) {
+            if !self.has_part_in(segment, &mut with_absent) {
                 return false;
             }
             let margin = stayers.margin(segment);
-            let tolerance = group.shape(segment.coding.layout).map(|shape| shape.layout().tolerance());
+            let Some(shape) = group.shape(segment.coding.layout) else { return true };
+            // A member that is away is waited for too: without its part, one more loss would be for good.
             let all_have_theirs = || {
-                online.iter().all(|(id, peer)| {
-                    let claimed = peer.news().map(|news| news.receipt.claims(segment.no, &segment.coding));
-                    group.assigned(*id, segment).is_subset(claimed.unwrap_or_default())
-                })
+                let held: BTreeMap<_, _> = with_absent.holders(segment, &segment.coding).collect();
+                let has_its = |id| group.assigned(id, segment).is_subset(held.get(&id).copied().unwrap_or_default());
+                shape.seated().all(|(_, id)| has_its(id))
             };
             let least = if leaving.force { 0 } else { 1 };
-            margin < Some(least) || (margin < tolerance && !all_have_theirs())
+            margin < Some(least) || (margin < Some(shape.layout().tolerance()) && !all_have_theirs())
         };
-        let segments = group.catalog().iter().filter(is_needed_for).count() as u64;
-        // An evicted member's stripes are the others' to mend.
-        let hands_over_files = !leaving.force && self.standing(group) == Standing::Retiring;
-        segments + if hands_over_files { self.file_stripes_held() } else { 0 }
+        group.catalog().iter().filter(is_needed_for).count() as u64 + self.file_stripes_held()
     }
 
     /// The least margin that the others could reach if this member left. `None` is history lost.
-    pub(crate) fn margin_without_us(&self, group: &Group) -> Option<u16> {
+    pub(crate) fn margin_without_us(&self, group: &Arc<Group>) -> Option<u16> {
         let after = group.preview(&self.statement(group, Intent::Retire), self.base.now().wall);
         let after = after.as_ref().unwrap_or(group);
-        let in_use = after.shapes().filter(|shape| group.catalog().iter().any(|it| it.coding.layout == shape.id()));
+        let mut with_absent = self.census_with_absent(group);
+        let own = group.catalog().iter().filter(|segment| self.has_part_in(segment, &mut with_absent));
+        let layouts: BTreeSet<_> = own.map(|segment| segment.coding.layout).collect();
+        let in_use = after.shapes().filter(|shape| layouts.contains(&shape.id()));
         let margins = in_use.flat_map(|shape| (0..shape.layout().variants()).map(|it| shape.full_margin(Variant(it))));
         margins.min().unwrap_or(Some(u16::MAX))
     }
 
-    /// What the operator must know of a handing over that cannot end.
-    pub(super) fn why_nobody_takes_over(&self, group: &Group, leaving: Leaving) -> Option<String> {
-        let lacks = match self.margin_without_us(group) {
-            None => "could not restore every block",
-            Some(0) if !leaving.force => "would have no margin",
-            Some(_) => return None,
+    /// What the operator must know of a handing over that cannot end by itself, or not soon.
+    pub(super) fn why_nobody_takes_over(&self, group: &Arc<Group>, leaving: Leaving) -> Option<String> {
+        let online: BTreeSet<_> = self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect();
+        let away: Vec<_> = group.seniority().into_iter().filter(|id| !online.contains(id)).collect();
+        let ways_out = "Invite another member, or run `gcblock group leave --cancel`";
+        let why = match self.margin_without_us(group) {
+            None => format!("the members that stay could not restore every block without this one. {ways_out}"),
+            Some(0) if !leaving.force => format!("the members that stay would have no margin. {ways_out}"),
+            _ if self.has_homeless_file(group) => {
+                format!("no member that stays may hold a file that is here. {ways_out}")
+            }
+            _ if away.is_empty() || !self.has_looked_around(group) => return None,
+            _ => {
+                let names: Vec<_> = away.iter().map(|id| format!("{id:.8}")).collect();
+                format!("these are offline, and may have to take over or be evicted first: {}", names.join(", "))
+            }
         };
-        Some(format!(
-            "Leaving waits: the members that stay {lacks} without this one. Invite another member, or run \
-             `gcblock group leave --cancel`."
-        ))
+        Some(format!("Leaving waits: {why}."))
+    }
+
+    fn has_homeless_file(&self, group: &Group) -> bool {
+        let is_here = |file: &&Arc<File>| file.contents.stripes.iter().any(|&it| self.base.store.files.has_file(it));
+        group.shelf().files().filter(is_here).any(|file| Placer::of(group, file).holders(file, 0).is_empty())
     }
 }

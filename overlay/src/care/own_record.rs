@@ -49,6 +49,9 @@ impl Session {
         self.base.board.set_left(Chore::HandingOver, to_hand_over.unwrap_or(0));
         let stuck = handing_over.filter(|_| to_hand_over > Some(0));
         self.base.board.set_warning("leaving", stuck.and_then(|leaving| self.why_nobody_takes_over(group, leaving)));
+        let lacks_room = me.standing == Standing::Evicted && leaving.is_none() && !room.can_take_a_seat();
+        let warning = "This member has too little room to ask for a seat again; free some disk, or raise --max-disk.";
+        self.base.board.set_warning("seat", lacks_room.then(|| warning.to_owned()));
         let holds_share = *self.care.share_held_at.lock() >= Some(group.seated_at());
         let intent = match (me.standing, leaving) {
             (Standing::Present | Standing::Retiring, _) if me.vote_key != key => Intent::Rekey(key),

@@ -48,7 +48,7 @@ impl Session {
         let (now, timing) = (self.base.now(), self.timing());
         let mut census = self.online_census(group);
         let mut lapse_of = |id, peer: &Peer| {
-            let Some(news) = peer.news().filter(|_| peer.is_online(now, timing)) else {
+            let Some(news) = peer.news().filter(|_| peer.is_online(now, timing) && !peer.is_apart_from(group)) else {
                 return Some(LapseKind::Offline);
             };
             let (mut segments_held, mut is_short) = (0, false);
@@ -128,6 +128,7 @@ impl Session {
                 survivors.insert(id, news.vote_key);
             }
         }
-        Some(Resolution::Recover { head: group.head(), survivors })
+        let is_complete = wish.with.iter().all(|id| survivors.contains_key(id) || !group.is_present(*id));
+        is_complete.then(|| Resolution::Recover { head: group.head(), survivors })
     }
 }

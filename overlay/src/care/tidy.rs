@@ -94,9 +94,9 @@ impl Session {
         surplus.filter(|(_, fragments)| !fragments.is_empty()).collect()
     }
 
-    /// Safety rule 4: the layout's tolerance must hold by what members are bound to keep, without anyone's surplus.
+    /// Safety rule 4: the margin must hold by what members are bound to keep, without anyone's surplus.
     fn deletable(&self, margins: Margins) -> (Arc<Group>, Vec<(Coding, FragmentSet)>) {
-        let (group, mut margins) = (margins.group.clone(), margins.by_tolerance().of_assigned());
+        let (group, mut margins) = (margins.group.clone(), margins.for_deleting());
         let surplus = group.catalog().iter().map(|segment| (segment, self.surplus(&group, segment)));
         let safe = surplus.filter(|(segment, surplus)| !surplus.is_empty() && margins.of(segment).suffice());
         let deletable = safe.flat_map(|(_, surplus)| surplus).take(DELETIONS_A_CALL).collect();

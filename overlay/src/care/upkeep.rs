@@ -26,6 +26,7 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
             // Bans end with time alone.
             session.update_access();
             session.save_grudges(&mut saved).await;
+            session.probe_disk().await;
         }
         // A write that fails here is tried again in the next round, and a full disk has its own warning.
         session.save_cards().await.ok();
@@ -44,6 +45,13 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
 }
 
 impl Session {
+    async fn probe_disk(&self) {
+        let turn = self.base.random_below(u32::MAX as usize);
+        let outcome = self.base.with_store(move |store| store.packs.probe(turn)).await;
+        let warn = |error| format!("Fragments cannot be read: {error}. This member claims none until they can.");
+        self.base.board.set_warning("disk", outcome.err().map(warn));
+    }
+
     async fn save_grudges(&self, saved: &mut Grudges) {
         let grudges = self.care.grudges.lock().clone();
         if grudges != *saved && self.base.save(Name::Grudges, grudges.clone()).await.is_ok() {

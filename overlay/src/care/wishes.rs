@@ -34,6 +34,9 @@ pub(crate) struct Leaving {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Recovering {
     pub(crate) epoch: Epoch,
+    /// The members that were online when the operator asked. It does not go ahead without one of them, or a link that
+    /// drops would leave each survivor a group of its own.
+    pub(crate) with: Vec<MemberId>,
     /// Members that are online, and are not waited for.
     pub(crate) without: Vec<MemberId>,
 }

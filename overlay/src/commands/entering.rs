@@ -134,24 +134,36 @@ impl Sidecar {
         if description.chain != node.chain {
             return Err(CommandError::OtherChain { group: plain(&description.chain), node: node.chain });
         }
+        let admit = async || match description.present {
+            true => Ok(()),
+            false => base.apply(sponsor, id, description.said, pass.clone(), ADMISSION).await.map(drop),
+        };
         if let Some(session) = session {
-            if !session.is_left_behind(&session.group()) {
-                if description.present && session.group().is_present(self.id()) {
-                    return Err(Objection::AlreadyMember.into());
+            let own = session.group();
+            let is_apart = description.epoch != own.epoch();
+            // While they count us in, their log may still be a beginning of ours, and would lead us back here.
+            if !session.is_left_behind(&own) && (description.present || !is_apart) {
+                if description.present && own.is_present(self.id()) {
+                    return Err(if is_apart { CommandError::StillCountedIn } else { Objection::AlreadyMember.into() });
                 }
                 session.wish(|wishes| wishes.leaving = None).await?;
-                let height = base.apply(sponsor, id, description.said, pass, ADMISSION).await?;
+                let height = base.apply(sponsor, id, description.said, pass.clone(), ADMISSION).await?;
                 session.note_height(sponsor, height);
                 let has_caught_up = session.wait_for_log(|group| group.height() >= height, ADMISSION).await;
                 return if has_caught_up { Ok(id) } else { Err(CommandError::NotLogged) };
             }
-            // Our own log is given up only for one that is known to be sound.
-            base.fetch_log(sponsor, id, Trust::Inviter, false).await?;
+            // Our own log is given up only for one that is sound, and that describes all the history that ours does.
+            let (_, theirs) = base.fetch_log(sponsor, id, Trust::Inviter, false).await?;
+            if let Some(segment) = own.catalog().first_missing_from(theirs.catalog()) {
+                return Err(CommandError::PoorerLog(segment.extent.heights));
+            }
+            // It is kept, too, until they have let us in. Our new voting key is registered afterwards.
+            admit().await?;
             self.end_session().await;
-        }
-        base.start_afresh().await?;
-        if !description.present {
-            base.apply(sponsor, id, description.said, pass, ADMISSION).await?;
+            base.start_afresh().await?;
+        } else {
+            base.start_afresh().await?;
+            admit().await?;
         }
         let (genesis, group) = base.fetch_log(sponsor, id, Trust::Inviter, true).await?;
         if !group.has_access(self.id()) {

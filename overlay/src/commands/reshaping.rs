@@ -102,8 +102,11 @@ impl Sidecar {
         Ok(operators_needed(&group))
     }
 
-    /// Takes back this operator's word for a layout or a policy that has not taken effect.
+    /// Takes back this operator's word for a layout, a policy or a recovery that has not taken effect.
     pub async fn withdraw(&self) -> Result<(), CommandError> {
-        Ok(self.session()?.wish(|wishes| (wishes.reshape, wishes.policy) = (None, None)).await?)
+        Ok(self
+            .session()?
+            .wish(|wishes| (wishes.reshape, wishes.policy, wishes.recovering) = (None, None, None))
+            .await?)
     }
 }

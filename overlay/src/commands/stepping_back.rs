@@ -47,7 +47,7 @@ impl Sidecar {
         Ok(self.session()?.wish(|wishes| wishes.leaving = None).await?)
     }
 
-    /// Agrees to a new epoch, which begins once every member online has agreed, but for those named in `without`.
+    /// Agrees to a new epoch, which begins once every member online, now or then, has agreed, but for those named in `without`.
     /// Returns those that have yet to.
     pub async fn recover(&self, without: Vec<MemberId>) -> Result<Vec<MemberId>, CommandError> {
         let session = self.session()?;
@@ -59,11 +59,10 @@ impl Sidecar {
             return Err(CommandError::NotStalled);
         }
         let mut awaited = session.online(&group);
-        awaited.retain(|(id, peer)| {
-            let has_agreed = peer.news().is_some_and(|news| news.recovering == Some(group.epoch()));
-            group.is_present(*id) && !without.contains(id) && !has_agreed
-        });
-        session.wish(|wishes| wishes.recovering = Some(Recovering { epoch: group.epoch(), without })).await?;
+        awaited.retain(|(id, _)| group.is_present(*id) && !without.contains(id));
+        let wish = Recovering { epoch: group.epoch(), with: awaited.iter().map(|(id, _)| *id).collect(), without };
+        awaited.retain(|(_, peer)| peer.news().is_none_or(|news| news.recovering != Some(group.epoch())));
+        session.wish(|wishes| wishes.recovering = Some(wish)).await?;
         Ok(awaited.into_iter().map(|(id, _)| id).collect())
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::StreamExt as _;
 use futures::stream::FuturesUnordered;
-use grouping::{Group, MemberId, Receipt};
+use grouping::{Group, MemberId, Receipt, Resolution};
 
 use super::Peer;
 use crate::TransportError;
@@ -20,6 +20,14 @@ pub(super) struct OwnNews {
     made_from: (tfr::Digest, u64, u64),
     news: Arc<News>,
     tag: Tag,
+}
+
+impl News {
+    fn is_well_formed(&self) -> bool {
+        let is_odd =
+            |(it, _): &(Resolution, _)| matches!(it, Resolution::Reshape { layout, .. } if !layout.is_well_formed());
+        self.receipt.is_well_formed() && !self.endorsements.iter().any(is_odd)
+    }
 }
 
 impl Peer {
@@ -47,7 +55,7 @@ impl Session {
             return own.clone();
         }
         let news = Arc::new(News {
-            receipt: Arc::new(Receipt::new(&group, |coding| packs.held(coding.manifest))),
+            receipt: Arc::new(Receipt::new(&group, |coding| packs.claimed(coding.manifest))),
             vote_key: self.vote_key.public(),
             recovering: opinions.recovering,
             endorsements: opinions.endorsements.clone(),
@@ -82,7 +90,7 @@ impl Session {
 
     /// Whether the beat confirmed news that we have.
     fn take_beat(&self, from: MemberId, beat: Beat) -> Result<bool, Refusal> {
-        if beat.news.as_ref().is_some_and(|news| !news.receipt.is_well_formed()) {
+        if beat.news.as_ref().is_some_and(|news| !news.is_well_formed()) {
             return Err(Refusal::Malformed);
         }
         self.note_height(from, beat.height);
@@ -232,6 +240,21 @@ mod tests {
     use grouping::{Now, SecretKey, Timestamp};
 
     use super::*;
+
+    #[test]
+    fn news_that_endorse_a_layout_of_boundless_size_are_refused() {
+        let endorsing = |tables: &[u8]| {
+            let layout = tfr::plan(&tfr::PlanRequest::new(tfr::Scheme::Rs, 2, None)).unwrap();
+            let head = postcard::to_stdvec(&(layout.scheme(), layout.code(), 1_u16)).unwrap();
+            let layout = postcard::from_bytes(&[&head, tables].concat()).unwrap();
+            let resolution = Resolution::Reshape { replaces: tfr::LayoutId(0), layout, seated: Vec::new() };
+            let (receipt, vote_key) = (postcard::from_bytes(&[0; 64]).unwrap(), SecretKey::from_seed([1; 32]).public());
+            let endorsements = vec![(resolution, postcard::from_bytes(&[0; 128]).unwrap())];
+            News { receipt, vote_key, recovering: None, endorsements, suspects: Vec::new() }.is_well_formed()
+        };
+        // One table of one seat, and then a hundred tables.
+        assert!(endorsing(&[1, 1, 0]) && !endorsing(&[&[100, 1][..], &[0; 100]].concat()));
+    }
 
     #[test]
     fn a_receipt_outlasts_silence_but_not_word_that_its_holder_has_lost_the_group() {

@@ -60,6 +60,11 @@ impl Peer {
         self.misses < 2 && self.heard.is_some_and(|heard| now.since(heard) <= timing.silence())
     }
 
+    /// Whether a recovery lies between its log and ours. Its receipt then says nothing about our segments.
+    pub(crate) fn is_apart_from(&self, group: &Group) -> bool {
+        self.news().is_some_and(|news| news.receipt.epoch != group.epoch())
+    }
+
     pub(crate) fn news(&self) -> Option<&News> {
         self.news.as_ref().map(|(news, _)| &**news)
     }

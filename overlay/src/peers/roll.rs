@@ -1,9 +1,10 @@
 //! Counting holders: from receipts, and by asking everyone now.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use grouping::{Census, Group, MemberId, Receipt, Segment, Standing};
+use grouping::{Census, Coding, Group, MemberId, Receipt, Segment, Standing};
+use tfr::{LayoutId, Variant};
 
 use super::Peer;
 use crate::session::Session;
@@ -14,7 +15,16 @@ pub(crate) struct Margins {
     pub(crate) group: Arc<Group>,
     receipts: Census,
     online: Census,
-    min_margin: Option<u16>,
+    demand: Demand,
+}
+
+/// What the margin by receipts must be.
+enum Demand {
+    Tolerance,
+    /// The operator's `--min-margin`.
+    Exactly(u16),
+    /// That too, if it is above the tolerance, and as far as the members can ever give it.
+    AtLeast(u16, BTreeMap<(LayoutId, Variant), u16>),
 }
 
 /// A segment's margins. `None` is "not recoverable".
@@ -37,11 +47,19 @@ impl SegmentMargins {
 
 impl Margins {
     pub(crate) fn of(&mut self, segment: &Segment) -> SegmentMargins {
-        let tolerance = self.group.shape(segment.coding.layout).map_or(u16::MAX, |shape| shape.layout().tolerance());
+        let Coding { layout, variant, .. } = segment.coding;
+        let needed = self.group.shape(layout).map_or(u16::MAX, |shape| match &mut self.demand {
+            Demand::Tolerance => shape.layout().tolerance(),
+            Demand::Exactly(margin) => *margin,
+            Demand::AtLeast(margin, most) => {
+                let most = most.entry((layout, variant)).or_insert_with(|| shape.full_margin(variant).unwrap_or(0));
+                shape.layout().tolerance().max((*margin).min(*most))
+            }
+        });
         let lose_domains = self.group.policy().lose_domains;
         SegmentMargins {
             receipts: self.receipts.margin(segment),
-            needed: self.min_margin.unwrap_or(tolerance).max(1),
+            needed: needed.max(1),
             online: self.online.margin(segment),
             domains: lose_domains == 0 || self.receipts.domain_margin(segment) >= Some(lose_domains),
         }
@@ -49,12 +67,17 @@ impl Margins {
 
     /// Asks for the layout's tolerance, whatever this operator wants for its own node.
     pub(crate) fn by_tolerance(self) -> Self {
-        Self { min_margin: None, ..self }
+        Self { demand: Demand::Tolerance, ..self }
     }
 
-    /// Leaves out surplus fragments, whose holders may be about to delete them on the strength of ours.
-    pub(crate) fn of_assigned(self) -> Self {
-        Self { receipts: self.receipts.of_assigned(), online: self.online.of_assigned(), ..self }
+    /// For deleting fragments. It leaves out surplus ones, whose holders may be about to delete them on the strength of
+    /// ours. Others have pruned by the tolerance, so this operator cannot ask for less.
+    pub(crate) fn for_deleting(self) -> Self {
+        let demand = match self.demand {
+            Demand::Exactly(margin) => Demand::AtLeast(margin, BTreeMap::new()),
+            other => other,
+        };
+        Self { receipts: self.receipts.of_assigned(), online: self.online.of_assigned(), demand, ..self }
     }
 }
 
@@ -111,6 +134,11 @@ impl Session {
         if !stays(self.me()) {
             (receipts, online) = (receipts.without(self.me()), online.without(self.me()));
         }
-        Margins { receipts, online, group, min_margin: self.base.settings.min_margin }
+        Margins {
+            receipts,
+            online,
+            group,
+            demand: self.base.settings.min_margin.map_or(Demand::Tolerance, Demand::Exactly),
+        }
     }
 }

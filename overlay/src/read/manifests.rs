@@ -8,8 +8,16 @@ use tfr::Manifest;
 use crate::session::Session;
 
 impl Session {
-    /// `None` only if the stored log cannot be read.
+    /// `None` only if neither the stored log nor a pack of ours can be read.
     pub(crate) async fn manifest(&self, coding: &Coding) -> Option<Arc<Manifest>> {
+        let digest = coding.manifest;
+        match self.logged_manifest(coding).await {
+            None => self.base.with_store(move |store| store.packs.own_manifest(digest)).await.map(Arc::new),
+            logged => logged,
+        }
+    }
+
+    async fn logged_manifest(&self, coding: &Coding) -> Option<Arc<Manifest>> {
         if let Some(manifest) = self.reading.manifests.lock().get(&coding.manifest) {
             return Some(manifest.clone());
         }

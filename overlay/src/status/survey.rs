@@ -174,6 +174,15 @@ impl Session {
                  `gcblock group recover`."
             ));
         }
+        let apart = self.online(group).into_iter().filter(|(_, peer)| peer.is_apart_from(group));
+        let apart: Vec<_> = apart.map(|(id, _)| format!("{id:.8}")).collect();
+        if !apart.is_empty() && !self.is_left_behind(group) {
+            warnings.push(format!(
+                "Since a recovery, these members follow another log than this one: {}. If that lasts, the operators of \
+                 the smaller side take tickets from the other, and run `gcblock group join`.",
+                apart.join(", ")
+            ));
+        }
         let own = match self.standing(group) {
             Standing::Evicted => Some("This member was evicted. It still reads, and returns by itself when it may."),
             Standing::Banned { .. } => Some("This member is banned, and cannot read from the group."),
@@ -192,6 +201,15 @@ impl Session {
                  anew, even with the same layout."
                     .to_owned(),
             );
+        }
+        let own_files = group.shelf().files().filter(|file| file.owner == self.me() && !file.is_spent());
+        let weak: Vec<_> = own_files.filter(|file| file.is_weaker_than(group)).map(|file| file.id).collect();
+        if let Some(first) = weak.first() {
+            warnings.push(format!(
+                "Some of this member's files survive fewer losses than the group now does ({} in all, such as \
+                 {first:.8}). Get each, put it anew, and remove the old one.",
+                weak.len()
+            ));
         }
         let runs = group.catalog().runs(RecordKind::Block);
         if let Some(run) = runs.last().filter(|run| run.first() > Height(0)) {

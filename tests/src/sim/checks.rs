@@ -168,9 +168,10 @@ impl World {
     /// that segment is looked at.
     pub(super) fn check_nothing_lost(&self, manifest: Option<Digest>) {
         let (Some(group), machines) = (self.ledger.lock().groups.last().cloned(), self.machines()) else { return };
+        let has_left = |id| group.member(id).is_some_and(|member| member.standing == Standing::Left);
+        let serving: Vec<_> = machines.iter().filter(|it| it.serves() && !has_left(it.id)).collect();
         let decodes = |coding: &Coding| {
-            let held =
-                machines.iter().filter(|it| it.serves()).map(|it| it.disk.lock().sound_fragments(coding.manifest));
+            let held = serving.iter().map(|it| it.disk.lock().sound_fragments(coding.manifest));
             let all = held.fold(FragmentSet::new(), FragmentSet::union);
             group.shape(coding.layout).is_some_and(|shape| shape.layout().code().decodable(all))
         };

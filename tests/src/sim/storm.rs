@@ -170,6 +170,7 @@ impl Storm<'_> {
                 self.spent += 1;
                 self.harm_for_good(&victim);
             }
+            65..68 => self.leave_in_good_order(&sound),
             _ => self.read(&victim),
         }
     }
@@ -184,16 +185,27 @@ impl Storm<'_> {
             }
             2 => self.take_away(victim),
             3 => self.rot(victim),
-            4 => {
-                world.note("members leaving", Some(victim));
-                victim.is_leaving.store(true, Ordering::Relaxed);
-                victim.sidecar().map(|sidecar| tokio::spawn(async move { sidecar.leave(true).await }));
-            }
+            4 => self.leave(victim),
             cheat => {
                 let (cheat, name) = Cheat::ALL[cheat - 5];
                 world.note(name, Some(victim));
                 *victim.cheat.lock() = Some(cheat);
             }
+        }
+    }
+
+    fn leave(&self, machine: &Machine) {
+        self.world.note("members leaving", Some(machine));
+        machine.is_leaving.store(true, Ordering::Relaxed);
+        machine.sidecar().map(|sidecar| tokio::spawn(async move { sidecar.leave(true).await }));
+    }
+
+    /// As many leave at once as the log can spare. That is no loss, so it does not count against the tolerance.
+    fn leave_in_good_order(&self, sound: &[Arc<Machine>]) {
+        let group = self.world.agreed();
+        let mut voters: Vec<_> = sound.iter().filter(|machine| group.is_voter(machine.id)).collect();
+        while voters.len() > 3 * self.losses + 1 {
+            self.leave(voters.swap_remove(self.world.within(0..voters.len())));
         }
     }
 

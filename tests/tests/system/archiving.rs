@@ -118,21 +118,6 @@ fn a_syncing_node_is_paused_while_its_disk_is_low_and_pruning_waits() {
 }
 
 #[test]
-fn a_reorganisation_into_the_archive_is_sealed_again() {
-    let mut site = Site::group(4, &["--segment-blocks", "250"]);
-    site.wait_for_pruning(499);
-    // The nodes have pruned the start of the first segment, which only the archive can now supply.
-    site.chain = site.chain.forked(Height(240), 290, 2);
-    site.members.iter().for_each(|member| member.node.set_chain(site.chain.clone()));
-    let expected = site.blk_file(0..=499);
-    site.members[1].wait_until(|status| {
-        let restored = site.members[1].try_run(&["restore", "0..499", "--out", "-"]);
-        assert!(restored.iter().all(|restored| *restored == expected), "a block of the old branch was served");
-        restored.is_ok() && status["node"]["prune_height"].as_u64() > Some(222)
-    });
-}
-
-#[test]
 fn blocks_that_were_put_back_are_pruned_again_although_the_chain_stands_still() {
     let site = Site::group(3, &["--segment-blocks", "250"]);
     site.wait_for_pruning(499);

@@ -297,6 +297,45 @@ fn files_are_repaired_and_moved_and_return_to_an_owner_with_only_its_key() {
     assert_gets(&site.members[1], &private, &path);
 }
 
+#[test]
+fn members_that_force_their_leave_hand_over_their_files_first_although_one_has_rotted() {
+    let mut site = plain_group(6, &[]);
+    let path = random_file(&site, "snapshot", 30_000_000);
+    let id = put(&site.members[0], &path, &[]);
+    let rotten = site.members[3..].iter().find_map(|member| packs(member).pop()).unwrap();
+    File::options().write(true).open(rotten).unwrap().write_all_at(b"rotten", 30_000).unwrap();
+    site.members[3..].iter().for_each(|member| _ = member.run(&["group", "leave", "--force", "--detach"]));
+    for member in &mut site.members[3..] {
+        member.wait_until(|status| status["group"]["standing"] == "left");
+        member.kill();
+        assert_eq!(packs(member), [] as [PathBuf; 0]);
+    }
+    wait_until_whole(&site.members[0], &id, 1);
+    assert_gets(&site.members[1], &id, &path);
+
+    site.members[0].run(&["group", "reshape", "--seats", "3", "--tolerate", "2"]);
+    site.members[0].wait_until(|status| crate::schemes::warns(status, "survive fewer losses than the group"));
+}
+
+#[test]
+fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
+    let mut site = plain_group(4, &[]);
+    let path = random_file(&site, "notes", 50_000);
+    let id = put(&site.members[0], &path, &[]);
+    site.members.iter_mut().for_each(|member| member.kill());
+    for member in &mut site.members {
+        member.flags.extend(["--max-disk", "10MB"].map(str::to_owned));
+        member.restart();
+    }
+    wait_for("the parity to be shed", || site.running().any(|member| member.log().contains("to make room")));
+    for member in site.running() {
+        let audits = |status: &Value| status["counters"]["audits_passed"].as_u64().unwrap();
+        let before = audits(&member.status());
+        member.wait_until(|status| audits(status) > before);
+    }
+    assert_gets(&site.members[0], &id, &path);
+}
+
 /// Starts a `put` that is slow, and returns once a holder has some of it.
 fn start_put(site: &Site, path: &Path) -> Child {
     let mut command = site.members[3].command(&["file", "put", text(path)]);

@@ -55,6 +55,21 @@ fn members_that_leave_together_do_not_count_on_each_other() {
 }
 
 #[test]
+fn a_leave_waits_for_a_member_that_is_away_and_must_take_over() {
+    let mut site = pruned_group(5, &["--scheme", "rs"]);
+    site.members[3].kill();
+    site.members[4].wait_until(|status| status["group"]["members"][3]["online"] == false);
+    site.members[4].run(&["group", "leave", "--force", "--detach"]);
+    assert_lingers(&site.members[4], "retiring");
+    let named = format!("evicted first: {:.8}", site.members[3].id());
+    site.members[4].wait_until(|status| warns(status, &named));
+    site.members[3].restart();
+    site.members[4].wait_until(|status| status["group"]["standing"] == "left");
+    [0, 4].into_iter().for_each(|member| site.members[member].kill());
+    site.assert_restores(&site.members[1], 0..=499);
+}
+
+#[test]
 fn force_does_not_let_a_member_go_that_the_blocks_cannot_do_without() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     (0..4).for_each(|_| _ = site.add(&["--no-adopt"]));

@@ -17,6 +17,8 @@ mod leaving;
 mod operator;
 mod ordeals;
 mod page;
+mod recovering;
+mod reorganising;
 mod reshaping;
 mod room;
 mod schemes;

@@ -1,10 +1,10 @@
 //! A member that cannot fill its share does not hold up the group for good.
 
-use gcblock_tests::site::Member;
+use gcblock_tests::site::{Member, Site};
 use tfr::Height;
 
 use crate::reshaping::wait_until_settled;
-use crate::schemes::{number, pruned_group};
+use crate::schemes::{number, pruned_group, warns};
 
 /// Restarts it with room for `factor` times what it stores now.
 fn limit_disk(member: &mut Member, factor: f64) {
@@ -54,4 +54,22 @@ fn a_newcomer_whose_node_is_stuck_in_its_sync_fetches_its_share() {
     site.members[4].join(&site.members[0]);
     let status = site.members[4].wait_until(|status| status["group"]["members"][4]["votes"] == true);
     assert!(number(&status["counters"]["repair_fetched_bytes"]) > 0);
+}
+
+#[test]
+#[ignore = "needs a minute"]
+fn long_run_a_member_whose_disk_drops_out_is_evicted_and_not_banned() {
+    let site = Site::group(4, &["--grace", "8s", "--segment-blocks", "10"]);
+    site.wait_for_pruning(499);
+    let (member, id) = (&site.members[3], site.members[3].id());
+    let [fragments, away] = ["fragments", "away"].map(|folder| member.datadir().join(folder));
+    std::fs::rename(&fragments, &away).unwrap();
+    let is_out = |status: &serde_json::Value| status["events"].to_string().contains(&format!("Member {id:.8} was"));
+    assert_eq!(site.members[0].wait_until(is_out)["group"]["blacklist"], serde_json::json!([]));
+    member.wait_until(|status| warns(status, "cannot be read"));
+
+    std::fs::rename(&away, &fragments).unwrap();
+    member.wait_until(|status| status["group"]["standing"] == "present" && !warns(status, "cannot be read"));
+    site.wait_for_pruning(499);
+    assert_eq!(member.status()["group"]["blacklist"], serde_json::json!([]));
 }

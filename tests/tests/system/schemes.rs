@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use bridge_bitcoin::stand_in::{StandIn, StandInChain, StandInOptions};
+use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::site::{Member, Site};
 use serde_json::Value;
 use tfr::Height;
@@ -173,14 +173,9 @@ fn long_run_a_demand_on_domains_holds_up_pruning_until_the_members_are_seated_an
 fn blocks_that_were_once_put_back_need_the_whole_margin_in_a_node_that_has_synced_anew() {
     let mut site = pruned_group(3, &[]);
     site.members[0].run(&["restore", "0..222", "--into-node", "--keep-for", "1ms"]);
-    let options = StandInOptions::new(site.folder().join("node-1"));
-    let member = &mut site.members[0];
-    member.kill();
-    let node = site.runtime.block_on(StandIn::start(site.chain.clone(), options)).unwrap();
-    let url = member.flags.iter().position(|flag| *flag == member.node.url()).unwrap();
-    member.flags[url] = node.url();
-    member.flags.extend(["--min-margin".into(), "2".into()]);
-    member.restart();
+    site.members[0].flags.extend(["--min-margin".into(), "2".into()]);
+    site.replace_node(0);
+    let member = &site.members[0];
     member.wait_until(|status| pruning_waits_for(status, "receipts give 0..124 a margin below the 2"));
-    assert_eq!(node.first_block(), Height(0));
+    assert_eq!(member.node.first_block(), Height(0));
 }

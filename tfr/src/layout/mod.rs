@@ -55,11 +55,7 @@ impl Layout {
 
     /// Checks the shape and proves the tolerance, in integers and in bounded time, so every member gets one answer.
     pub fn check(&self) -> Result<(), LayoutError> {
-        let seats = self.tables.first().map_or(0, Vec::len);
-        if self.tables.len() > MAX_VARIANTS
-            || !(1..=usize::from(MAX_SEATS)).contains(&seats)
-            || self.tables.iter().any(|table| table.len() != seats)
-        {
+        if !self.is_well_formed() {
             return Err(LayoutError::Shape);
         }
         if self.tables.iter().flatten().any(|seat| seat.is_empty() || !seat.is_subset(self.code.all())) {
@@ -73,6 +69,14 @@ impl Layout {
             return Err(LayoutError::Unproven(self.tolerance));
         }
         Ok(())
+    }
+
+    /// The part of [`check`](Self::check) that costs nothing, and that bounds the cost of looking at the layout.
+    pub fn is_well_formed(&self) -> bool {
+        let seats = self.tables.first().map_or(0, Vec::len);
+        self.tables.len() <= MAX_VARIANTS
+            && (1..=usize::from(MAX_SEATS)).contains(&seats)
+            && self.tables.iter().all(|table| table.len() == seats)
     }
 
     fn fits_scheme(&self) -> bool {

@@ -8,7 +8,7 @@ use crate::{Layout, MAX_FRAGMENTS, Scheme, Variant};
 
 impl PlanRequest {
     /// The request for `scheme` and `seats` that keeps, as far as they fit, the options in which `layout` departs from
-    /// the defaults. A tolerance above the default rises with it. Under `lea`, a layout does not show its weight.
+    /// the defaults. A chosen tolerance keeps its proportion to the seats. Under `lea`, a layout does not show its weight.
     pub fn like(layout: &Layout, scheme: Scheme, seats: u16) -> Self {
         let mut request = Self::new(scheme, seats, chosen_tolerance(layout, scheme, seats));
         if scheme != layout.scheme() || !(2..=MAX_FRAGMENTS).contains(&seats) {
@@ -49,6 +49,6 @@ fn chosen_tolerance(layout: &Layout, scheme: Scheme, seats: u16) -> Option<u16> 
         _ => asked,
     };
     let most = seats.saturating_sub(1) / if scheme == Scheme::Bft { 2 } else { 1 };
-    let least = if asked > default_tolerance(old_seats) { default_tolerance(seats) } else { 1 };
-    (asked != default_tolerance(old_seats)).then(|| kept.max(least).min(most))
+    let scaled = (f64::from(kept) * f64::from(seats) / f64::from(old_seats)).round() as u16;
+    (asked != default_tolerance(old_seats)).then(|| scaled.max(1).min(most))
 }

@@ -213,8 +213,8 @@ fn under_lea_a_lighter_storage_weight_does_not_slow_reads_once_the_seats_are_ful
 fn another_size_keeps_what_was_chosen_and_follows_the_defaults_otherwise() {
     let like = |request: PlanRequest, scheme, seats| PlanRequest::like(&plan(&request).unwrap(), scheme, seats);
     let tolerance = |from, chosen, to| like(PlanRequest::new(Scheme::Rs, from, chosen), Scheme::Rs, to).tolerate;
-    assert_eq!([tolerance(4, None, 10), tolerance(7, Some(1), 13)], [None, Some(1)]);
-    assert_eq!([7, 16, 3].map(|seats| tolerance(4, Some(3), seats)), [3, 5, 2].map(Some));
+    assert_eq!([tolerance(4, None, 10), tolerance(7, Some(1), 13)], [None, Some(2)]);
+    assert_eq!([20, 7, 5, 2].map(|seats| tolerance(10, Some(4), seats)), [8, 3, 2, 1].map(Some));
     assert_eq!(like(PlanRequest::new(Scheme::Rs, 7, Some(5)), Scheme::Bft, 7).tolerate, Some(3));
 
     let chosen = [

@@ -5,7 +5,7 @@ use clap::Args;
 use grouping::MemberId;
 use serde_json::json;
 
-use super::group_of;
+use super::{Waits, group_of};
 use crate::client::Client;
 use crate::control::Call;
 use crate::output;
@@ -50,7 +50,12 @@ pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyho
         return output::report(json, &json!({ "left": false }), || "Handing over; see `gcblock status`.".to_owned());
     }
     eprintln!("Handing over. The sidecar goes on if this is interrupted; `gcblock group leave --cancel` stops it.");
-    client.watch(&["handing over"], |report| Ok((group_of(report)?.standing == "left").then_some(()))).await?;
+    let mut waits = Waits::new("Leaving waits");
+    let has_left = |report: &_| {
+        waits.tell(report);
+        Ok((group_of(report)?.standing == "left").then_some(()))
+    };
+    client.watch(&["handing over"], has_left).await?;
     output::report(json, &json!({ "left": true }), || {
         "This member has left. Stop the sidecar; its data directory is no longer needed.".to_owned()
     })

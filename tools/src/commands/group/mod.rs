@@ -33,7 +33,7 @@ pub(crate) enum GroupCommand {
     Set(deciding::SetArgs),
     /// Give your word for a reshape or a change of settings that another operator has proposed
     Approve(deciding::ApproveArgs),
-    /// Take back a reshape or a change of settings that still waits for other operators
+    /// Take back a reshape, a change of settings or a recovery that still waits for other operators
     Withdraw,
     /// Hand this member's fragments over, and leave
     Leave(leaving::LeaveArgs),
@@ -59,4 +59,23 @@ pub(crate) async fn run(command: GroupCommand, datadir: &Path, json: bool) -> an
 
 fn group_of(report: &Report) -> anyhow::Result<&GroupStatus> {
     report.status.group.as_ref().context(overlay::CommandError::NoGroup)
+}
+
+/// Prints the warning that says why a command waits, each time that it changes.
+struct Waits {
+    beginning: &'static str,
+    told: Option<String>,
+}
+
+impl Waits {
+    fn new(beginning: &'static str) -> Self {
+        Self { beginning, told: None }
+    }
+
+    fn tell(&mut self, report: &Report) {
+        let warning = report.status.warnings.iter().find(|warning| warning.starts_with(self.beginning));
+        if let Some(why) = warning.filter(|&why| self.told.as_ref() != Some(why)) {
+            eprintln!("{}", self.told.insert(why.clone()));
+        }
+    }
 }

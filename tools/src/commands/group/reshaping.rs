@@ -7,7 +7,7 @@ use overlay::{CommandError, ReshapeCost};
 use serde_json::json;
 use tfr::{PlanRequest, Scheme};
 
-use super::group_of;
+use super::{Waits, group_of};
 use crate::client::Client;
 use crate::commands::layout_args::LayoutArgs;
 use crate::commands::plan::NO_SAVING;
@@ -71,12 +71,9 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
     if args.detach {
         return output::report(json, &outcome(tolerates, false), || "`gcblock status` shows how it goes.".to_owned());
     }
-    let mut told = None;
+    let mut waits = Waits::new("Reshaping waits");
     let is_done = |report: &Report| {
-        let waits = report.status.warnings.iter().find(|warning| warning.starts_with("Reshaping waits"));
-        if let Some(why) = waits.filter(|&why| told.as_ref() != Some(why)) {
-            eprintln!("{}", told.insert(why.clone()));
-        }
+        waits.tell(report);
         let group = group_of(report)?;
         let (has_begun, archive) = (group.layout > before.layout, &report.status.archive);
         ensure!(has_begun || group.asks_to_reshape, "the request was withdrawn, and the layout stays as it is");

@@ -1,0 +1,88 @@
+//! `group recover` used too early, or on the wrong side, is undone without loss.
+
+use gcblock_tests::site::Site;
+use serde_json::Value;
+
+use crate::reshaping::wait_until_settled;
+use crate::schemes::{pruned_group, warns};
+
+fn is_stalled(status: &Value) -> bool {
+    status["group"]["stalled"] == true
+}
+
+fn online(status: &Value) -> usize {
+    status["group"]["members"].as_array().unwrap().iter().filter(|member| member["online"] == true).count()
+}
+
+#[test]
+fn a_recovery_that_waits_for_another_operator_does_not_go_ahead_when_that_member_drops_out() {
+    let mut site = pruned_group(4, &[]);
+    site.members[2..].iter_mut().for_each(|member| member.kill());
+    site.members[0].wait_until(|status| is_stalled(status) && online(status) == 2);
+    assert_eq!(site.members[0].json(&["group", "recover"])["recovered"], false);
+    site.members[1].kill();
+    site.members[0].restart();
+    site.members[0].wait_until(|status| is_stalled(status) || status["group"]["epoch"] == 1);
+
+    site.members[1].restart();
+    site.members[1].wait_until(|status| online(status) == 2);
+    assert_eq!(site.members[0].status()["group"]["epoch"], 0);
+    site.members[1].run(&["group", "recover", "--wait"]);
+    site.members[0].wait_until(|status| status["group"]["epoch"] == 1 && online(status) == 2);
+}
+
+#[test]
+#[ignore = "needs a minute"]
+fn long_run_a_member_that_recovers_alone_on_an_old_log_cannot_draw_the_others_onto_it() {
+    let mut site = pruned_group(5, &[]);
+    let evict = |site: &Site, vacancies: u64| {
+        site.members[0].run(&["group", "set", "--grace", "5s"]);
+        site.members[0].wait_until(|status| status["group"]["vacant_seats"] == vacancies);
+        site.members[0].run(&["group", "set", "--grace", "1h"]);
+    };
+    site.members[4].kill();
+    evict(&site, 1);
+    site.members[0].run(&["group", "reshape", "--seats", "4"]);
+    wait_until_settled(&site, 1);
+
+    site.members[..4].iter_mut().for_each(|member| member.kill());
+    site.members[4].restart();
+    site.members[4].wait_until(is_stalled);
+    site.members[4].run(&["group", "recover", "--wait"]);
+    site.members[0].restart();
+    site.members[0].wait_until(|status| warns(status, "recovered the group without this one"));
+    let ticket = site.members[4].run(&["group", "invite"]);
+    assert!(site.members[0].refusal(&["group", "join", &ticket]).contains("that member's log lacks"));
+
+    site.members[1..4].iter_mut().for_each(|member| member.restart());
+    site.members[0].wait_until(|status| online(status) == 4);
+    site.assert_restores(&site.members[0], 0..=499);
+    site.members[4].wait_until(|status| warns(status, "another log"));
+    let expired = site.members[0].run(&["group", "invite", "--valid-for", "0s"]);
+    site.members[4].refusal(&["group", "join", &expired]);
+    assert_eq!(site.members[4].status()["group"]["epoch"], 1, "it keeps its log until it is let in");
+    site.members[4].join(&site.members[0]);
+    site.members[4].wait_until(|status| status["group"]["epoch"] == 0 && status["group"]["layout"] == 1);
+    site.assert_restores(&site.members[4], 0..=499);
+}
+
+#[test]
+#[ignore = "needs a minute"]
+fn long_run_members_that_recovered_as_a_minority_are_evicted_by_the_rest_and_can_join_again() {
+    let mut site = pruned_group(4, &[]);
+    site.members[..3].iter_mut().for_each(|member| member.kill());
+    site.members[3].wait_until(is_stalled);
+    site.members[3].run(&["group", "recover", "--wait"]);
+    site.members[..3].iter_mut().for_each(|member| member.restart());
+    site.members[0].wait_until(|status| !is_stalled(status) && online(status) == 4 && warns(status, "another log"));
+    let ticket = site.members[0].run(&["group", "invite"]);
+    assert!(site.members[3].refusal(&["group", "join", &ticket]).contains("evicted"));
+
+    site.members[0].run(&["group", "set", "--grace", "5s"]);
+    site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 1);
+    site.members[0].run(&["group", "set", "--grace", "1h"]);
+    site.members[3].run(&["group", "join", &ticket]);
+    site.mine(125);
+    site.wait_for_pruning(624);
+    assert_eq!(site.members[3].status()["group"]["epoch"], 0);
+}
