@@ -114,8 +114,11 @@ impl Sidecar {
     async fn run_sessions(&self) -> Fatal {
         loop {
             let mut changes = self.membership.changed.listen();
-            let _working = self.membership.working.lock().await;
-            let mut workers = self.session().map_or_else(|_| JoinSet::new(), |session| session.start());
+            let working = self.membership.working.lock().await;
+            let session = self.session().ok();
+            // With no session it is let go: `end_session` may come to wait for it only after the workers have stopped.
+            let _working = session.is_some().then_some(working);
+            let mut workers = session.map_or_else(JoinSet::new, |session| session.start());
             tokio::select! {
                 biased;
                 Some(outcome) = workers.join_next() => return Fatal::of_worker(outcome),

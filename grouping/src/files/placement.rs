@@ -111,6 +111,7 @@ fn may_hold(group: &Group, excluded: &BTreeSet<String>, rules: &Rules, id: Membe
 pub struct Placer {
     slots: Slots,
     fragments: usize,
+    parity: usize,
     per_domain: usize,
     able: BTreeSet<MemberId>,
     avoided: BTreeSet<MemberId>,
@@ -121,6 +122,7 @@ impl Placer {
         Self {
             slots: Slots::new(group),
             fragments: plan.code.fragments().into(),
+            parity: (plan.code.fragments() - plan.code.data_fragments()).max(1).into(),
             per_domain: plan.per_domain.into(),
             able: group.members().map(|(id, _)| id).filter(|&id| may_hold(group, &plan.excluded, rules, id)).collect(),
             avoided: BTreeSet::new(),
@@ -154,13 +156,15 @@ impl Placer {
         let drawbacks = |placed: &[Option<&Owner>], owner: &Owner| {
             let holds = placed.iter().flatten().filter(|other| other.id == owner.id).count();
             let in_domain = placed.iter().flatten().filter(|other| other.domain == owner.domain).count();
-            // A second fragment on one member is worth more than one that a full member never stores.
-            (self.avoided.contains(&owner.id), holds, (in_domain + 1).saturating_sub(self.per_domain))
+            // A second fragment on one member is worth more than one that a full member never stores. But any reader can
+            // have others avoided, so that alone never gives a member more than the stripe can lose.
+            let is_avoided = self.avoided.contains(&owner.id);
+            (holds >= self.parity, is_avoided, holds, (in_domain + 1).saturating_sub(self.per_domain))
         };
         let pins = pinned.iter().map(|(&no, &id)| (no, self.slots.owners.iter().find(|owner| owner.id == id)));
         let homes = rankings.iter().map(|ranking| ranking.first().copied()).enumerate();
         for (no, owner) in pins.chain(homes) {
-            let fits = |owner: &&Owner| self.may_hold(owner.id) && drawbacks(&placed, owner) == (false, 0, 0);
+            let fits = |owner: &&Owner| self.may_hold(owner.id) && drawbacks(&placed, owner) == (false, false, 0, 0);
             if placed.get(no).is_some_and(Option::is_none) {
                 placed[no] = owner.filter(fits);
             }

@@ -195,12 +195,14 @@ fn few_fragments_move_when_members_come_and_go() {
 }
 
 #[test]
-fn a_full_member_is_passed_over_even_if_another_must_take_two_until_the_rules_change() {
-    let mut world = World::in_domains(1, 0, "aaa");
+fn avoided_members_are_passed_over_until_the_rules_change_but_nobody_gets_more_than_the_parity() {
+    let mut world = World::in_domains(2, 0, "aaaaaa");
     let upload = world.put(4 * STRIPE_LEN, &[], RuleChange::default());
     let before = world.places(upload);
     world.act(1, Deed::Avoid { upload, member: id(2) }).unwrap();
-    assert!(world.places(upload).iter().all(|holders| holders.len() == 3 && !holders.contains(&id(2))));
+    assert!(world.places(upload).iter().all(|holders| holders.len() == 6 && !holders.contains(&id(2))));
+    [0, 3, 4, 5].into_iter().for_each(|no| world.act(1, Deed::Avoid { upload, member: id(no) }).unwrap());
+    assert!(world.places(upload).iter().all(|holders| holders.iter().filter(|&&it| it == id(1)).count() == 2));
     world.act(0, Deed::Rule { upload, change: RuleChange::default(), keys: [].into() }).unwrap();
     assert_eq!(world.places(upload), before);
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use grouping::files::{File, Placer};
 use grouping::{Census, Group, Intent, Segment};
@@ -57,7 +58,12 @@ impl Session {
     }
 
     /// What the operator must know of a handing over that cannot end by itself, or not soon.
-    pub(super) fn why_nobody_takes_over(&self, group: &Arc<Group>, leaving: Leaving) -> Option<String> {
+    pub(super) fn why_nobody_takes_over(
+        &self,
+        group: &Arc<Group>,
+        leaving: Leaving,
+        still_for: Duration,
+    ) -> Option<String> {
         let online: BTreeSet<_> = self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect();
         let away: Vec<_> = group.seniority().into_iter().filter(|id| !online.contains(id)).collect();
         let ways_out = "Invite another member, or run `gcblock group leave --cancel`";
@@ -66,6 +72,9 @@ impl Session {
             Some(0) if !leaving.force => format!("the members that stay would have no margin. {ways_out}"),
             _ if self.has_homeless_file(group) => {
                 format!("no member that stays may hold a file that is here. {ways_out}")
+            }
+            _ if away.is_empty() && still_for > self.timing().work() => {
+                format!("nothing has moved for a while, as the others lack room or this disk is failing. {ways_out}")
             }
             _ if away.is_empty() || !self.has_looked_around(group) => return None,
             _ => {

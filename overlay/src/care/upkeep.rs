@@ -47,7 +47,7 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
 impl Session {
     async fn probe_disk(&self) {
         let turn = self.base.random_below(u32::MAX as usize);
-        let outcome = self.base.with_store(move |store| store.packs.probe(turn)).await;
+        let outcome = self.base.with_store(move |store| store.packs.probe(turn).and(store.files.probe(turn))).await;
         let warn = |error| format!("Fragments cannot be read: {error}. This member claims none until they can.");
         self.base.board.set_warning("disk", outcome.err().map(warn));
     }

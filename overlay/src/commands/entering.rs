@@ -1,9 +1,12 @@
 //! Founding a group, joining one, and finding the way back after a lost disk.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use grouping::files::{Deed, UploadId};
 use grouping::{
-    Application, FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Objection, Pass, Policy, Signed, Trust,
+    Application, FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Motion, Objection, Pass, Policy, Signed,
+    Trust,
 };
 use tfr::Layout;
 
@@ -17,6 +20,29 @@ use crate::{CommandError, Sidecar, Ticket};
 const FIRST_ANSWER: Duration = Duration::from_secs(20);
 const LOG_BATCH: Duration = Duration::from_secs(120);
 const ADMISSION: Duration = Duration::from_secs(480);
+
+/// A group's log, as a member has given it.
+struct Fetched {
+    genesis: Genesis,
+    group: Group,
+    /// Every file that was ever put, also those removed since.
+    files: BTreeSet<UploadId>,
+}
+
+impl Fetched {
+    /// Fails if `own` describes history or a file that this log never knew.
+    fn check_covers(&self, own: &Group) -> Result<(), CommandError> {
+        let heights = own.catalog().first_missing_from(self.group.catalog()).map(|it| it.extent.heights);
+        let file = own.shelf().files().find(|file| !file.is_spent() && !self.files.contains(&file.upload));
+        let lacks = heights.map(|it| format!("the heights {it}")).or(file.map(|it| format!("the file {:.8}", it.id)));
+        lacks.map_or(Ok(()), |what| Err(CommandError::PoorerLog(what)))
+    }
+}
+
+fn file_put_by(motion: &Motion) -> Option<UploadId> {
+    let Motion::File(statement) = motion else { return None };
+    if let Deed::Put { upload, .. } = statement.body.deed { Some(upload) } else { None }
+}
 
 impl Base {
     /// Returns a height of the log that holds the admission.
@@ -38,13 +64,7 @@ impl Base {
     }
 
     /// Fetches and checks a group's whole log. Nothing counts as stored until the genesis is, which is left to the caller.
-    async fn fetch_log(
-        &self,
-        peer: MemberId,
-        id: GroupId,
-        trust: Trust,
-        store: bool,
-    ) -> Result<(Genesis, Group), CommandError> {
+    async fn fetch_log(&self, peer: MemberId, id: GroupId, trust: Trust, store: bool) -> Result<Fetched, CommandError> {
         let ask = async |request| {
             self.ask(peer, &Request::InGroup { group: id, height: LogHeight(0), request }, LOG_BATCH).await
         };
@@ -52,13 +72,14 @@ impl Base {
             Ok(Reply::Genesis(genesis)) if genesis.id() == id => *genesis,
             other => return Err(not_let_in(peer, other)),
         };
-        let mut group = Group::new(&genesis)?;
+        let (mut group, mut files) = (Group::new(&genesis)?, BTreeSet::new());
         loop {
             let entries = match ask(GroupRequest::Entries { from: group.height().next() }).await {
-                Ok(Reply::Entries(entries)) if entries.is_empty() => return Ok((genesis, group)),
+                Ok(Reply::Entries(entries)) if entries.is_empty() => return Ok(Fetched { genesis, group, files }),
                 Ok(Reply::Entries(entries)) => entries,
                 other => return Err(not_let_in(peer, other)),
             };
+            files.extend(entries.iter().flat_map(|it| &it.entry.motions).filter_map(file_put_by));
             let adopt = move |disk: &crate::store::Store| -> Result<Group, CommandError> {
                 entries.iter().try_for_each(|certified| group.adopt(certified, trust))?;
                 if store {
@@ -152,20 +173,23 @@ impl Sidecar {
                 let has_caught_up = session.wait_for_log(|group| group.height() >= height, ADMISSION).await;
                 return if has_caught_up { Ok(id) } else { Err(CommandError::NotLogged) };
             }
-            // Our own log is given up only for one that is sound, and that describes all the history that ours does.
-            let (_, theirs) = base.fetch_log(sponsor, id, Trust::Inviter, false).await?;
-            if let Some(segment) = own.catalog().first_missing_from(theirs.catalog()) {
-                return Err(CommandError::PoorerLog(segment.extent.heights));
+            // Our own log is given up only for one that is sound and covers it, and once they have let us in. One whom
+            // their log has never named may not read it before that. Our new voting key is registered afterwards.
+            let is_stranger = description.said == 0;
+            if is_stranger {
+                admit().await?;
             }
-            // It is kept, too, until they have let us in. Our new voting key is registered afterwards.
-            admit().await?;
+            base.fetch_log(sponsor, id, Trust::Inviter, false).await?.check_covers(&own)?;
+            if !is_stranger {
+                admit().await?;
+            }
             self.end_session().await;
             base.start_afresh().await?;
         } else {
             base.start_afresh().await?;
             admit().await?;
         }
-        let (genesis, group) = base.fetch_log(sponsor, id, Trust::Inviter, true).await?;
+        let Fetched { genesis, group, .. } = base.fetch_log(sponsor, id, Trust::Inviter, true).await?;
         if !group.has_access(self.id()) {
             return Err(not_let_in(sponsor, Err(PeerError::BadReply)));
         }
@@ -188,7 +212,8 @@ impl Sidecar {
         }
         let rejoin = async {
             self.base.start_afresh().await?;
-            let (genesis, group) = self.base.fetch_log(from, card.body.group, Trust::Own(self.id()), true).await?;
+            let Fetched { genesis, group, .. } =
+                self.base.fetch_log(from, card.body.group, Trust::Own(self.id()), true).await?;
             if !group.has_access(self.id()) || !group.has_access(from) {
                 return Err(CommandError::NotPresent);
             }

@@ -39,10 +39,10 @@ pub enum CommandError {
     #[error("member {member:.8} did not let this sidecar in: {source}")]
     NotLetIn { member: MemberId, source: PeerError },
     #[error(
-        "that member's log lacks the heights {0} as this one's has them, and joining would forget where they are; give that \
-         side a ticket from this one instead, or wait until it has sealed them"
+        "that member's log lacks {0} that this one's leads to, and joining would forget the way; give that side a \
+         ticket from this one instead"
     )]
-    PoorerLog(tfr::Heights),
+    PoorerLog(String),
     #[error("that member follows another log, in which this one still has a seat; join once it has been evicted there")]
     StillCountedIn,
     #[error("the ticket was made by this very sidecar; use it on the one that is to join")]

@@ -59,7 +59,7 @@ impl Sidecar {
             return Err(CommandError::NotStalled);
         }
         let mut awaited = session.online(&group);
-        awaited.retain(|(id, _)| group.is_present(*id) && !without.contains(id));
+        awaited.retain(|(id, peer)| peer.misses == 0 && group.is_present(*id) && !without.contains(id));
         let wish = Recovering { epoch: group.epoch(), with: awaited.iter().map(|(id, _)| *id).collect(), without };
         awaited.retain(|(_, peer)| peer.news().is_none_or(|news| news.recovering != Some(group.epoch())));
         session.wish(|wishes| wishes.recovering = Some(wish)).await?;

@@ -51,7 +51,7 @@ impl Session {
             }
             FileRequest::Holdings(upload) => {
                 let (packs, shedding) = (&self.base.store.files, self.filing.shedding.lock());
-                let listed = |it: &Digest| if shedding.contains(it) { FragmentSet::new() } else { packs.held(*it) };
+                let listed = |it: &Digest| if shedding.contains(it) { FragmentSet::new() } else { packs.claimed(*it) };
                 Ok(Reply::Holdings(group.height(), file(upload)?.contents.stripes.iter().map(listed).collect()))
             }
         }

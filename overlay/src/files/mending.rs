@@ -65,7 +65,9 @@ pub(super) async fn mend(session: &Session) {
             let group = session.group();
             let is_ready = group.has_access(session.me()) && session.has_looked_around(&group);
             let Some(file) = group.shelf().file(upload).filter(|_| is_ready) else { continue };
-            let seldom = group.policy().audit_every * 100;
+            // A fragment can still arrive just after this member has begun to leave.
+            let stays = session.standing(&group) == Standing::Present;
+            let seldom = if stays { group.policy().audit_every * 100 } else { session.timing().heartbeat };
             handing_over.run(session, (&group, file, Vec::new()), seldom, session.hand_over(&group, file)).await;
             if session.menders(&group, file).first() == Some(&session.me()) {
                 let (around, interval) = (session.around(&group), group.policy().audit_every);
@@ -121,11 +123,10 @@ impl Session {
                 is_placed &=
                     fragments.contains(no) && holdings.answered(member) && self.pass_on(&manifest, no, member).await;
             }
-            // Where denying or avoiding this member has left too few holders, its fragment still adds to the margin.
-            let is_passed_over = !places.contains(&me) && self.standing(group) == Standing::Present;
+            // Where denying or avoiding members has left too few holders, a spare fragment still adds to the margin.
             let is_doubled = places.iter().collect::<BTreeSet<_>>().len() < places.len();
-            let is_needed =
-                is_passed_over && (is_doubled || (file.rules.deny.contains(&me) && !placer.is_spread(&places)));
+            let is_thin = is_doubled || (file.rules.deny.contains(&me) && !placer.is_spread(&places));
+            let is_needed = is_thin && self.standing(group) == Standing::Present;
             is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, with_damaged).await);
         }
         is_done

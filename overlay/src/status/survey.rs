@@ -174,6 +174,13 @@ impl Session {
                  `gcblock group recover`."
             ));
         }
+        let awaited = self.wishes().recovering.into_iter().flat_map(|wish| wish.with);
+        for id in awaited.filter(|&id| !self.peers.get(id).is_online(self.base.now(), self.timing())) {
+            warnings.push(format!(
+                "The recovery waits for member {id:.8}, which is offline now. To do without it, run `gcblock group \
+                 recover` again."
+            ));
+        }
         let apart = self.online(group).into_iter().filter(|(_, peer)| peer.is_apart_from(group));
         let apart: Vec<_> = apart.map(|(id, _)| format!("{id:.8}")).collect();
         if !apart.is_empty() && !self.is_left_behind(group) {

@@ -56,7 +56,11 @@ fn members_that_leave_together_do_not_count_on_each_other() {
 
 #[test]
 fn a_leave_waits_for_a_member_that_is_away_and_must_take_over() {
-    let mut site = pruned_group(5, &["--scheme", "rs"]);
+    let mut site = Site::new(StandInChain::generate(510, 1));
+    // The vacant row needs two adopters, which leaves members 2 and 3.
+    (0..5).for_each(|member| _ = site.add(if member < 2 { &["--no-adopt"] } else { &[] }));
+    site.found(&[&["--seats", "5", "--scheme", "rs"][..], &FEW_SEGMENTS].concat());
+    site.wait_for_pruning(499);
     site.members[3].kill();
     site.members[4].wait_until(|status| status["group"]["members"][3]["online"] == false);
     site.members[4].run(&["group", "leave", "--force", "--detach"]);

@@ -22,7 +22,7 @@ fn a_recovery_that_waits_for_another_operator_does_not_go_ahead_when_that_member
     assert_eq!(site.members[0].json(&["group", "recover"])["recovered"], false);
     site.members[1].kill();
     site.members[0].restart();
-    site.members[0].wait_until(|status| is_stalled(status) || status["group"]["epoch"] == 1);
+    site.members[0].wait_until(|it| (is_stalled(it) && warns(it, "recovery waits")) || it["group"]["epoch"] == 1);
 
     site.members[1].restart();
     site.members[1].wait_until(|status| online(status) == 2);
@@ -73,6 +73,13 @@ fn long_run_members_that_recovered_as_a_minority_are_evicted_by_the_rest_and_can
     site.members[..3].iter_mut().for_each(|member| member.kill());
     site.members[3].wait_until(is_stalled);
     site.members[3].run(&["group", "recover", "--wait"]);
+    site.add(&[]);
+    site.members[4].join(&site.members[3]);
+    site.members[4]
+        .wait_until(|status| status["group"]["members"].as_array().unwrap().iter().all(|it| it["votes"] == true));
+    let notes = site.folder().join("notes");
+    std::fs::write(&notes, "on the smaller side only").unwrap();
+    let file = site.members[3].run(&["file", "put", notes.to_str().unwrap()]);
     site.members[..3].iter_mut().for_each(|member| member.restart());
     site.members[0].wait_until(|status| !is_stalled(status) && online(status) == 4 && warns(status, "another log"));
     let ticket = site.members[0].run(&["group", "invite"]);
@@ -81,7 +88,12 @@ fn long_run_members_that_recovered_as_a_minority_are_evicted_by_the_rest_and_can
     site.members[0].run(&["group", "set", "--grace", "5s"]);
     site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 1);
     site.members[0].run(&["group", "set", "--grace", "1h"]);
+    assert!(site.members[3].refusal(&["group", "join", &ticket]).contains(&format!("lacks the file {file:.8}")));
+    site.members[3].run(&["file", "rm", &file]);
+    site.members[4].wait_until(|_| site.members[4].json(&["file", "list"])["files"][0].is_null());
     site.members[3].run(&["group", "join", &ticket]);
+    // The rest have never heard of this one.
+    site.members[4].join(&site.members[0]);
     site.mine(125);
     site.wait_for_pruning(624);
     assert_eq!(site.members[3].status()["group"]["epoch"], 0);

@@ -86,8 +86,11 @@ pub(super) async fn recover(args: RecoverArgs, client: &Client, json: bool) -> a
         }
         eprintln!("{text}");
     }
-    let moved_on =
-        |report: &_| Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled));
+    let mut waits = Waits::new("The recovery waits");
+    let moved_on = |report: &_| {
+        waits.tell(report);
+        Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled))
+    };
     let after = client.watch(&[], moved_on).await?;
     let recovered = after.epoch > group.epoch;
     output::report(json, &json!({ "recovered": recovered, "waiting_for": [] }), || match recovered {
