@@ -195,6 +195,14 @@ impl Sidecar {
         })
     }
 
+    /// Its status once it has made this many more audits, for a test that something does not happen meanwhile.
+    #[track_caller]
+    pub fn after_audits(&self, more: u64) -> Value {
+        let audits = |status: &Value| status["counters"]["audits_passed"].as_u64().expect("it is a count");
+        let before = audits(&self.status());
+        self.wait_until(|status| audits(status) >= before + more || status["group"]["standing"] == "left")
+    }
+
     /// Joins the group of `member`.
     #[track_caller]
     pub fn join(&self, member: &Self) {

@@ -30,12 +30,12 @@ fn group(members: &[&[&str]], create_flags: &[&str]) -> Site {
     site
 }
 
-fn plain_group(members: usize, create_flags: &[&str]) -> Site {
+pub(crate) fn plain_group(members: usize, create_flags: &[&str]) -> Site {
     group(&vec![&[][..]; members], &[&["--seats", "4"], create_flags].concat())
 }
 
 /// Until every running member sees all the others online and voting.
-fn wait_until_settled(site: &Site) {
+pub(crate) fn wait_until_settled(site: &Site) {
     let is_ready = |member: &&Value| member["online"] == true && member["votes"] == true;
     for member in site.running() {
         let ready = |status: &Value| Some(status["group"]["members"].as_array()?.iter().filter(is_ready).count());
@@ -43,7 +43,7 @@ fn wait_until_settled(site: &Site) {
     }
 }
 
-fn random_file(site: &Site, name: impl AsRef<Path>, len: usize) -> PathBuf {
+pub(crate) fn random_file(site: &Site, name: impl AsRef<Path>, len: usize) -> PathBuf {
     let (path, mut dice) = (site.folder().join(name), rand::rngs::Xoshiro256PlusPlus::seed_from_u64(len as u64));
     let (mut file, mut block) = (File::create(&path).unwrap(), vec![0; 1 << 20]);
     dice.fill_bytes(&mut block);
@@ -59,12 +59,12 @@ fn text(path: &Path) -> &str {
 }
 
 #[track_caller]
-fn put(member: &Sidecar, path: &Path, flags: &[&str]) -> String {
+pub(crate) fn put(member: &Sidecar, path: &Path, flags: &[&str]) -> String {
     member.run(&[&["file", "put", text(path)], flags].concat())
 }
 
 #[track_caller]
-fn assert_gets(member: &Sidecar, id: &str, original: &Path) {
+pub(crate) fn assert_gets(member: &Sidecar, id: &str, original: &Path) {
     let out = member.datadir().with_extension("got");
     member.run(&["file", "get", id, "--out", text(&out)]);
     let mut files = [&out, original].map(|path| File::open(path).unwrap());
@@ -81,12 +81,12 @@ fn assert_gets(member: &Sidecar, id: &str, original: &Path) {
     }
 }
 
-fn packs(member: &Sidecar) -> Vec<PathBuf> {
+pub(crate) fn packs(member: &Sidecar) -> Vec<PathBuf> {
     fs::read_dir(member.datadir().join("files")).unwrap().map(|entry| entry.unwrap().path()).collect()
 }
 
 #[track_caller]
-fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(|| holds().then_some(()).ok_or_else(|| what.to_owned()));
 }
 
@@ -97,7 +97,7 @@ fn wait_until_freed(site: &Site) {
 
 /// Until every fragment is in its place, with this margin, and no other copy is left.
 #[track_caller]
-fn wait_until_whole(member: &Sidecar, id: &str, margin: u64) -> Value {
+pub(crate) fn wait_until_whole(member: &Sidecar, id: &str, margin: u64) -> Value {
     eventually(|| {
         let file = member.json(&["file", "show", id]);
         let held: u64 = file["holders"].as_object().unwrap().values().filter_map(Value::as_u64).sum();
@@ -257,83 +257,6 @@ fn one_of_the_readers_that_race_for_the_last_token_wins() {
     wait_until_freed(&site);
     site.members[away].restart();
     wait_until_freed(&site);
-}
-
-#[test]
-fn files_are_repaired_and_moved_and_return_to_an_owner_with_only_its_key() {
-    let mut site = plain_group(4, &[]);
-    let (path, owner) = (random_file(&site, "channel.backup", 4_100_000), site.members[1].id());
-    let (private, open) = (put(&site.members[1], &path, &["--allow", &owner]), put(&site.members[1], &path, &[]));
-
-    let rotten = site.running().find(|member| packs(member).len() >= 2).unwrap();
-    for (pack, offset) in packs(rotten).iter().zip([20, 30_000]) {
-        File::options().write(true).open(pack).unwrap().write_all_at(b"rotten", offset).unwrap();
-    }
-    // Nobody reads, and nobody runs `verify`.
-    wait_for("the scrubber", || rotten.log().matches("Found damage on disk in stripe").count() >= 1);
-    eventually(|| rotten.try_run(&["verify"]));
-    [&private, &open].into_iter().for_each(|id| drop(wait_until_whole(&site.members[0], id, 1)));
-
-    // With the only reader away, members that have no key look after the private file.
-    site.add_pruned(&[]);
-    wait_until_settled(&site);
-    [&private, &open].into_iter().for_each(|id| drop(wait_until_whole(&site.members[0], id, 1)));
-    site.members[1].kill();
-    site.members[0].run(&["group", "set", "--grace", "4s"]);
-    [&private, &open].into_iter().for_each(|id| drop(wait_until_whole(&site.members[0], id, 1)));
-    site.members[0].run(&["group", "set", "--grace", "1h"]);
-    assert_gets(&site.members[4], &open, &path);
-
-    let (datadir, key) = (site.members[1].datadir().to_owned(), site.members[1].run(&["identity", "export"]));
-    fs::remove_dir_all(&datadir).unwrap();
-    fs::create_dir(&datadir).unwrap();
-    fs::write(datadir.join("identity.key"), key).unwrap();
-    site.members[1].restart();
-    site.members[2].run(&["group", "leave"]);
-    assert_eq!(packs(&site.members[2]), [] as [PathBuf; 0]);
-    site.members[2].kill();
-    site.members[1].join(&site.members[0]);
-    assert_eq!(site.members[1].json(&["file", "list"])["files"][0]["name"], "channel.backup");
-    assert_gets(&site.members[1], &private, &path);
-}
-
-#[test]
-fn members_that_force_their_leave_hand_over_their_files_first_although_one_has_rotted() {
-    let mut site = plain_group(6, &[]);
-    let path = random_file(&site, "snapshot", 30_000_000);
-    let id = put(&site.members[0], &path, &[]);
-    let rotten = site.members[3..].iter().find_map(|member| packs(member).pop()).unwrap();
-    File::options().write(true).open(rotten).unwrap().write_all_at(b"rotten", 30_000).unwrap();
-    site.members[3..].iter().for_each(|member| _ = member.run(&["group", "leave", "--force", "--detach"]));
-    for member in &mut site.members[3..] {
-        member.wait_until(|status| status["group"]["standing"] == "left");
-        member.kill();
-        assert_eq!(packs(member), [] as [PathBuf; 0]);
-    }
-    wait_until_whole(&site.members[0], &id, 1);
-    assert_gets(&site.members[1], &id, &path);
-
-    site.members[0].run(&["group", "reshape", "--seats", "3", "--tolerate", "2"]);
-    site.members[0].wait_until(|status| crate::schemes::warns(status, "survive fewer losses than the group"));
-}
-
-#[test]
-fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
-    let mut site = plain_group(4, &[]);
-    let path = random_file(&site, "notes", 50_000);
-    let id = put(&site.members[0], &path, &[]);
-    site.members.iter_mut().for_each(|member| member.kill());
-    for member in &mut site.members {
-        member.flags.extend(["--max-disk", "10MB"].map(str::to_owned));
-        member.restart();
-    }
-    wait_for("the parity to be shed", || site.running().any(|member| member.log().contains("to make room")));
-    for member in site.running() {
-        let audits = |status: &Value| status["counters"]["audits_passed"].as_u64().unwrap();
-        let before = audits(&member.status());
-        member.wait_until(|status| audits(status) > before);
-    }
-    assert_gets(&site.members[0], &id, &path);
 }
 
 /// Starts a `put` that is slow, and returns once a holder has some of it.

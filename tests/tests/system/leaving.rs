@@ -13,11 +13,8 @@ fn is_handing_over(status: &Value) -> bool {
 /// Waits for many rounds of its workers, and asserts that it has not gone meanwhile.
 #[track_caller]
 fn assert_lingers(member: &Member, standing: &str) {
-    let audits = |status: &Value| status["counters"]["audits_passed"].as_u64().unwrap();
-    let has_left = |status: &Value| status["group"]["standing"] == "left";
-    let before = audits(&member.wait_until(|status| has_left(status) || is_handing_over(status)));
-    let status = member.wait_until(|status| has_left(status) || audits(status) >= before + 3);
-    assert_eq!(status["group"]["standing"], standing);
+    member.wait_until(|status| status["group"]["standing"] == "left" || is_handing_over(status));
+    assert_eq!(member.after_audits(3)["group"]["standing"], standing);
 }
 
 #[test]
@@ -25,7 +22,7 @@ fn members_that_leave_together_do_not_count_on_each_other() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     for member in 0..5 {
         // Those who stay are slow to adopt.
-        site.add(if member % 4 == 0 { &[] } else { &["--max-disk", "1GB", "--repair-rate", "1kB"] });
+        site.add(if member % 4 == 0 { &[] } else { &["--repair-rate", "1kB"] });
     }
     site.found(&[&["--seats", "4"][..], &FEW_SEGMENTS].concat());
     site.wait_for_pruning(499);
@@ -38,9 +35,7 @@ fn members_that_leave_together_do_not_count_on_each_other() {
     });
     let standings = || twins.map(|twin| site.members[twin].status()["group"]["standing"].clone());
     site.members[1].wait_until(|status| status["group"]["vacant_seats"] == 1);
-    let audits = |status: &Value| status["counters"]["audits_passed"].as_u64().unwrap();
-    let before = audits(&site.members[1].status());
-    site.members[1].wait_until(|status| audits(status) >= before + 3);
+    site.members[1].after_audits(3);
     assert_ne!(standings(), ["left", "left"]);
 
     for member in &mut site.members[1..4] {
@@ -90,7 +85,7 @@ fn force_does_not_let_a_member_go_that_the_blocks_cannot_do_without() {
 fn long_run_an_evicted_member_hands_over_what_only_it_has_before_it_leaves() {
     let mut site = pruned_group(7, &["--scheme", "rs", "--tolerate", "1", "--grace", "10s"]);
     site.members[5..].iter_mut().for_each(|member| member.kill());
-    site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 2 && !warns(status, "stalled"));
+    site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 2);
     for member in &mut site.members[..5] {
         member.flags.extend(["--repair-rate".into(), "1kB".into()]);
         member.restart();

@@ -7,6 +7,7 @@ mod bad_input;
 mod bridge;
 mod churn;
 mod doctor;
+mod file_upkeep;
 mod files;
 mod finding;
 mod gateway;

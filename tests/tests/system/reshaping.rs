@@ -210,10 +210,8 @@ fn long_run_a_reshape_moves_what_is_within_reach_and_the_rest_when_an_evicted_ho
             archive["segments_to_move"] == 4 && archive["unavailable_segments"] == 4 && warns(status, "out of reach")
         });
     }
-    let counter = |status: &Value, name| number(&status["counters"][name]);
-    let before = site.members[0].status();
-    let after = site.members[0].wait_until(|it| counter(it, "audits_passed") > counter(&before, "audits_passed") + 20);
-    assert_eq!(counter(&after, "repair_fetched_bytes"), counter(&before, "repair_fetched_bytes"));
+    let fetched = |status: Value| number(&status["counters"]["repair_fetched_bytes"]);
+    assert_eq!(fetched(site.members[0].status()), fetched(site.members[0].after_audits(20)));
 
     site.members[6].restart();
     wait_until_settled(&site, 1);

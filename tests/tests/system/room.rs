@@ -65,10 +65,8 @@ fn long_run_a_member_whose_disk_drops_out_is_evicted_and_not_banned() {
     let [fragments, away] = ["fragments", "away"].map(|folder| member.datadir().join(folder));
     std::fs::rename(&fragments, &away).unwrap();
     let is_out = |status: &serde_json::Value| status["events"].to_string().contains(&format!("Member {id:.8} was"));
-    let audits = |status: &serde_json::Value| number(&status["counters"]["audits_passed"]);
-    let when_out = audits(&site.members[0].wait_until(is_out));
-    let later = site.members[0].wait_until(|status| audits(status) > when_out + 10);
-    assert_eq!(later["group"]["blacklist"], serde_json::json!([]));
+    site.members[0].wait_until(is_out);
+    assert_eq!(site.members[0].after_audits(10)["group"]["blacklist"], serde_json::json!([]));
     member.wait_until(|status| warns(status, "cannot be read"));
 
     std::fs::rename(&away, &fragments).unwrap();
