@@ -70,11 +70,6 @@ impl Catalog {
         self.segments.is_empty()
     }
 
-    /// Whether any segment is out of the chain.
-    pub fn has_retracted(&self) -> bool {
-        !self.retracted.is_empty()
-    }
-
     /// The segments that are out of the chain, in the order of their numbers.
     pub fn retracted(&self) -> impl Iterator<Item = &Arc<Segment>> {
         self.retracted.iter().filter_map(|&no| self.get(no))

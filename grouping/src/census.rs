@@ -47,6 +47,16 @@ impl Census {
         })
     }
 
+    /// The seated members that are not known to hold all that they must of the segment's newest coding.
+    pub fn laggards(&self, segment: &Segment) -> impl Iterator<Item = MemberId> {
+        let held: BTreeMap<_, _> = self.holders(segment, &segment.coding).collect();
+        let seated = self.group.shape(segment.coding.layout).into_iter().flat_map(|shape| shape.seated());
+        let lags = move |id: &MemberId| {
+            !self.group.assigned(*id, segment).is_subset(held.get(id).copied().unwrap_or_default())
+        };
+        seated.map(|(_, id)| id).filter(lags)
+    }
+
     /// The margin of the segment's newest coding.
     pub fn margin(&mut self, segment: &Segment) -> Option<u16> {
         self.margin_of(segment, &segment.coding)

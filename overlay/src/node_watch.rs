@@ -8,6 +8,7 @@ use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use crate::base::Base;
 use crate::session::Session;
+use crate::wire::NodeSpan;
 use crate::{ChainError, NodeInfo};
 
 /// How long a node may take to say where it is.
@@ -56,6 +57,11 @@ impl Session {
     pub(crate) fn node(&self) -> Option<NodeInfo> {
         let state = self.base.node.lock();
         state.last_info.clone().filter(|info| state.error.is_none() && info.chain == self.group().chain())
+    }
+
+    /// The blocks that it has, as peers are told.
+    pub(crate) fn node_span(&self) -> Option<NodeSpan> {
+        self.node().map(|node| NodeSpan { first_block: node.first_block, height: node.height })
     }
 
     /// Compares the node's chain with the archive, as far as both go, and remembers the result.

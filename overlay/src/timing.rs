@@ -64,3 +64,20 @@ impl Backoff {
         uptime < self.until
     }
 }
+
+/// A value that is looked at in each round, and the uptime since which it has not changed.
+#[derive(Debug, Default)]
+pub(crate) struct Watched<T> {
+    value: T,
+    since: Duration,
+}
+
+impl<T: PartialEq> Watched<T> {
+    /// For how long it has been `value`.
+    pub(crate) fn still_for(&mut self, value: T, uptime: Duration) -> Duration {
+        if value != self.value {
+            *self = Self { value, since: uptime };
+        }
+        uptime - self.since
+    }
+}

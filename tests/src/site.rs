@@ -136,6 +136,14 @@ impl Site {
         }
     }
 
+    /// Has the founder shorten the grace period until this many seats are vacant.
+    #[track_caller]
+    pub fn evict_until_vacant(&self, seats: u64) {
+        self.members[0].run(&["group", "set", "--grace", "5s"]);
+        self.members[0].wait_until(|status| status["group"]["vacant_seats"] == seats);
+        self.members[0].run(&["group", "set", "--grace", "1h"]);
+    }
+
     /// Waits until every running member sees at least this margin.
     #[track_caller]
     pub fn wait_for_margin(&self, margin: u64) {

@@ -184,6 +184,12 @@ impl Group {
         self.in_former_layouts().filter(|segment| !segment.retracted)
     }
 
+    /// The segments that have come to the current layout from another.
+    pub fn moved(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        let current = self.current_shape().id();
+        self.catalog.iter().filter(move |segment| segment.coding.layout == current && !segment.former.is_empty())
+    }
+
     /// The segments that are not in the current layout, retracted ones included.
     pub fn in_former_layouts(&self) -> impl Iterator<Item = &Arc<Segment>> {
         let current = self.current_shape().id();

@@ -1,6 +1,6 @@
 //! When a member that is leaving may go.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,11 +34,7 @@ impl Session {
             let margin = stayers.margin(segment);
             let Some(shape) = group.shape(segment.coding.layout) else { return true };
             // A member that is away is waited for too: without its part, one more loss would be for good.
-            let all_have_theirs = || {
-                let held: BTreeMap<_, _> = with_absent.holders(segment, &segment.coding).collect();
-                let has_its = |id| group.assigned(id, segment).is_subset(held.get(&id).copied().unwrap_or_default());
-                shape.seated().all(|(_, id)| has_its(id))
-            };
+            let all_have_theirs = || with_absent.laggards(segment).next().is_none();
             let least = if leaving.force { 0 } else { 1 };
             margin < Some(least) || (margin < Some(shape.layout().tolerance()) && !all_have_theirs())
         };
@@ -64,7 +60,7 @@ impl Session {
         leaving: Leaving,
         still_for: Duration,
     ) -> Option<String> {
-        let online: BTreeSet<_> = self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect();
+        let online = self.around(group);
         let away: Vec<_> = group.seniority().into_iter().filter(|id| !online.contains(id)).collect();
         let ways_out = "Invite another member, or run `gcblock group leave --cancel`";
         let why = match self.margin_without_us(group) {

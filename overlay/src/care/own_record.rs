@@ -1,7 +1,6 @@
 //! Keeping the log's record of this member true: its key, its vote, its profile, its leaving and its return.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use grouping::{Group, Intent, Member, MemberId, Motion, Pass, Profile, Signed, Standing, Statement};
 use tfr::LayoutId;
@@ -9,7 +8,7 @@ use tfr::LayoutId;
 use super::room::Room;
 use crate::session::Session;
 use crate::status::Chore;
-use crate::timing::Backoff;
+use crate::timing::{Backoff, Watched};
 
 /// What is remembered from one round to the next.
 #[derive(Default)]
@@ -17,8 +16,7 @@ pub(super) struct Notes {
     asking_back: Backoff,
     /// The shares that were too many to adopt, and the seating that gave them.
     declined: Option<(f64, Seating)>,
-    /// How much is left to hand over, and the uptime since which that much has been.
-    to_hand_over: (Option<u64>, Duration),
+    to_hand_over: Watched<Option<u64>>,
 }
 
 /// All that an adoption depends on, but for who has room.
@@ -50,11 +48,8 @@ impl Session {
         let handing_over = leaving.filter(|_| matches!(me.standing, Standing::Retiring | Standing::Evicted));
         let to_hand_over = handing_over.map(|leaving| self.to_hand_over(group, leaving));
         self.base.board.set_left(Chore::HandingOver, to_hand_over.unwrap_or(0));
-        if to_hand_over != notes.to_hand_over.0 {
-            notes.to_hand_over = (to_hand_over, self.base.uptime());
-        }
-        let (waiting, still_for) =
-            (handing_over.filter(|_| to_hand_over > Some(0)), self.base.uptime() - notes.to_hand_over.1);
+        let still_for = notes.to_hand_over.still_for(to_hand_over, self.base.uptime());
+        let waiting = handing_over.filter(|_| to_hand_over > Some(0));
         self.base.board.set_warning("leaving", waiting.and_then(|it| self.why_nobody_takes_over(group, it, still_for)));
         let lacks_room = me.standing == Standing::Evicted && leaving.is_none() && !room.can_take_a_seat();
         let warning = "This member has too little room to ask for a seat again; free some disk, or raise --max-disk.";

@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use grouping::{Group, Segment, SegmentNo};
 use tfr::{FragmentSet, Height, RecordKind};
@@ -14,15 +13,14 @@ use crate::seal::can_supply;
 use crate::session::Session;
 use crate::status::Chore;
 use crate::store::Stage;
-use crate::timing::Backoff;
+use crate::timing::{Backoff, Watched};
 use crate::wire::{GroupRequest, Job, Refusal, Reply};
 
 /// What one pass leaves for the next.
 #[derive(Default)]
 struct Notes {
     setbacks: BTreeMap<SegmentNo, Backoff>,
-    /// The node's height, and the uptime since which it has stood there.
-    node_height: (Height, Duration),
+    node_height: Watched<Height>,
 }
 
 /// The worker.
@@ -52,12 +50,9 @@ impl Session {
     }
 
     /// The height of a node that is syncing, and will bring the blocks above it. One that is stuck is not waited for.
-    fn syncing_from(&self, group: &Group, (height, since): &mut (Height, Duration)) -> Option<Height> {
-        let (node, uptime) = (self.node().filter(|node| node.syncing)?, self.base.uptime());
-        if node.height != *height {
-            (*height, *since) = (node.height, uptime);
-        }
-        (uptime < *since + group.policy().grace / 4).then_some(node.height)
+    fn syncing_from(&self, group: &Group, height: &mut Watched<Height>) -> Option<Height> {
+        let node = self.node().filter(|node| node.syncing)?;
+        (height.still_for(node.height, self.base.uptime()) < group.policy().grace / 4).then_some(node.height)
     }
 
     async fn repair_all(&self, group: &Arc<Group>, Notes { setbacks, node_height }: &mut Notes) {
@@ -138,8 +133,7 @@ impl Session {
         // Too few fragments of this coding are left, but somebody's node may still have the blocks.
         let is_undecodable = self.online_census(group).margin(segment).is_none();
         for (id, peer) in self.online(group).into_iter().filter(|_| is_undecodable) {
-            let has_them =
-                peer.node.is_some_and(|node| can_supply(group, node.first_block, node.height, &segment.extent));
+            let has_them = peer.node.is_some_and(|node| can_supply(group, node, &segment.extent));
             let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
             if has_them && matches!(self.ask(id, rebuild, self.timing().work()).await, Ok(Reply::Drafted(..))) {
                 let mut draft = Source::draft(manifest.clone(), code.clone(), id);

@@ -1,14 +1,14 @@
 //! Which new layout this member endorses, and what it tells its operator when a reshape is held up.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use grouping::{Group, MemberId, Objection, Resolution, Standing};
 use tfr::{Layout, PlanRequest, Scheme};
 
 use super::Reshaping;
 use crate::session::Session;
+use crate::timing::Watched;
 
 /// Checking a layout is dear, so only this many of the others' proposals are looked at.
 const PROPOSALS_TRIED: usize = 4;
@@ -18,8 +18,7 @@ const PROPOSALS_TRIED: usize = 4;
 pub(super) struct Notes {
     /// The layout for the group's size, if it follows its size.
     fitting: Option<Reshaping>,
-    /// How many segments have yet to move, and the uptime since which that many have.
-    unmoved: (usize, Duration),
+    unmoved: Watched<usize>,
 }
 
 impl Reshaping {
@@ -83,11 +82,9 @@ impl Session {
     }
 
     fn why_nothing_moves(&self, group: &Arc<Group>, notes: &mut Notes) -> Option<String> {
-        let (unmoved, uptime) = (group.unmoved().count(), self.base.uptime());
-        if unmoved != notes.unmoved.0 {
-            notes.unmoved = (unmoved, uptime);
-        }
-        if unmoved == 0 || uptime <= notes.unmoved.1 + self.timing().silence() {
+        let unmoved = group.unmoved().count();
+        let still_for = notes.unmoved.still_for(unmoved, self.base.uptime());
+        if unmoved == 0 || still_for <= self.timing().silence() {
             return None;
         }
         if !self.has_movable_segment(group) {
@@ -106,14 +103,8 @@ impl Session {
 
     /// The members that lack fragments of segments that have moved.
     fn laggards(&self, group: &Arc<Group>) -> Vec<String> {
-        let (census, layout) = (self.online_census(group), group.current_shape().id());
-        let mut laggards = BTreeSet::new();
-        for segment in group.catalog().iter().filter(|it| it.coding.layout == layout && !it.former.is_empty()) {
-            let held: BTreeMap<_, _> = census.holders(segment, &segment.coding).collect();
-            let lags =
-                |id: &MemberId| !group.assigned(*id, segment).is_subset(held.get(id).copied().unwrap_or_default());
-            laggards.extend(group.current_shape().seated().map(|(_, id)| id).filter(lags));
-        }
+        let census = self.online_census(group);
+        let laggards: BTreeSet<_> = group.moved().flat_map(|segment| census.laggards(segment)).collect();
         laggards.into_iter().map(|id| format!("{id:.8}")).collect()
     }
 

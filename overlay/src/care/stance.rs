@@ -11,13 +11,14 @@ use super::Recovering;
 use super::grudges::{Lapse, LapseKind};
 use crate::peers::Peer;
 use crate::session::Session;
+use crate::timing::Watched;
 
 /// What is remembered from one round to the next. Times are uptimes.
 #[derive(Default)]
 pub(super) struct Stance {
     quorum_since: Option<Duration>,
-    /// The term, and the numbers of sealed and unmoved segments, and since when they have stood so.
-    progress: Option<((u64, usize, usize), Duration)>,
+    /// The term, and the numbers of sealed and unmoved segments.
+    progress: Watched<Option<(u64, usize, usize)>>,
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
     reshaping: super::reshaping::Notes,
@@ -102,10 +103,9 @@ impl Session {
     async fn duty_is_idle(&self, group: &Arc<Group>, stance: &mut Stance) -> bool {
         let (uptime, timing) = (self.base.uptime(), self.timing());
         let progress = (group.term(), group.catalog().iter().count(), group.unmoved().count());
-        let since = stance.progress.filter(|(old, _)| *old == progress).map_or(uptime, |(_, since)| since);
-        stance.progress = Some((progress, since));
+        let still_for = stance.progress.still_for(Some(progress), uptime);
         let mut has_work = false;
-        if group.is_archiving() && uptime > since + 2 * timing.heartbeat && self.fork().is_none() {
+        if group.is_archiving() && still_for > 2 * timing.heartbeat && self.fork().is_none() {
             let top = group.catalog().from(RecordKind::Block, Height(0)).next_back().map(|it| it.extent.heights.last());
             let waiting = self.node().zip(self.sealable_height()).and_then(|(node, last)| {
                 Heights::new(top.map_or(node.first_block, Height::next).max(node.first_block), last)

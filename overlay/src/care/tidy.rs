@@ -52,7 +52,7 @@ impl Session {
             self.has_quorum(&group) && self.online(&group).iter().all(|(_, it)| it.height <= group.height());
         known.retain(|draft, _| unsealed.contains(draft));
         for draft in unsealed.into_iter().filter(|draft| !known.contains_key(draft)).collect::<Vec<_>>() {
-            let manifest = self.base.with_store(move |store| store.packs.own_manifest(draft)).await;
+            let manifest = self.base.with_store(move |store| store.packs.manifest(draft)).await;
             known.insert(draft, Unsealed { first_seen: uptime, layout: manifest.map(|it| it.layout) });
         }
         // The log takes no seal for a layout that it has replaced.

@@ -28,6 +28,11 @@ pub(super) fn spread_of(holders: &[MemberId]) -> Spread {
     spread
 }
 
+/// For each member among `places`, those of its due fragments that it holds.
+pub(super) fn in_place(places: &[MemberId], held: &Spread) -> impl Iterator<Item = FragmentSet> {
+    spread_of(places).into_iter().filter_map(|(id, due)| Some(due.intersection(*held.get(&id)?)))
+}
+
 /// What the members that answered say they hold of each stripe.
 pub(super) struct Holdings(BTreeMap<MemberId, Vec<FragmentSet>>);
 
@@ -50,11 +55,6 @@ impl Session {
         let is_bulky = matches!(request, FileRequest::Store { .. });
         let timeout = if is_bulky { self.timing().work() } else { self.timing().reply() };
         self.ask(to, GroupRequest::File(request), timeout).await
-    }
-
-    /// This member and those that are online.
-    pub(super) fn around(&self, group: &Group) -> Vec<MemberId> {
-        self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect()
     }
 
     async fn ask_each(&self, members: Vec<MemberId>, request: FileRequest) -> Vec<(MemberId, Reply)> {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tfr::FragmentSet;
 
 use super::FileError;
-use super::holders::{Spread, spread_of};
+use super::holders::{Spread, in_place};
 use crate::Sidecar;
 use crate::session::Session;
 
@@ -113,9 +113,8 @@ impl Sidecar {
         for (stripe, places) in (0..).zip(session.places(&group, file).await) {
             let held = holdings.of(stripe);
             least = least.min(margin(&held, code.data_fragments()));
-            let in_place =
-                spread_of(&places).into_iter().filter_map(|(id, due)| Some(due.intersection(*held.get(&id)?)));
-            misplaced += u64::from(code.fragments()) - in_place.map(|set| set.len() as u64).sum::<u64>();
+            misplaced +=
+                u64::from(code.fragments()) - in_place(&places, &held).map(|set| set.len() as u64).sum::<u64>();
             held.iter().for_each(|(&id, set)| *holders.entry(id).or_default() += set.len() as u64);
         }
         let holders = holders.into_iter().map(|(id, count)| (id.to_string(), count)).collect();
@@ -169,6 +168,7 @@ mod tests {
     use grouping::PublicKey;
 
     use super::*;
+    use crate::files::holders::spread_of;
 
     #[test]
     fn the_margin_counts_the_loss_of_the_largest_holders_first() {

@@ -7,7 +7,7 @@ use grouping::Group;
 use grouping::files::File;
 use tfr::{Digest, FragmentSet};
 
-use super::holders::spread_of;
+use super::holders::in_place;
 use crate::session::Session;
 use crate::timing::Backoff;
 
@@ -66,9 +66,10 @@ impl Session {
         let (holdings, places) = (self.holdings(group, file).await, self.places(group, file).await);
         let is_spare = |&stripe: &u32| {
             // A fragment that is not in its place may be about to be dropped.
-            let (held, due) = (holdings.of(stripe), spread_of(&places[stripe as usize]));
-            let in_place = due.iter().filter_map(|(id, due)| Some(due.intersection(*held.get(id)?)));
-            file.plan.code.decodable(in_place.fold(FragmentSet::new(), FragmentSet::union))
+            let held = holdings.of(stripe);
+            file.plan
+                .code
+                .decodable(in_place(&places[stripe as usize], &held).fold(FragmentSet::new(), FragmentSet::union))
         };
         let spare: Vec<_> = stripes.iter().copied().filter(is_spare).map(digest).collect();
         let outcome = self.base.with_store(|store| spare.into_iter().try_for_each(|it| store.files.discard(it))).await;

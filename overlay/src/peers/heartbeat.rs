@@ -12,7 +12,7 @@ use super::Peer;
 use crate::TransportError;
 use crate::base::PeerError;
 use crate::session::Session;
-use crate::wire::{Beat, GroupRequest, News, NodeSpan, Refusal, Reply, Request, Tag};
+use crate::wire::{Beat, GroupRequest, News, Refusal, Reply, Request, Tag};
 
 /// Our news, and the versions of the log, the store and our opinions that they were made from.
 #[derive(Clone)]
@@ -66,7 +66,7 @@ impl Session {
 
     fn make_beat(&self, to: MemberId) -> Beat {
         let (group, own) = (self.group(), self.own_news());
-        let node = self.node().map(|node| NodeSpan { first_block: node.first_block, height: node.height });
+        let node = self.node_span();
         let cards = self.peers.cards.lock();
         self.peers.update(to, |peer| {
             // A first beat is bare, since the peer may not know us yet and takes only short requests from strangers.

@@ -121,6 +121,11 @@ impl Session {
         self.others(group).into_iter().filter(|(_, peer)| peer.is_online(now, timing)).collect()
     }
 
+    /// This member and those that are online.
+    pub(crate) fn around(&self, group: &Group) -> Vec<MemberId> {
+        self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect()
+    }
+
     /// The voters that are online with the key that the log knows, this member included.
     pub(crate) fn able_voters(&self, group: &Group) -> Vec<MemberId> {
         let in_step = self.online(group).into_iter().filter(|(_, peer)| peer.epoch <= group.epoch().number);

@@ -12,7 +12,7 @@ impl Session {
     pub(crate) async fn manifest(&self, coding: &Coding) -> Option<Arc<Manifest>> {
         let digest = coding.manifest;
         match self.logged_manifest(coding).await {
-            None => self.base.with_store(move |store| store.packs.own_manifest(digest)).await.map(Arc::new),
+            None => self.base.with_store(move |store| store.packs.manifest(digest)).await.map(Arc::new),
             logged => logged,
         }
     }

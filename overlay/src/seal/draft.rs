@@ -48,8 +48,8 @@ impl Session {
 
     /// A sealed segment's records from our own node, if it has the same ones.
     pub(crate) async fn own_version(&self, segment: &Segment, codec: Codec) -> Option<Body> {
-        let node = self.node()?;
-        if !can_supply(&self.group(), node.first_block, node.height, &segment.extent) {
+        let node = self.node_span()?;
+        if !can_supply(&self.group(), node, &segment.extent) {
             return None;
         }
         let NodeView::Same(headers) = self.node_view(&segment.extent).await else { return None };

@@ -15,7 +15,7 @@ use super::workbench::DRAFT_BYTES;
 use crate::base::PeerError;
 use crate::session::Session;
 use crate::timing::Backoff;
-use crate::wire::{GroupRequest, Job, NodeSpan, Refusal, Reply};
+use crate::wire::{GroupRequest, Job, Refusal, Reply};
 
 /// Drafts that are out for signing at once.
 const MAX_IN_HAND: usize = 4;
@@ -145,7 +145,7 @@ impl Session {
         let turn = self.base.random_below(peers.len());
         peers.rotate_left(turn);
 
-        let own = self.node().map(|node| (self.me(), NodeSpan { first_block: node.first_block, height: node.height }));
+        let own = self.node_span().map(|node| (self.me(), node));
         let suppliers: Vec<_> =
             own.into_iter().chain(peers.iter().filter_map(|(id, it)| Some((*id, it.node?)))).collect();
         let new = in_hand.iter().filter(|drafted| !matches!(drafted.job, Job::Move(_)));

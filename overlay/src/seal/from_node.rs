@@ -9,7 +9,7 @@ use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, 
 
 use crate::Header;
 use crate::session::Session;
-use crate::wire::Refusal;
+use crate::wire::{NodeSpan, Refusal};
 
 /// Records that are being fetched or compressed at once.
 const RECORDS_AT_ONCE: usize = 4;
@@ -37,9 +37,9 @@ pub(super) fn reach(group: &Group, kind: RecordKind, first_block: Height) -> Hei
     grouping::join_runs(runs).into_iter().find(|run| run.contains(below)).map_or(first_block, Heights::first)
 }
 
-/// Whether a node with the blocks from `first_block` to `tip` can supply all of `extent`.
-pub(crate) fn can_supply(group: &Group, first_block: Height, tip: Height, extent: &Extent) -> bool {
-    reach(group, extent.kind, first_block) <= extent.heights.first() && tip >= extent.heights.last()
+/// Whether `node` can supply all of `extent`.
+pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool {
+    reach(group, extent.kind, node.first_block) <= extent.heights.first() && node.height >= extent.heights.last()
 }
 
 fn node_failed(_: crate::ChainError) -> Refusal {

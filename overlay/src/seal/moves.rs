@@ -23,9 +23,7 @@ impl Movers {
     /// All of them if the segment can be decoded, and else those whose nodes still have its records.
     fn of(&mut self, segment: &Segment) -> Vec<MemberId> {
         let can_decode = self.census.best_margin(segment).is_some();
-        let has_records = |node: NodeSpan| {
-            !segment.retracted && can_supply(&self.group, node.first_block, node.height, &segment.extent)
-        };
+        let has_records = |node: NodeSpan| !segment.retracted && can_supply(&self.group, node, &segment.extent);
         let able = self.nodes.iter().filter(|(_, node)| can_decode || node.is_some_and(has_records));
         able.map(|(member, _)| *member).collect()
     }
@@ -34,8 +32,7 @@ impl Movers {
 impl Session {
     fn movers(&self, group: &Arc<Group>) -> Movers {
         let voters = self.online(group).into_iter().filter(|(id, _)| group.is_voter(*id));
-        let own = self.node().map(|node| NodeSpan { first_block: node.first_block, height: node.height });
-        let nodes = voters.map(|(id, peer)| (id, peer.node)).chain([(self.me(), own)]).collect();
+        let nodes = voters.map(|(id, peer)| (id, peer.node)).chain([(self.me(), self.node_span())]).collect();
         Movers { group: group.clone(), census: self.online_census(group), nodes }
     }
 
@@ -67,8 +64,7 @@ impl Session {
 
     /// Segments that have moved to the current layout, and whose new fragments are not safe yet.
     pub(crate) fn doubled_segments(&self, group: &Group) -> usize {
-        let (mut margins, layout) = (self.recent_margins().by_tolerance(), group.current_shape().id());
-        let moved = group.catalog().iter().filter(|it| it.coding.layout == layout && !it.former.is_empty());
-        moved.filter(|segment| !margins.of(segment).suffice()).count()
+        let mut margins = self.recent_margins().by_tolerance();
+        group.moved().filter(|segment| !margins.of(segment).suffice()).count()
     }
 }

@@ -39,7 +39,7 @@ impl Session {
         let able = self.able_voters(group);
         let has_blocks = |member| {
             let node = self.peers.get(member).node;
-            member == self.me() || node.is_some_and(|it| can_supply(group, it.first_block, it.height, &manifest.extent))
+            member == self.me() || node.is_some_and(|it| can_supply(group, it, &manifest.extent))
         };
         let parts = seats.into_iter().map(|seat| (seat, shape.layout().encoding_part(seat)));
         let worker = |(seat, part)| {

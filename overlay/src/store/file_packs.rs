@@ -42,10 +42,6 @@ impl FilePacks {
         }
     }
 
-    pub(crate) fn manifest(&self, digest: Digest) -> Option<Manifest> {
-        self.read_manifest(digest).ok().flatten()
-    }
-
     pub(crate) fn discard(&self, digest: Digest) -> io::Result<()> {
         self.packs.remove(digest)
     }

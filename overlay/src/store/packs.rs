@@ -163,8 +163,8 @@ impl Packs {
         self.index.lock().iter().filter(|(_, pack)| pack.stage == Stage::Draft).map(|(&digest, _)| digest).collect()
     }
 
-    /// The manifest that the file itself carries, as a draft's is in no log.
-    pub(crate) fn own_manifest(&self, digest: Digest) -> Option<Manifest> {
+    /// The manifest that the file itself carries, as no log has a draft's or a stripe's.
+    pub(crate) fn manifest(&self, digest: Digest) -> Option<Manifest> {
         let description = pack::description(&*self.disk, &self.file_name(digest)?, digest);
         Some(description.ok()??.0)
     }

@@ -1,6 +1,5 @@
 //! `group recover` used too early, or on the wrong side, is undone without loss.
 
-use gcblock_tests::site::Site;
 use serde_json::Value;
 
 use crate::reshaping::wait_until_settled;
@@ -35,13 +34,8 @@ fn a_recovery_that_waits_for_another_operator_does_not_go_ahead_when_that_member
 #[ignore = "needs a minute"]
 fn long_run_a_member_that_recovers_alone_on_an_old_log_cannot_draw_the_others_onto_it() {
     let mut site = pruned_group(5, &[]);
-    let evict = |site: &Site, vacancies: u64| {
-        site.members[0].run(&["group", "set", "--grace", "5s"]);
-        site.members[0].wait_until(|status| status["group"]["vacant_seats"] == vacancies);
-        site.members[0].run(&["group", "set", "--grace", "1h"]);
-    };
     site.members[4].kill();
-    evict(&site, 1);
+    site.evict_until_vacant(1);
     site.members[0].run(&["group", "reshape", "--seats", "4"]);
     wait_until_settled(&site, 1);
 
@@ -85,9 +79,7 @@ fn long_run_members_that_recovered_as_a_minority_are_evicted_by_the_rest_and_can
     let ticket = site.members[0].run(&["group", "invite"]);
     assert!(site.members[3].refusal(&["group", "join", &ticket]).contains("evicted"));
 
-    site.members[0].run(&["group", "set", "--grace", "5s"]);
-    site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 1);
-    site.members[0].run(&["group", "set", "--grace", "1h"]);
+    site.evict_until_vacant(1);
     assert!(site.members[3].refusal(&["group", "join", &ticket]).contains(&format!("lacks the file {file:.8}")));
     site.members[3].run(&["file", "rm", &file]);
     site.members[4].wait_until(|_| site.members[4].json(&["file", "list"])["files"][0].is_null());

@@ -85,9 +85,7 @@ fn long_run_no_reshape_or_leave_waits_for_a_retracted_segment_that_nobody_can_de
     }
     site.members[5..].iter_mut().for_each(|member| member.kill());
     reorganise(&mut site, 480, 31);
-    site.members[0].run(&["group", "set", "--grace", "5s"]);
-    site.members[0].wait_until(|status| status["group"]["vacant_seats"] == 2);
-    site.members[0].run(&["group", "set", "--grace", "1h"]);
+    site.evict_until_vacant(2);
 
     site.members[0].run(&["group", "reshape", "--seats", "4"]);
     wait_until_restored(&site, 1, 499);
