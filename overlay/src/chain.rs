@@ -45,6 +45,22 @@ pub struct NodeInfo {
     pub disk_bytes: u64,
 }
 
+/// How far a node that started from a UTXO snapshot has got with the blocks below it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Backfill {
+    /// The node holds every block from genesis to here, unless it has pruned them.
+    pub validated: Height,
+    /// The snapshot's own block, which is the last to come.
+    pub snapshot: Height,
+}
+
+impl Backfill {
+    pub fn new(validated: Height, snapshot: Height) -> Self {
+        Self { validated, snapshot }
+    }
+}
+
 /// Why the node gave no answer. Each text says what the operator can do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ChainError {
@@ -63,6 +79,12 @@ pub enum ChainError {
 #[async_trait]
 pub trait Chain: Send + Sync + 'static {
     async fn info(&self) -> Result<NodeInfo, ChainError>;
+
+    /// `None` unless the node is still downloading or validating the blocks below a snapshot. A node that may be
+    /// doing so, and will not say, is an error: pruning would delete those blocks once they have come.
+    async fn backfill(&self) -> Result<Option<Backfill>, ChainError> {
+        Ok(None)
+    }
 
     /// The headers of the node's best chain, pruned blocks included. They link up.
     /// `None` if that chain does not reach the last height.

@@ -30,7 +30,7 @@ mod transport;
 
 pub use archive::{Archive, ReadError};
 pub use base::PeerError;
-pub use chain::{Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
 pub use commands::{CommandError, Damage, ReshapeCost, Verification};
 pub use files::{FileError, FileHealth, FileInfo, FileList, NewFile};
 pub use host::{Host, SystemHost};
