@@ -8,9 +8,8 @@ use serde_json::json;
 use tfr::RecordKind;
 use tokio::sync::Mutex;
 
+use super::coins::{CoinChange, pair};
 use super::history::Miss;
-use super::render::pair;
-use super::stats::CoinChange;
 use crate::Node;
 use crate::block::Block;
 use crate::json::Object;

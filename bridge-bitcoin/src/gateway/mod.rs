@@ -2,6 +2,7 @@
 //!
 //! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
 
+mod coins;
 mod dialect;
 mod history;
 mod p2p;

@@ -8,6 +8,7 @@ use serde_json::json;
 use tfr::{BlockHash, RecordKind};
 use tokio::sync::Semaphore;
 
+use super::coins::{Spender, pair};
 use super::dialect::Dialects;
 use super::history::{History, Miss};
 use super::stats::{self, Context};
@@ -206,21 +207,6 @@ struct Described {
     value: Raw,
     #[serde(rename = "scriptPubKey")]
     script: Raw,
-}
-
-/// A transaction, with what it spends unless it is a coinbase or that is unknown.
-pub(super) type Spender<'a> = (&'a Tx<'a>, Option<Outputs<'a>>);
-
-/// Headers do not commit to spent outputs, so this is where they must at least fit their block.
-pub(super) fn pair<'a>(block: &'a Block<'a>, spent: Option<&'a [u8]>) -> Result<Vec<Spender<'a>>, Miss> {
-    let Some(lists) = spent.map(spent::parse).transpose()? else {
-        return Ok(block.txs.iter().map(|tx| (tx, None)).collect());
-    };
-    let fits = |(tx, list): (&Tx, &Outputs)| tx.inputs().count() == list.iter().count();
-    if lists.len() != block.txs.len() || !block.txs.iter().zip(&lists).skip(1).all(fits) {
-        return Err(Miss::Unavailable("the archived spent outputs do not fit their block".to_owned()));
-    }
-    Ok(block.txs.iter().zip(lists).enumerate().map(|(index, (tx, list))| (tx, (index > 0).then_some(list))).collect())
 }
 
 fn coinbase_summary(coinbase: &Tx) -> Object {

@@ -2,9 +2,9 @@
 
 use tfr::Height;
 
+use super::coins::{CoinChange, Spender};
 use super::dialect::Dialect;
-use super::render::Spender;
-use crate::block::{Output, Outputs};
+use crate::block::Output;
 use crate::json::Object;
 
 const FIRST_SUBSIDY: i64 = 50 * 100_000_000;
@@ -38,27 +38,6 @@ impl Context {
         let is_repeat = index == 0 && self.dialect.network.name == "main" && REPEATED_COINBASES.contains(&self.height);
         let is_spendable = output.script.first() != Some(&OP_RETURN) && output.script.len() <= MAX_SCRIPT_LEN;
         self.height > Height(0) && !is_repeat && is_spendable
-    }
-}
-
-/// The outputs that a block makes, less those that it spends.
-#[derive(Default)]
-pub(super) struct CoinChange {
-    pub coins: i64,
-    pub bytes: i64,
-}
-
-impl CoinChange {
-    pub(super) fn of(txs: &[Spender], counts: impl Fn(usize, Output) -> bool) -> Self {
-        let mut change = Self::default();
-        for (index, (tx, spent)) in txs.iter().enumerate() {
-            let made = tx.outputs().iter().filter(|output| counts(index, *output)).map(|output| (1, output));
-            for (sign, output) in made.chain(spent.iter().copied().flat_map(Outputs::iter).map(|output| (-1, output))) {
-                change.coins += sign;
-                change.bytes += sign * output.serialized_len() as i64;
-            }
-        }
-        change
     }
 }
 

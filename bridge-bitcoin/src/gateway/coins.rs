@@ -1,0 +1,41 @@
+//! A block's transactions paired with the coins that they spend.
+
+use super::history::Miss;
+use crate::block::{Block, Output, Outputs, Tx};
+use crate::spent;
+
+/// A transaction, with what it spends unless it is a coinbase or that is unknown.
+pub(super) type Spender<'a> = (&'a Tx<'a>, Option<Outputs<'a>>);
+
+/// Headers do not commit to spent outputs, so this is where they must at least fit their block.
+pub(super) fn pair<'a>(block: &'a Block<'a>, spent: Option<&'a [u8]>) -> Result<Vec<Spender<'a>>, Miss> {
+    let Some(lists) = spent.map(spent::parse).transpose()? else {
+        return Ok(block.txs.iter().map(|tx| (tx, None)).collect());
+    };
+    let fits = |(tx, list): (&Tx, &Outputs)| tx.inputs().count() == list.iter().count();
+    if lists.len() != block.txs.len() || !block.txs.iter().zip(&lists).skip(1).all(fits) {
+        return Err(Miss::Unavailable("the archived spent outputs do not fit their block".to_owned()));
+    }
+    Ok(block.txs.iter().zip(lists).enumerate().map(|(index, (tx, list))| (tx, (index > 0).then_some(list))).collect())
+}
+
+/// The outputs that a block makes, less those that it spends.
+#[derive(Default)]
+pub(super) struct CoinChange {
+    pub coins: i64,
+    pub bytes: i64,
+}
+
+impl CoinChange {
+    pub(super) fn of(txs: &[Spender], counts: impl Fn(usize, Output) -> bool) -> Self {
+        let mut change = Self::default();
+        for (index, (tx, spent)) in txs.iter().enumerate() {
+            let made = tx.outputs().iter().filter(|output| counts(index, *output)).map(|output| (1, output));
+            for (sign, output) in made.chain(spent.iter().copied().flat_map(Outputs::iter).map(|output| (-1, output))) {
+                change.coins += sign;
+                change.bytes += sign * output.serialized_len() as i64;
+            }
+        }
+        change
+    }
+}
