@@ -5,6 +5,7 @@
 mod coins;
 mod dialect;
 mod history;
+mod mender;
 mod p2p;
 mod proxy;
 mod render;
@@ -13,6 +14,7 @@ mod rpc;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod upstream;
 
 use std::convert::Infallible;
 use std::io;

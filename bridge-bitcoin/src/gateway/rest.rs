@@ -5,8 +5,9 @@ use hyper::StatusCode;
 use tfr::{BlockHash, RecordKind};
 
 use super::history::Miss;
-use super::proxy::{NodeReply, Proxy};
+use super::mender::Mender;
 use super::render::{Detail, lacks_fees};
+use super::upstream::NodeReply;
 use crate::http::{self, Response, text_error};
 use crate::wire::parse_block_hash;
 
@@ -34,10 +35,10 @@ struct Question<'a> {
     query: &'a str,
 }
 
-pub(super) async fn mend(proxy: &Proxy, path: &str, query: &str, reply: NodeReply) -> reqwest::Result<Response> {
+pub(super) async fn mend(mender: &Mender, path: &str, query: &str, reply: NodeReply) -> reqwest::Result<Response> {
     if path == "chaininfo.json" {
         let reply = reply.read().await?;
-        return Ok(proxy.archival_info(&reply.body).map_or_else(|| reply.pass(), json));
+        return Ok(mender.archival_info(&reply.body).map_or_else(|| reply.pass(), json));
     }
     let Some(question) = Question::of(path, query) else { return Ok(reply.pass()) };
     let needs_spent = question.route == Route::Block(Detail::Prevouts) && question.format == "json";
@@ -51,7 +52,7 @@ pub(super) async fn mend(proxy: &Proxy, path: &str, query: &str, reply: NodeRepl
     if !is_pruned && !is_incomplete {
         return Ok(reply.pass());
     }
-    Ok(match question.answer(proxy).await {
+    Ok(match question.answer(mender).await {
         Ok(response) => response,
         // Clients take a 404 as final, and try again after a 503.
         Err(Miss::Unavailable(reason)) if is_pruned => {
@@ -68,12 +69,12 @@ impl<'a> Question<'a> {
         Some(Self { route, hash: parse_block_hash(name)?, name, format, query })
     }
 
-    async fn answer(&self, proxy: &Proxy) -> Result<Response, Miss> {
-        let record = |kind| proxy.history.record(kind, self.hash);
+    async fn answer(&self, mender: &Mender) -> Result<Response, Miss> {
+        let record = |kind| mender.history.record(kind, self.hash);
         Ok(match (self.route, self.format) {
-            (Route::Block(detail), "json") => json(proxy.renderer.block(self.hash, detail).await?),
+            (Route::Block(detail), "json") => json(mender.renderer.block(self.hash, detail).await?),
             (Route::Block(_), _) => self.encode(record(RecordKind::Block).await?),
-            (Route::Spent, "json") => json(proxy.renderer.spent(self.hash).await?),
+            (Route::Spent, "json") => json(mender.renderer.spent(self.hash).await?),
             (Route::Spent, _) => self.encode(record(RecordKind::Spent).await?),
             (Route::BlockPart, _) => {
                 let block = record(RecordKind::Block).await?;

@@ -16,8 +16,9 @@ use serde_json::value::RawValue;
 use tfr::{BlockHash, Height};
 
 use super::history::Miss;
-use super::proxy::{NodeReply, Proxy};
+use super::mender::Mender;
 use super::render::{Answer, Detail, lacks_fees};
+use super::upstream::NodeReply;
 use crate::call::Call;
 use crate::http::{self, Response};
 use crate::json::{self, Raw};
@@ -84,15 +85,15 @@ impl Question {
         }
     }
 
-    async fn answer(self, proxy: &Proxy) -> Result<Answer, Miss> {
-        let renderer = &proxy.renderer;
+    async fn answer(self, mender: &Mender) -> Result<Answer, Miss> {
+        let renderer = &mender.renderer;
         match self {
             Self::Block { hash, detail } => renderer.block(hash, detail).await.map(Ok),
             Self::Transaction { txid, block, verbosity } => renderer.transaction(txid, block, verbosity).await,
             Self::Proof { txids, block } => renderer.proof(&txids, block).await,
             Self::Stats { block, selected } => {
                 let hash = match Height::deserialize(&block) {
-                    Ok(height) => proxy.history.node().hashes(vec![height]).await?.and_then(|mut all| all.pop()),
+                    Ok(height) => mender.history.node().hashes(vec![height]).await?.and_then(|mut all| all.pop()),
                     Err(_) => block.as_str().and_then(parse_block_hash),
                 };
                 renderer.stats(hash.ok_or(Miss::Unknown)?, &selected).await
@@ -146,33 +147,33 @@ impl Reply<'_> {
 }
 
 /// The reply that an archival node would give. `None` if it is the same as `reply`.
-async fn mend_one(proxy: &Proxy, question: Question, reply: &[u8]) -> Result<Option<(StatusCode, String)>, Miss> {
+async fn mend_one(mender: &Mender, question: Question, reply: &[u8]) -> Result<Option<(StatusCode, String)>, Miss> {
     let Ok(reply) = serde_json::from_slice::<Reply>(reply) else { return Ok(None) };
     let answer = match question {
-        Question::ChainInfo => reply.result.and_then(|info| proxy.archival_info(info.get().as_bytes())).map(Ok),
-        _ if reply.lacks_pruned_data(&question) => Some(question.answer(proxy).await?),
+        Question::ChainInfo => reply.result.and_then(|info| mender.archival_info(info.get().as_bytes())).map(Ok),
+        _ if reply.lacks_pruned_data(&question) => Some(question.answer(mender).await?),
         _ => None,
     };
     Ok(answer.map(|answer| reply.with(answer)))
 }
 
-pub(super) async fn mend(proxy: &Arc<Proxy>, request: &[u8], reply: NodeReply) -> reqwest::Result<Response> {
+pub(super) async fn mend(mender: &Arc<Mender>, request: &[u8], reply: NodeReply) -> reqwest::Result<Response> {
     // Any other status means that the node did not run the call, so the request is not even parsed.
     let was_run = [StatusCode::OK, StatusCode::INTERNAL_SERVER_ERROR].contains(&reply.status());
     let Some(request) = str::from_utf8(request).ok().filter(|_| was_run) else { return Ok(reply.pass()) };
     if request.trim_start().starts_with('[') {
-        return mend_batch(proxy, request, reply).await;
+        return mend_batch(mender, request, reply).await;
     }
     let may_be_error = reply.len() <= (request.len() + MAX_ERROR_LEN) as u64;
     let matters = |question: &Question| match question {
-        Question::ChainInfo => proxy.as_archival,
+        Question::ChainInfo => mender.as_archival,
         _ => may_be_error || question.needs_spent(),
     };
     let Some(question) = Call::parse(request).as_ref().and_then(Question::of).filter(matters) else {
         return Ok(reply.pass());
     };
     let reply = reply.read().await?;
-    Ok(match mend_one(proxy, question, &reply.body).await {
+    Ok(match mend_one(mender, question, &reply.body).await {
         Ok(Some((status, text))) => http::response(status, http::JSON, text + "\n"),
         _ => reply.pass(),
     })
@@ -183,7 +184,7 @@ struct BatchCall {
     is_notification: bool,
 }
 
-async fn mend_batch(proxy: &Arc<Proxy>, request: &str, reply: NodeReply) -> reqwest::Result<Response> {
+async fn mend_batch(mender: &Arc<Mender>, request: &str, reply: NodeReply) -> reqwest::Result<Response> {
     let read = |text: &RawValue| {
         let call = Call::parse(text.get());
         let is_notification = call.as_ref().is_some_and(Call::is_notification);
@@ -206,19 +207,19 @@ async fn mend_batch(proxy: &Arc<Proxy>, request: &str, reply: NodeReply) -> reqw
     }
     drop(reply);
 
-    let (proxy, lost_ms) = (proxy.clone(), Arc::new(AtomicU64::new(0)));
+    let (mender, lost_ms) = (mender.clone(), Arc::new(AtomicU64::new(0)));
     let mended = stream::iter(calls.into_iter().zip(replies))
-        .map(move |(call, reply)| mend_in_batch(proxy.clone(), lost_ms.clone(), call.question, reply))
+        .map(move |(call, reply)| mend_in_batch(mender.clone(), lost_ms.clone(), call.question, reply))
         .buffered(BATCH_CALLS_AT_ONCE)
         .enumerate()
         .flat_map(|(index, text)| stream::iter([Bytes::from(if index == 0 { "[" } else { "," }), text.into()]));
     Ok(respond_in_pieces(mended.chain(stream::iter([Bytes::from("]\n")])).boxed()).await)
 }
 
-async fn mend_in_batch(proxy: Arc<Proxy>, lost_ms: Arc<AtomicU64>, question: Option<Question>, reply: Raw) -> String {
+async fn mend_in_batch(mender: Arc<Mender>, lost_ms: Arc<AtomicU64>, question: Option<Question>, reply: Raw) -> String {
     let started = Instant::now();
     if let Some(question) = question.filter(|_| lost_ms.load(Ordering::Relaxed) < BATCH_PATIENCE_MS) {
-        match mend_one(&proxy, question, reply.get().as_bytes()).await {
+        match mend_one(&mender, question, reply.get().as_bytes()).await {
             Ok(Some((_, text))) => return text,
             Ok(None) => {}
             Err(_) => _ = lost_ms.fetch_add(started.elapsed().as_millis() as u64, Ordering::Relaxed),
