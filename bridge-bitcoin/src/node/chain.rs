@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Chain, ChainError, Header, Link, NodeInfo, PruneMode};
+use overlay::{Backfill, Chain, ChainError, Header, Link, NodeInfo, PruneMode};
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde::Deserialize;
@@ -36,7 +36,8 @@ pub(super) struct RestRoutes {
 enum RestAnswer {
     Data(Bytes),
     NotHeld,
-    NotOffered,
+    /// The route is off, or its answer leaves open whether the node holds the data.
+    AskByRpc,
 }
 
 #[derive(Deserialize)]
@@ -56,21 +57,24 @@ struct BlockchainInfo {
 impl Node {
     async fn rest(&self, missing_since: &Mutex<Option<Instant>>, path: String) -> Result<RestAnswer, ChainError> {
         if missing_since.lock().is_some_and(|since| since.elapsed() < REST_RETRY) {
-            return Ok(RestAnswer::NotOffered);
+            return Ok(RestAnswer::AskByRpc);
         }
         let (status, body) = self.rpc().rest(&path).await?;
         // A route that does not exist is a 404 too, but only a real one names the block.
         let text = || String::from_utf8_lossy(&body);
         let about_block = || text().split_once(' ').is_some_and(|(first, _)| wire::hash_from_hex(first).is_some());
+        // Its other words, "not found" and "undo not available", are also those for a file that it cannot read.
+        let is_absent = || text().contains(" not available (");
         match status {
             StatusCode::OK => Ok(RestAnswer::Data(body)),
-            StatusCode::NOT_FOUND if about_block() => Ok(RestAnswer::NotHeld),
+            StatusCode::NOT_FOUND if about_block() && is_absent() => Ok(RestAnswer::NotHeld),
+            StatusCode::NOT_FOUND if about_block() => Ok(RestAnswer::AskByRpc),
             StatusCode::INTERNAL_SERVER_ERROR => {
                 Err(ChainError::Failed(format!("the node failed to read {path}: {:.200}", text().trim())))
             }
             _ => {
                 *missing_since.lock() = Some(Instant::now());
-                Ok(RestAnswer::NotOffered)
+                Ok(RestAnswer::AskByRpc)
             }
         }
     }
@@ -79,7 +83,7 @@ impl Node {
         let block = match self.rest(&self.0.rest.block, format!("block/{hash}.bin")).await? {
             RestAnswer::Data(block) => block,
             RestAnswer::NotHeld => return Ok(None),
-            RestAnswer::NotOffered => {
+            RestAnswer::AskByRpc => {
                 let reply = self.rpc().call::<String>("getblock", json!([hash.to_string(), 0])).await;
                 let Some(hex) = if_held(reply)? else { return Ok(None) };
                 const_hex::decode(hex).unwrap_or_default().into()
@@ -95,7 +99,7 @@ impl Node {
         match self.rest(&self.0.rest.spent, format!("spenttxouts/{hash}.bin")).await? {
             RestAnswer::Data(spent) => Ok(Some(spent)),
             RestAnswer::NotHeld => Ok(None),
-            RestAnswer::NotOffered => {
+            RestAnswer::AskByRpc => {
                 let reply = self.rpc().call::<VerboseBlock>("getblock", json!([hash.to_string(), 3])).await;
                 let Some(block) = if_held(reply)? else { return Ok(None) };
                 match block.spent().map_err(|error| ChainError::Failed(error.to_string()))? {
@@ -152,7 +156,8 @@ impl Node {
 /// Turns the node's ways of saying that it has no such block into `None`.
 fn if_held<T>(reply: Result<T, RpcError>) -> Result<Option<T>, ChainError> {
     match reply {
-        Err(error) if error.is(code::MISC, "not available") || error.is(code::NOT_FOUND, "Block not found") => Ok(None),
+        Err(error) if error.is(code::MISC, "Block not available") => Ok(None),
+        Err(error) if error.is(code::NOT_FOUND, "Block not found") => Ok(None),
         reply => Ok(Some(reply?)),
     }
 }
@@ -178,6 +183,10 @@ impl Chain for Node {
             syncing: info.initialblockdownload,
             disk_bytes: info.size_on_disk,
         })
+    }
+
+    async fn backfill(&self) -> Result<Option<Backfill>, ChainError> {
+        self.background_download().await
     }
 
     async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {

@@ -4,6 +4,7 @@ mod chain;
 mod conf;
 mod locate;
 pub(crate) mod rpc;
+mod snapshot;
 mod survey;
 
 use std::fmt;

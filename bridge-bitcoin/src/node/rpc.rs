@@ -12,14 +12,16 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
 
 /// Core can be busy for minutes while it writes its coins to a slow disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(300);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Well under the 30 s after which Core closes an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long to wait before each new try when Core's work queue is full.
-const BUSY_PAUSES_MS: [u64; 4] = [20, 100, 400, 1000];
+/// The backoff while Core's work queue is full. Core logs each refusal, so we do not hammer it.
+const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Core's error codes.
 pub(crate) mod code {
@@ -226,8 +228,9 @@ impl Rpc {
         self.send(|| self.http.get(format!("{}/rest/{path}", self.base)).timeout(CALL_TIMEOUT)).await
     }
 
+    /// Waits for a turn while the node's work queue is full. It has not begun a request that it turns away.
     async fn send(&self, build: impl Fn() -> RequestBuilder) -> Result<(StatusCode, Bytes), ChainError> {
-        let mut pauses = BUSY_PAUSES_MS.into_iter();
+        let (deadline, mut pause) = (Instant::now() + CALL_TIMEOUT, FIRST_BUSY_PAUSE);
         loop {
             let response = build().send().await.map_err(|error| self.unreachable(&error))?;
             let status = response.status();
@@ -236,10 +239,18 @@ impl Rpc {
                 return Ok((status, body));
             }
             let reason = String::from_utf8_lossy(&body);
-            match pauses.next().filter(|_| reason.contains("queue")) {
-                Some(pause) => tokio::time::sleep(Duration::from_millis(pause)).await,
-                None => return Err(ChainError::Unavailable(format!("the node is not ready: {:.200}", reason.trim()))),
+            if !reason.contains("Work queue") {
+                return Err(ChainError::Unavailable(format!("the node is not ready: {:.200}", reason.trim())));
             }
+            if Instant::now() >= deadline {
+                return Err(ChainError::Unavailable(format!(
+                    "the node's work queue has been full for {} s: raise rpcworkqueue in bitcoin.conf",
+                    CALL_TIMEOUT.as_secs()
+                )));
+            }
+            // Callers that were turned away together must not come back together.
+            sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;
+            pause = LONGEST_BUSY_PAUSE.min(pause * 2);
         }
     }
 

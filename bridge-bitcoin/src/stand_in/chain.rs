@@ -52,7 +52,7 @@ pub(super) enum Body {
 
 impl Draft {
     pub(super) fn empty(network: &'static Network) -> Self {
-        let recipe = Recipe { seed: 0, typical_len: SMALL_BLOCK_LEN, segwit: network.segwit };
+        let recipe = Recipe { seed: 0, typical_len: SMALL_BLOCK_LEN, segwit: network.segwit, huge_spend: None };
         Self { network, entries: Vec::new(), heights: HashMap::new(), recipe, has_spent: true }
     }
 
@@ -126,7 +126,7 @@ impl StandInChain {
 
     /// As [`Self::generate`], with blocks between half and one and a half times `typical_block_bytes`.
     pub fn generate_sized(blocks: u32, seed: u64, typical_block_bytes: usize) -> Self {
-        let recipe = Recipe { seed, typical_len: typical_block_bytes, segwit: REGTEST.segwit };
+        let recipe = Recipe { seed, typical_len: typical_block_bytes, segwit: REGTEST.segwit, huge_spend: None };
         Draft { recipe, ..Draft::regtest() }.generate(blocks.saturating_sub(1))
     }
 
@@ -137,13 +137,27 @@ impl StandInChain {
 
     /// The blocks below `first_changed`, then `blocks` other ones. The first block never changes.
     pub fn forked(&self, first_changed: Height, blocks: u32, seed: u64) -> Self {
-        let mut draft = Draft::clone(&self.0);
-        let kept = first_changed.max(Height(1));
-        draft.entries.truncate(kept.0 as usize);
-        draft.heights.retain(|_, height| *height < kept);
+        let mut draft = self.below(first_changed);
         // Even this chain's own seed must give other blocks.
         draft.recipe.seed = draft.recipe.seed.wrapping_mul(31).wrapping_add(seed) ^ 0x9e37_79b9_7f4a_7c15;
         draft.generate(blocks)
+    }
+
+    /// A chain as long as this one, whose block at `height` spends 6,800 scripts of 10,000 bytes: over 64 MiB.
+    pub fn with_huge_spend(&self, height: Height) -> Self {
+        let mut draft = self.below(height);
+        draft.recipe.huge_spend = Some(height);
+        let blocks = self.0.next_height().0 - draft.next_height().0;
+        draft.generate(blocks)
+    }
+
+    /// The blocks below `height`, and at least the first.
+    fn below(&self, height: Height) -> Draft {
+        let mut draft = Draft::clone(&self.0);
+        let kept = height.max(Height(1));
+        draft.entries.truncate(kept.0 as usize);
+        draft.heights.retain(|_, height| *height < kept);
+        draft
     }
 
     /// The height of the last block.

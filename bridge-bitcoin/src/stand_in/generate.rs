@@ -10,6 +10,9 @@ use crate::wire::{Cursor, Hash, sha256d, write_bytes, write_count};
 
 /// A block is up to half as long again as the typical one, and must stay within the limit.
 const MAX_TYPICAL_LEN: usize = 2_600_000;
+/// The longest script that can be spent, and enough of them to pass 64 MiB.
+const HUGE_SCRIPT: [u8; 10_000] = [0x61; 10_000];
+const HUGE_INPUTS: usize = 6800;
 const WITNESS_RESERVED: [u8; 32] = [0; 32];
 
 /// All that is needed to make the same block again.
@@ -19,6 +22,8 @@ pub(super) struct Recipe {
     pub typical_len: usize,
     /// Blocks below it must have no witnesses.
     pub segwit: Height,
+    /// The block that ends with a transaction which spends [`HUGE_INPUTS`] outputs of [`HUGE_SCRIPT`].
+    pub huge_spend: Option<Height>,
 }
 
 /// The transactions after the coinbase, and the record of what they spend.
@@ -39,7 +44,29 @@ impl Payments {
         while payments.txs.len() + 400 < len {
             payments.add(&mut rng);
         }
+        if payments.has_huge_spend() {
+            payments.add_huge_spend(&mut rng);
+        }
         payments
+    }
+
+    fn has_huge_spend(&self) -> bool {
+        self.recipe.huge_spend == Some(self.height)
+    }
+
+    /// What it spends is written only when asked for.
+    fn add_huge_spend(&mut self, rng: &mut Xoshiro256PlusPlus) {
+        let tx = &mut self.txs;
+        tx.extend_from_slice(&[2, 0, 0, 0]);
+        write_count(tx, HUGE_INPUTS);
+        for _ in 0..HUGE_INPUTS {
+            tx.extend_from_slice(&rng.random::<Hash>());
+            tx.extend_from_slice(&[0, 0, 0, 0, 0, 0xfd, 0xff, 0xff, 0xff]);
+        }
+        write_count(tx, 1);
+        write_output(tx, rng, 500_000);
+        tx.extend_from_slice(&[0; 4]);
+        self.count += 1;
     }
 
     fn may_have_witnesses(&self) -> bool {
@@ -106,6 +133,10 @@ impl Payments {
         write_count(&mut out, self.count + 1);
         write_count(&mut out, 0);
         out.extend_from_slice(&self.spent);
+        if self.has_huge_spend() {
+            write_count(&mut out, HUGE_INPUTS);
+            (0..HUGE_INPUTS).for_each(|_| Output { satoshis: 1000, script: &HUGE_SCRIPT }.write(&mut out));
+        }
         out
     }
 }

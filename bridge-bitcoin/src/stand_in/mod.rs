@@ -3,6 +3,7 @@
 //! It validates nothing and has no peers. It lets the demo and the tests run the real bridge without bitcoind.
 
 mod chain;
+mod door;
 mod generate;
 mod import;
 mod rest;
@@ -16,6 +17,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use chain::StandInChain;
 use http_body_util::{BodyExt, Limited};
@@ -28,6 +30,7 @@ use tfr::Height;
 use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
 
+use self::door::Door;
 use self::state::State;
 use crate::NodeOptions;
 use crate::http::{self, Request, Response};
@@ -58,6 +61,7 @@ impl StandInOptions {
 /// A running stand-in, on a loopback port of its own. It stops when dropped.
 pub struct StandIn {
     state: Arc<RwLock<State>>,
+    door: Arc<Door>,
     address: SocketAddr,
     cookie_path: PathBuf,
     server: AbortHandle,
@@ -69,10 +73,12 @@ impl StandIn {
         let address = listener.local_addr()?;
         std::fs::create_dir_all(&options.cookie_dir)?;
         let state = Arc::new(RwLock::new(State::new(chain, &options)));
-        let served = state.clone();
-        let server = tokio::spawn(http::serve(listener, move |request, _| answer(served.clone(), request)));
+        let door = Arc::<Door>::default();
+        let (served, entrance) = (state.clone(), door.clone());
+        let handle = move |request, _| answer(served.clone(), entrance.clone(), request);
+        let server = tokio::spawn(http::serve(listener, handle));
         let cookie_path = options.cookie_dir.join(".cookie");
-        let stand_in = Self { state, address, cookie_path, server: server.abort_handle() };
+        let stand_in = Self { state, door, address, cookie_path, server: server.abort_handle() };
         stand_in.change_cookie()?;
         Ok(stand_in)
     }
@@ -90,9 +96,27 @@ impl StandIn {
         NodeOptions { rpc_url: Some(self.url()), cookie: Some(self.cookie_path()), ..NodeOptions::default() }
     }
 
-    /// The lowest block that pruning has left.
+    /// Its `pruneheight`: it holds every block from here to its tip. After a snapshot it may hold lower ones too.
     pub fn first_block(&self) -> Height {
-        self.state.read().first_block
+        self.state.read().prune_height()
+    }
+
+    /// Whether it has the block at `height` on its disk.
+    pub fn holds(&self, height: Height) -> bool {
+        let state = self.state.read();
+        height <= state.tip && state.absence(height).is_none()
+    }
+
+    /// Makes it a node that started from a UTXO snapshot at `height`: of the blocks up to there it has only genesis.
+    pub fn load_snapshot(&self, height: Height) {
+        self.state.write().load_snapshot(height);
+    }
+
+    /// Lets the download below the snapshot reach `height`. It prunes none of those blocks until it has them all.
+    pub fn set_backfilled(&self, height: Height) {
+        if let Some(snapshot) = &mut self.state.write().snapshot {
+            snapshot.validated = height.clamp(snapshot.validated, snapshot.base);
+        }
     }
 
     /// Moves its best block, at most to the end of its chain.
@@ -123,7 +147,43 @@ impl StandIn {
         self.state.write().available = available;
     }
 
-    /// Changes the version that it reports, such as 280100 for 28.1, and nothing else.
+    /// While frozen it accepts connections and answers nothing, as under SIGSTOP. Then it answers what has waited.
+    pub fn set_frozen(&self, frozen: bool) {
+        self.door.frozen.send_replace(frozen);
+    }
+
+    /// Its `rpcwhitelist`: any other method gets HTTP 403. `None` allows all.
+    pub fn set_whitelist(&self, methods: Option<&[&str]>) {
+        self.state.write().whitelist = methods.map(|methods| methods.iter().map(|&name| name.to_owned()).collect());
+    }
+
+    /// How many requests may be under way at once, as `rpcthreads` and `rpcworkqueue` allow together. Any more get
+    /// HTTP 503, so `Some(0)` is a queue that others keep full. See [`Self::set_reply_delay`].
+    pub fn set_work_queue(&self, limit: Option<usize>) {
+        self.door.queue.lock().limit = limit;
+    }
+
+    /// Makes each request take this long, so that requests meet in the work queue.
+    pub fn set_reply_delay(&self, delay: Duration) {
+        self.door.queue.lock().delay = delay;
+    }
+
+    /// How many requests have found the work queue full.
+    pub fn turned_away(&self) -> u64 {
+        self.door.queue.lock().turned_away
+    }
+
+    /// Serves the block at `height` with a flipped bit in its last transaction, as from a rotten disk. `None` mends it.
+    pub fn set_corrupt_block(&self, height: Option<Height>) {
+        self.state.write().corrupt_block = height;
+    }
+
+    /// Fails to read the undo data that it has for `height`. `None` mends it.
+    pub fn set_corrupt_undo(&self, height: Option<Height>) {
+        self.state.write().corrupt_undo = height;
+    }
+
+    /// Changes the version that it reports, such as 280100 for 28.1. Before 26 it has no `getchainstates`.
     #[cfg(test)]
     pub(crate) fn set_version(&self, version: u32) {
         self.state.write().version = version;
@@ -154,10 +214,13 @@ impl Drop for StandIn {
     }
 }
 
-async fn answer(state: Arc<RwLock<State>>, request: Request) -> Response {
+async fn answer(state: Arc<RwLock<State>>, door: Arc<Door>, request: Request) -> Response {
     let (head, body) = request.into_parts();
     let Ok(body) = Limited::new(body, MAX_REQUEST_LEN).collect().await else {
         return http::response(StatusCode::PAYLOAD_TOO_LARGE, http::TEXT, "");
+    };
+    let Some(_turn) = door.enter().await else {
+        return http::response(StatusCode::SERVICE_UNAVAILABLE, http::TEXT, "Work queue depth exceeded");
     };
     if let Some(path) = head.uri.path().strip_prefix("/rest/") {
         return rest::answer(&state.read(), path, head.uri.query().unwrap_or_default());

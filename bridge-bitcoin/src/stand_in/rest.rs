@@ -19,7 +19,7 @@ pub(super) fn answer(state: &State, path: &str, query: &str) -> Response {
     let missing = |why| format!("{name} {why}");
     let known = height.ok_or_else(|| missing("not found"));
     let found = match route {
-        "block" => known.and_then(|height| state.block(height).ok_or_else(|| missing("not available (pruned data)"))),
+        "block" => known.and_then(|height| state.block(height).map_err(|absence| missing(absence.words()))),
         "spenttxouts" => known.and_then(|height| state.spent(height).ok_or_else(|| missing("undo not available"))),
         "headers" => {
             let count = query.strip_prefix("count=").and_then(|count| count.parse().ok()).unwrap_or(5);

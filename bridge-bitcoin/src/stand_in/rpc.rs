@@ -18,18 +18,28 @@ use crate::wire::{field, hash_to_hex, link, parse_block_hash};
 
 /// Core refuses to prune a shorter chain. This is its figure under `-fastprune`.
 const MIN_PRUNABLE_HEIGHT: Height = Height(100);
+const VERSION_WITH_SNAPSHOTS: u32 = 260_000;
+const UNREADABLE_UNDO: &str = "Undo data expected but can't be read. This could be due to disk corruption or a conflict \
+    with a pruning event.";
 
 pub(super) fn answer(state: &RwLock<State>, body: &[u8]) -> Response {
     let reply = |status, text: String| http::response(status, http::JSON, text + "\n");
+    let forbidden = || http::response(StatusCode::FORBIDDEN, http::TEXT, "");
     if let Ok(batch) = serde_json::from_slice::<Vec<&RawValue>>(body) {
-        let calls = batch.iter().filter_map(|call| Call::parse(call.get()));
-        let replies: Vec<Object> = calls.filter_map(|call| envelope(&call, run(state, &call))).collect();
+        let calls: Vec<Call> = batch.iter().filter_map(|call| Call::parse(call.get())).collect();
+        if !calls.iter().all(|call| state.read().allows(&call.method())) {
+            return forbidden();
+        }
+        let replies: Vec<Object> = calls.iter().filter_map(|call| envelope(call, run(state, call))).collect();
         return reply(StatusCode::OK, text(&replies));
     }
     let Some(call) = str::from_utf8(body).ok().and_then(Call::parse) else {
         let error = Refusal::new(code::PARSE, "Parse error");
         return reply(StatusCode::INTERNAL_SERVER_ERROR, text(&json!({ "result": null, "error": error, "id": null })));
     };
+    if !state.read().allows(&call.method()) {
+        return forbidden();
+    }
     let outcome = run(state, &call);
     let status = match outcome.as_ref().err().filter(|_| !call.is_version_2()) {
         None => StatusCode::OK,
@@ -73,6 +83,7 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
     Ok(match method {
         "getblockchaininfo" => raw(&blockchain_info(state)),
         "getnetworkinfo" => raw(&json!({ "version": state.version, "networkactive": state.network_active })),
+        "getchainstates" if state.version >= VERSION_WITH_SNAPSHOTS => raw(&chainstates(state)),
         "getindexinfo" => raw(&json!({})),
         "getpeerinfo" => raw(&json!([])),
         "getblockcount" => raw(&state.tip),
@@ -113,8 +124,23 @@ fn blockchain_info(state: &State) -> Object {
         .with("pruned", state.prune_mode != PruneMode::Never);
     match state.prune_mode {
         PruneMode::Never => info,
-        mode => info.with("pruneheight", state.first_block).with("automatic_pruning", mode == PruneMode::Automatic),
+        mode => info.with("pruneheight", state.prune_height()).with("automatic_pruning", mode == PruneMode::Automatic),
     }
+}
+
+/// The state that validates in the background comes first, and goes when it reaches the snapshot.
+fn chainstates(state: &State) -> Object {
+    let at = |tip| Object::default().with("blocks", tip).with("bestblockhash", state.chain.hash(tip).to_string());
+    let mut states = Vec::new();
+    let mut active = at(state.tip);
+    if let Some(snapshot) = &state.snapshot {
+        active.set("snapshot_blockhash", state.chain.hash(snapshot.base).to_string());
+        if !snapshot.is_validated() {
+            states.push(at(snapshot.validated).with("validated", true));
+        }
+    }
+    states.push(active.with("validated", states.is_empty()));
+    Object::default().with("headers", state.tip).with("chainstates", states)
 }
 
 fn header(state: &State, height: Height) -> Object {
@@ -136,12 +162,16 @@ fn header(state: &State, height: Height) -> Object {
 }
 
 fn block(state: &State, height: Height, verbosity: i64) -> Result<Raw, Refusal> {
-    let bytes = state.block(height).ok_or_else(|| Refusal::new(code::MISC, "Block not available (pruned data)"))?;
+    let bytes =
+        state.block(height).map_err(|absence| Refusal::new(code::MISC, format!("Block {}", absence.words())))?;
     if verbosity <= 0 {
         return Ok(raw(&const_hex::encode(bytes)));
     }
     let block = Block::parse(&bytes).map_err(|_| Refusal::new(code::MISC, "Block not found on disk"))?;
-    let record = state.spent(height).filter(|_| verbosity >= 3).unwrap_or_default();
+    if verbosity >= 2 && state.fails_to_read_undo(height) {
+        return Err(Refusal::new(code::INTERNAL, UNREADABLE_UNDO));
+    }
+    let record = if verbosity >= 3 { state.spent(height).unwrap_or_default() } else { Default::default() };
     let spent = spent::parse(&record).unwrap_or_default();
     let txs = block.txs.iter().enumerate().map(|(index, tx)| match verbosity {
         1 => raw(&hash_to_hex(tx.txid())),
@@ -178,7 +208,7 @@ fn prune(state: &mut State, call: &Call) -> Result<Raw, Refusal> {
         }
         Some(height) => {
             state.prune(height);
-            Ok(raw(&(i64::from(state.first_block.0) - 1)))
+            Ok(raw(&(i64::from(state.prune_height().0) - 1)))
         }
     }
 }
@@ -189,7 +219,7 @@ fn submit(state: &mut State, call: &Call) -> Result<Raw, Refusal> {
     let height = bytes.first_chunk().and_then(|header| state.height_of(link(header).hash));
     Ok(raw(match height.filter(|height| state.chain.block(*height) == bytes) {
         None => "rejected",
-        Some(height) if height < state.first_block && state.put_back.insert(height) => "inconclusive",
+        Some(height) if state.absence(height).is_some() && state.put_back.insert(height) => "inconclusive",
         Some(_) => "duplicate",
     }))
 }

@@ -1,6 +1,6 @@
 //! The bridge against the stand-in, and the stand-in against Core's recorded replies.
 
-use overlay::{Chain, ChainError};
+use overlay::{Backfill, Chain, ChainError};
 use serde_json::{Value, json};
 use tfr::{Heights, RecordKind};
 
@@ -82,6 +82,90 @@ async fn a_restart_is_waited_out_and_a_wrong_password_is_not() {
     let wrong = NodeOptions { password: Some("hunter2".into()), cookie: None, ..stand_in.node_options() };
     let error = Node::locate(&wrong).unwrap().info().await.unwrap_err();
     assert!(matches!(&error, ChainError::Unauthorized(text) if !text.contains("hunter2")), "{error}");
+}
+
+#[tokio::test]
+async fn blocks_below_a_snapshot_are_spared_until_all_have_come_and_then_pruned_unseen() {
+    let chain = StandInChain::generate_sized(700, 6, 700);
+    for rest in [true, false] {
+        let (stand_in, node, _dir) = start(&chain, |options| options.rest = rest).await;
+        let first_block = async || node.info().await.unwrap().first_block;
+        assert_eq!(node.backfill().await, Ok(None));
+        stand_in.load_snapshot(Height(299));
+        stand_in.set_backfilled(Height(100));
+        assert_eq!(node.backfill().await, Ok(Some(Backfill::new(Height(100), Height(299)))));
+        assert_eq!(first_block().await, Height(300));
+        for kind in [RecordKind::Block, RecordKind::Spent] {
+            assert!(node.record(kind, chain.hash(Height(100))).await.unwrap().is_some());
+            assert_eq!(node.record(kind, chain.hash(Height(101))).await, Ok(None));
+        }
+        node.prune(Height(349)).await.unwrap();
+        assert!(stand_in.holds(Height(100)) && !stand_in.holds(Height(349)));
+        stand_in.set_backfilled(Height(299));
+        assert_eq!((node.backfill().await, first_block().await), (Ok(None), Height(350)));
+        assert!(stand_in.holds(Height(0)) && stand_in.holds(Height(299)));
+        node.prune(Height(349)).await.unwrap();
+        assert!(!stand_in.holds(Height(0)) && !stand_in.holds(Height(299)));
+
+        stand_in.load_snapshot(Height(299));
+        stand_in.set_backfilled(Height(299));
+        assert_eq!(first_block().await, Height(0), "without a gap, the node owns up to all its blocks");
+    }
+}
+
+#[tokio::test]
+async fn an_old_node_has_no_snapshot_and_one_that_will_not_say_is_an_error() {
+    let (stand_in, node, _dir) = start(&StandInChain::generate(3, 7), |_| {}).await;
+    stand_in.set_version(250_200);
+    assert_eq!(node.backfill().await, Ok(None));
+    stand_in.set_whitelist(Some(&["getblockchaininfo"]));
+    let error = node.backfill().await.unwrap_err().to_string();
+    assert!(error.contains("getchainstates") && error.contains("rpcwhitelist"), "{error}");
+}
+
+#[tokio::test]
+async fn undo_data_that_the_node_cannot_read_is_an_error_and_not_absent() {
+    let chain = StandInChain::generate(5, 8);
+    for rest in [true, false] {
+        let (stand_in, node, _dir) = start(&chain, |options| options.rest = rest).await;
+        stand_in.set_corrupt_undo(Some(Height(3)));
+        let error = node.record(RecordKind::Spent, chain.hash(Height(3))).await.unwrap_err();
+        assert!(error.to_string().contains("disk corruption"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_full_work_queue_and_a_frozen_node_are_waited_out() {
+    let chain = StandInChain::generate(3, 9);
+    let (stand_in, node, _dir) = start(&chain, |_| {}).await;
+    stand_in.set_work_queue(Some(0));
+    let relieve = async {
+        while stand_in.turned_away() < 11 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        stand_in.set_frozen(true);
+        stand_in.set_work_queue(None);
+        assert!(tokio::time::timeout(Duration::from_millis(100), node.info()).await.is_err());
+        stand_in.set_frozen(false);
+        Ok(())
+    };
+    let (_, block, ()) =
+        tokio::try_join!(node.info(), node.record(RecordKind::Block, chain.hash(Height(1))), relieve).unwrap();
+    assert_eq!(block, Some(chain.block(Height(1))));
+}
+
+#[tokio::test]
+async fn a_huge_spend_is_a_valid_block_and_a_corrupt_one_is_not() {
+    let (chain, height) = (StandInChain::generate(6, 10).with_huge_spend(Height(3)), Height(3));
+    let (stand_in, node, _dir) = start(&chain, |_| {}).await;
+    let spent = node.record(RecordKind::Spent, chain.hash(height)).await.unwrap().unwrap();
+    assert!(spent.len() > tfr::MAX_RECORD_LEN && node.check_spent(&spent).is_ok());
+    assert_eq!(chain.height(), Height(5));
+    for corrupt in [Some(height), None] {
+        stand_in.set_corrupt_block(corrupt);
+        let block = node.record(RecordKind::Block, chain.hash(height)).await.unwrap().unwrap();
+        assert_eq!(node.check_block("regtest", height, chain.header(height), &block).is_err(), corrupt.is_some());
+    }
 }
 
 #[test]
