@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: The loss of one more member would put blocks out of reach.
 
+      - alert: GcblockHistoryHasHole
+        expr: gcblock_archive_has_hole == 1
+        for: 1h
+        labels: {severity: critical}
+        annotations:
+          summary: Some blocks are neither archived nor in the node. `gcblock status` names them.
+
       - alert: GcblockMarginReduced
         expr: gcblock_margin > 0 and gcblock_margin < gcblock_tolerance
         for: 12h

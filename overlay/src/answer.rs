@@ -90,12 +90,11 @@ impl Session {
             GroupRequest::Beat(beat) => self.answer_beat(from, *beat).map(|beat| Reply::Beat(Box::new(beat))),
             GroupRequest::Log(messages) => self.hear_messages(from, messages).await,
             GroupRequest::Genesis => {
-                let genesis = self.base.with_store(|store| store.table.get(Name::Genesis)).await;
-                genesis.ok().flatten().map(Reply::Genesis).ok_or(Refusal::Missing)
+                let genesis = self.base.read_log(|store| store.table.get(Name::Genesis)).await?;
+                genesis.map(Reply::Genesis).ok_or(Refusal::Missing)
             }
             GroupRequest::Entries { from } => {
-                let entries = self.base.with_store(move |store| store.table.entries(from, ENTRY_BATCH_BYTES)).await;
-                entries.map(Reply::Entries).map_err(|_| Refusal::Missing)
+                Ok(Reply::Entries(self.base.read_log(move |store| store.table.entries(from, ENTRY_BATCH_BYTES)).await?))
             }
             GroupRequest::Slices { manifest, wants, .. } if self.base.store.files.has_file(manifest) => {
                 self.serve_file_slices(from, manifest, wants).await
@@ -111,9 +110,16 @@ impl Session {
             GroupRequest::Cached { manifest, span } => self.serve_cached(manifest, &span),
             GroupRequest::File(request) => self.answer_about_file(from, request).await,
             GroupRequest::Headers(extent) => self.serve_headers(extent).await,
-            GroupRequest::Draft(job) => self.draft(job).await.map(|(manifest, own)| Reply::Drafted(manifest, own)),
+            GroupRequest::Draft(job) => {
+                let (manifest, own) = self.draft(job).await?;
+                Ok(Reply::Drafted(manifest, own))
+            }
+            GroupRequest::Notice(notice) => {
+                self.take_notice(from, notice);
+                Ok(Reply::Done(self.group().height()))
+            }
             GroupRequest::Attest { manifest, author, check } => {
-                self.attest(manifest, author, check).await.map(Reply::Attested)
+                Ok(Reply::Attested(self.attest(manifest, author, check).await?))
             }
         }
     }

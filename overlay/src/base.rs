@@ -8,11 +8,12 @@ use grouping::{MemberId, Now, SecretKey};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::node_watch::NodeState;
+use crate::node::{NodeState, Stall};
 use crate::signal::Signal;
-use crate::status::{Board, Counter};
+use crate::status::{Board, Counter, Topic};
 use crate::store::{Name, Store};
 use crate::wire::{self, Refusal, Reply, Request};
+use crate::work_error::WorkError;
 use crate::{Chain, Host, Lane, Parts, Settings, Transport, TransportError};
 
 /// Why a peer did not give what was asked.
@@ -36,6 +37,7 @@ pub(crate) struct Base {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) host: Arc<dyn Host>,
     pub(crate) node: Mutex<NodeState>,
+    pub(crate) stall: Stall,
     pub(crate) board: Board,
     /// Raised when the log, the store, the node or a peer's news has changed.
     pub(crate) changed: Signal,
@@ -49,6 +51,7 @@ impl Base {
         if store.table.get::<[u8; 32]>(Name::VoteKey)?.is_none() {
             store.table.forget_log(host.random_bytes())?;
         }
+        let node = NodeState { lowest_seen: store.table.get(Name::LowestBlock)?, ..NodeState::default() };
         Ok(Self {
             me: identity.id(),
             identity,
@@ -58,7 +61,8 @@ impl Base {
             transport,
             board: Board::new(host.clone()),
             host,
-            node: Mutex::default(),
+            node: Mutex::new(node),
+            stall: Stall::default(),
             changed: Signal::default(),
             started: Instant::now(),
         })
@@ -109,6 +113,17 @@ impl Base {
     pub(crate) async fn with_store<T: Send + 'static>(&self, work: impl FnOnce(&Store) -> T + Send + 'static) -> T {
         let store = self.store.clone();
         self.offload(move || work(&store)).await
+    }
+
+    /// Tells the operator of a failure, since the caller may only be answering a peer.
+    pub(crate) async fn read_log<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Store) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, WorkError> {
+        self.with_store(read).await.map_err(|error| {
+            self.board.set_warning(Topic::LogRead, Some(format!("The stored log cannot be read: {error}.")));
+            WorkError::LogRead(error.to_string())
+        })
     }
 
     pub(crate) async fn save(&self, name: Name, value: impl serde::Serialize + Send + 'static) -> io::Result<()> {

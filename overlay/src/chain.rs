@@ -93,6 +93,11 @@ pub trait Chain: Send + Sync + 'static {
     /// A block, or the outputs that it spends. `None` only if the node says that it does not hold the data.
     async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError>;
 
+    /// Whether the node holds this block with its undo data, unlike one that was fetched or put back after pruning.
+    async fn holds_validated(&self, block: BlockHash) -> Result<bool, ChainError> {
+        Ok(self.record(RecordKind::Spent, block).await?.is_some())
+    }
+
     /// Lets the node delete blocks up to `height`. It may delete fewer, or none.
     async fn prune(&self, height: Height) -> Result<(), ChainError>;
 

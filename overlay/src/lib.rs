@@ -14,7 +14,7 @@ mod chain;
 mod commands;
 mod files;
 mod host;
-mod node_watch;
+mod node;
 mod peers;
 mod prune;
 mod read;
@@ -27,6 +27,7 @@ mod store;
 mod ticket;
 mod timing;
 mod transport;
+mod work_error;
 
 pub use archive::{Archive, ReadError};
 pub use base::PeerError;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Group, LogHeight, MemberId, SecretKey, Standing};
+use grouping::{Group, MemberId, SecretKey, Standing};
 use parking_lot::{Mutex, RwLock};
 use tokio::task::JoinSet;
 
@@ -12,15 +12,16 @@ use crate::agreement::Agreement;
 use crate::base::{Base, PeerError};
 use crate::care::Care;
 use crate::files::{self, Filing};
-use crate::node_watch::Fork;
+use crate::node::{Flaws, Fork};
 use crate::peers::Peers;
 use crate::prune::Pruning;
 use crate::read::Reading;
 use crate::seal::Workbench;
 use crate::signal::{Listener, Signal};
+use crate::status::Filling;
 use crate::timing::Timing;
 use crate::wire::{GroupRequest, Refusal, Reply, Request};
-use crate::{agreement, care, peers, prune, seal};
+use crate::{agreement, care, node, peers, prune, seal, status};
 
 pub(crate) struct Session {
     pub(crate) base: Arc<Base>,
@@ -29,8 +30,6 @@ pub(crate) struct Session {
     group: RwLock<Arc<Group>>,
     /// Raised when `group` has moved on.
     pub(crate) logged: Signal,
-    /// Heights that the log has lately had, each with the uptime until which it had it.
-    recent_heights: Mutex<Vec<(Duration, LogHeight)>>,
     pub(crate) agreement: Agreement,
     pub(crate) peers: Peers,
     pub(crate) reading: Reading,
@@ -39,6 +38,8 @@ pub(crate) struct Session {
     pub(crate) pruning: Pruning,
     pub(crate) filing: Filing,
     pub(crate) fork: Mutex<Option<Fork>>,
+    pub(crate) flaws: Flaws,
+    pub(crate) filling: Filling,
     /// The uptime at which it began.
     pub(crate) began: Duration,
 }
@@ -55,14 +56,16 @@ impl Session {
             care: Care::open(&base)?,
             pruning: Pruning::open(&base)?,
             filing: Filing::default(),
+            filling: Filling::new(&group),
             group: RwLock::new(group),
             logged: Signal::default(),
-            recent_heights: Mutex::default(),
             fork: Mutex::default(),
+            flaws: Flaws::default(),
             began: base.uptime(),
             base,
         };
         session.update_access();
+        session.withdraw_short_packs();
         Ok(Arc::new(session))
     }
 
@@ -81,6 +84,9 @@ impl Session {
         workers.spawn(care::upkeep(self.clone()));
         workers.spawn(prune::prune(self.clone()));
         workers.spawn(files::keep(self.clone()));
+        workers.spawn(node::inspect(self.clone()));
+        workers.spawn(care::take_stock(self.clone()));
+        workers.spawn(status::watch_health(self.clone()));
         workers
     }
 
@@ -89,12 +95,6 @@ impl Session {
     }
 
     pub(crate) fn publish(&self, group: Arc<Group>) {
-        let (before, uptime, kept_for) = (self.group().height(), self.base.uptime(), self.timing().reply());
-        {
-            let mut recent = self.recent_heights.lock();
-            recent.retain(|(until, _)| *until + kept_for > uptime);
-            recent.push((uptime, before));
-        }
         *self.group.write() = group;
         self.update_access();
         self.logged.raise();
@@ -105,12 +105,6 @@ impl Session {
     pub(crate) fn act_if(&self, holds: impl FnOnce(&Group) -> bool, act: impl FnOnce()) -> bool {
         let group = self.group.read();
         holds(&group).then(act).is_some()
-    }
-
-    /// How far the log went `ago`, which is at most [`Timing::reply`].
-    pub(crate) fn height_before(&self, ago: Duration) -> LogHeight {
-        let (now, then) = (self.group().height(), self.base.uptime().saturating_sub(ago));
-        self.recent_heights.lock().iter().find(|(until, _)| *until > then).map_or(now, |(_, height)| *height)
     }
 
     pub(crate) fn me(&self) -> MemberId {

@@ -13,6 +13,8 @@ pub struct Settings {
     pub min_margin: Option<u16>,
     /// Prune although the outputs that blocks spend are not archived.
     pub waive_spent: bool,
+    /// The same, only for the segments that hold these blocks.
+    pub waive_spent_at: Vec<Height>,
     /// Prune below this height although it is not archived.
     pub waive_below: Height,
     /// The most bytes a second that repair fetches.
@@ -26,12 +28,19 @@ pub struct Settings {
     pub profile: Profile,
 }
 
+impl Settings {
+    pub(crate) fn waives_spent_at(&self, height: Height) -> bool {
+        self.waive_spent || self.waive_spent_at.contains(&height)
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             prune: true,
             min_margin: None,
             waive_spent: false,
+            waive_spent_at: Vec::new(),
             waive_below: Height(0),
             repair_rate: None,
             max_disk: None,

@@ -12,6 +12,7 @@ use tokio::task::{JoinError, JoinSet};
 use crate::base::Base;
 use crate::session::Session;
 use crate::signal::Signal;
+use crate::status::Topic;
 use crate::{Chain, CommandError, Disk, Host, Inbox, PruneMode, Settings, Transport};
 
 /// What a sidecar is made of.
@@ -142,7 +143,7 @@ impl Sidecar {
                     group.chain()
                 )
             });
-            self.base.board.set_warning("chain", mismatch);
+            self.base.board.set_warning(Topic::Chain, mismatch);
             let heartbeat = group.map_or(Duration::from_secs(1), |group| group.policy().heartbeat);
             membership.raised_or(heartbeat.clamp(Duration::from_millis(100), Duration::from_secs(10))).await;
         }

@@ -30,6 +30,11 @@ impl Timing {
         3 * self.heartbeat + seconds(3)
     }
 
+    /// How long a member whose connection has closed has to answer on a new one.
+    pub(crate) fn redial(self) -> Duration {
+        self.reply() / 2
+    }
+
     /// For slices, or for a batch of the log.
     pub(crate) fn transfer(self) -> Duration {
         (6 * self.heartbeat).clamp(seconds(30), seconds(120))
@@ -58,6 +63,11 @@ impl Backoff {
     pub(crate) fn fail(&mut self, uptime: Duration, timing: Timing) {
         self.until = uptime + (timing.pause() * (2 << self.failures)).min(16 * timing.heartbeat);
         self.failures = (self.failures + 1).min(12);
+    }
+
+    /// Whether it has failed too often for chance.
+    pub(crate) fn is_persistent(&self) -> bool {
+        self.failures >= 2
     }
 
     pub(crate) fn is_waiting(&self, uptime: Duration) -> bool {

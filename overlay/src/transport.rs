@@ -73,6 +73,11 @@ pub trait Transport: Send + Sync + 'static {
         self.request(to, Lane::Control, Bytes::new(), timeout).await.map(|_| start.elapsed())
     }
 
+    /// Waits until a member's last connection has closed, and names it. Dropping the future misses none.
+    async fn hang_up(&self) -> MemberId {
+        std::future::pending().await
+    }
+
     /// Replaces the addresses to dial `peer` at. They come from peers, so any text may turn up.
     fn learn(&self, peer: MemberId, addresses: &[String]);
 

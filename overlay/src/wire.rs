@@ -13,7 +13,7 @@ use grouping::{
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Manifest, RecordKind, SegmentId};
+use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, RecordKind, SegmentId};
 
 use crate::Lane;
 
@@ -92,6 +92,17 @@ pub enum GroupRequest {
         manifest: Digest,
         span: Range<u64>,
     },
+    Notice(Notice),
+}
+
+/// Something that holds for a few heartbeats, and is sent again while it does. Older members refuse it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Notice {
+    /// To the duty node: the sender's node holds these blocks too, below those that its heartbeats name.
+    LowBlocks(Heights),
+    /// From the duty node: why sealing waits, or `None` once it goes on.
+    SealingWaits(Option<String>),
 }
 
 /// About members' files. Their slices are asked for like any others.
@@ -116,7 +127,7 @@ impl GroupRequest {
     pub(crate) fn lane(&self) -> Lane {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
-            Self::Measurements => Lane::Control,
+            Self::Measurements | Self::Notice(_) => Lane::Control,
             Self::Cached { .. } => Lane::Bulk,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
             Self::File(FileRequest::Store { .. }) => Lane::Bulk,

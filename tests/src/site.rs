@@ -83,9 +83,14 @@ impl Site {
 
     /// Restarts a member beside a new node that has the whole chain.
     pub fn replace_node(&mut self, member: usize) {
+        self.replace_node_with(member, |_| ());
+    }
+
+    pub fn replace_node_with(&mut self, member: usize, change_node: impl FnOnce(&mut StandInOptions)) {
         let member = &mut self.members[member];
         member.kill();
-        let options = StandInOptions::new(member.node.cookie_path().parent().expect("the cookie is in a folder"));
+        let mut options = StandInOptions::new(member.node.cookie_path().parent().expect("the cookie is in a folder"));
+        change_node(&mut options);
         let node = self.runtime.block_on(StandIn::start(self.chain.clone(), options)).expect("a stand-in starts");
         let url = member.flags.iter().position(|flag| *flag == member.node.url()).expect("it was told of its node");
         member.flags[url] = node.url();

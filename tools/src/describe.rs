@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use overlay::status::{Activity, GroupStatus, MemberStatus, NodeStatus};
+use overlay::status::{Activity, GroupStatus, MemberStatus, NodeStatus, Stretch};
 
 use crate::control::Report;
 use crate::output::{counted, rough_duration, size};
@@ -13,9 +13,9 @@ pub(crate) type Fact = (&'static str, String);
 pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact> {
     let archive = &status.archive;
     let mut facts: Vec<Fact> = status.pruning_waits.iter().map(|why| ("Pruning", format!("waits: {why}"))).collect();
-    if let (Some(first), Some(top)) = (archive.first_height, archive.top_height) {
+    if !archive.stretches.is_empty() {
         let (raw, stored) = (size(archive.raw_bytes), size(archive.stored_bytes));
-        facts.push(("Archive", format!("blocks {first} to {top}, {raw}; this member stores {stored}")));
+        facts.push(("Archive", format!("blocks {}, {raw}; this member stores {stored}", runs(&archive.stretches))));
     }
     facts.push(("Node", node(&status.node)));
     facts.extend(status.group.iter().flat_map(group));
@@ -23,6 +23,13 @@ pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact>
     facts.extend(listeners.rpc.map(|address| ("Gateway", format!("RPC and REST at {address}"))));
     facts.extend(listeners.p2p.map(|address| ("Gateway", format!("P2P at {address}"))));
     facts
+}
+
+/// The archived heights, with the stretches that touch joined.
+fn runs(stretches: &[Stretch]) -> String {
+    let runs = stretches.chunk_by(|lower, upper| lower.last_height + 1 == upper.first_height);
+    let describe = |run: &[Stretch]| Some(format!("{} to {}", run.first()?.first_height, run.last()?.last_height));
+    runs.filter_map(describe).collect::<Vec<_>>().join(" and ")
 }
 
 pub(crate) fn activity(activity: &Activity) -> String {
@@ -52,7 +59,10 @@ pub(crate) fn round_trip(member: &MemberStatus) -> Option<String> {
 fn node(node: &NodeStatus) -> String {
     let (Some(chain), Some(height)) = (&node.chain, node.height) else { return "has not answered yet".to_owned() };
     let pruned = node.prune_height.filter(|&height| height > 0);
-    let pruned = pruned.map_or("nothing pruned".to_owned(), |height| format!("pruned below {height}"));
+    let pruned = match node.backfill_height.zip(node.snapshot_height) {
+        Some((reached, snapshot)) => format!("downloading the blocks below its snapshot, {reached} of {snapshot}"),
+        None => pruned.map_or("nothing pruned".to_owned(), |height| format!("pruned below {height}")),
+    };
     let state = match node {
         NodeStatus { online: false, .. } => "; it does not answer now",
         NodeStatus { syncing: true, .. } => "; still syncing",

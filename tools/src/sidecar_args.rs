@@ -22,6 +22,10 @@ pub(crate) struct SidecarArgs {
     #[arg(long)]
     waive_spent: bool,
 
+    /// The same, but only for the one segment that holds this block; may be repeated
+    #[arg(long, value_name = "HEIGHT", value_delimiter = ',', value_parser = height)]
+    waive_spent_at: Vec<Height>,
+
     /// Prune the blocks below this height although they are not archived
     #[arg(long, value_name = "HEIGHT", value_parser = height)]
     waive_below: Option<Height>,
@@ -78,6 +82,7 @@ impl SidecarArgs {
         settings.prune = !self.no_prune;
         settings.min_margin = self.min_margin;
         settings.waive_spent = self.waive_spent;
+        settings.waive_spent_at.clone_from(&self.waive_spent_at);
         settings.waive_below = self.waive_below.unwrap_or_default();
         settings.repair_rate = self.repair_rate;
         settings.max_disk = self.max_disk.map(|size| size.as_u64());

@@ -17,6 +17,7 @@ pub(crate) use outbox::deliver;
 
 use crate::CommandError;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::wire::{Refusal, Reply};
 
 const QUEUE_LEN: usize = 64;
@@ -130,7 +131,7 @@ pub(crate) async fn agree(session: Arc<Session>) {
         // A failed write kills the replica, as a crash would: the next starts from what is really on disk.
         let Err(error) = run_replica(&session, &mut inputs).await;
         let warning = format!("The group's log cannot be written, so this member does not vote: {error}");
-        session.base.board.set_warning("log", Some(warning));
+        session.base.board.set_warning(Topic::Log, Some(warning));
         let discard = async { while inputs.recv().await.is_some() {} };
         tokio::time::timeout(session.timing().reply() / 4, discard).await.ok();
     }
@@ -196,7 +197,7 @@ impl Journal {
                 false => Err(io::Error::other("this sidecar is joining again")),
             };
             session.base.with_store(write).await?;
-            session.base.board.set_warning("log", None);
+            session.base.board.set_warning(Topic::Log, None);
         }
 
         *session.agreement.outlook.lock() = replica.outlook();

@@ -8,6 +8,7 @@ use tfr::LayoutId;
 use super::room::Room;
 use crate::session::Session;
 use crate::status::Chore;
+use crate::status::Topic;
 use crate::timing::{Backoff, Watched};
 
 /// What is remembered from one round to the next.
@@ -50,10 +51,12 @@ impl Session {
         self.base.board.set_left(Chore::HandingOver, to_hand_over.unwrap_or(0));
         let still_for = notes.to_hand_over.still_for(to_hand_over, self.base.uptime());
         let waiting = handing_over.filter(|_| to_hand_over > Some(0));
-        self.base.board.set_warning("leaving", waiting.and_then(|it| self.why_nobody_takes_over(group, it, still_for)));
+        self.base
+            .board
+            .set_warning(Topic::Leaving, waiting.and_then(|it| self.why_nobody_takes_over(group, it, still_for)));
         let lacks_room = me.standing == Standing::Evicted && leaving.is_none() && !room.can_take_a_seat();
         let warning = "This member has too little room to ask for a seat again; free some disk, or raise --max-disk.";
-        self.base.board.set_warning("seat", lacks_room.then(|| warning.to_owned()));
+        self.base.board.set_warning(Topic::Seat, lacks_room.then(|| warning.to_owned()));
         let holds_share = *self.care.share_held_at.lock() >= Some(group.seated_at());
         let intent = match (me.standing, leaving) {
             (Standing::Present | Standing::Retiring, _) if me.vote_key != key => Intent::Rekey(key),

@@ -2,7 +2,7 @@
 //!
 //! There is no queue to keep: what is missing follows from the log and the files, so it resumes after any crash.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use grouping::{Group, Segment, SegmentNo};
@@ -11,16 +11,28 @@ use tfr::{FragmentSet, Height, RecordKind};
 use crate::read::Source;
 use crate::seal::can_supply;
 use crate::session::Session;
-use crate::status::Chore;
+use crate::status::{Chore, Topic};
 use crate::store::Stage;
 use crate::timing::{Backoff, Watched};
-use crate::wire::{GroupRequest, Job, Refusal, Reply};
+use crate::wire::{GroupRequest, Job, Reply};
+use crate::work_error::WorkError;
 
 /// What one pass leaves for the next.
 #[derive(Default)]
 struct Notes {
-    setbacks: BTreeMap<SegmentNo, Backoff>,
+    setbacks: BTreeMap<SegmentNo, (Backoff, WorkError)>,
     node_height: Watched<Height>,
+}
+
+impl Notes {
+    /// A full disk has a warning of its own.
+    fn why_repair_waits(&self, group: &Group) -> Option<String> {
+        let is_news = |error: &WorkError| !matches!(error, WorkError::NoRoom(_) | WorkError::Write(_));
+        let (no, (_, error)) =
+            self.setbacks.iter().find(|(_, (backoff, error))| backoff.is_persistent() && is_news(error))?;
+        let tfr::Extent { kind, heights, .. } = group.catalog().get(*no)?.extent;
+        Some(format!("Repair waits for the {kind} of {heights}: {error}."))
+    }
 }
 
 /// The worker.
@@ -33,7 +45,9 @@ pub(crate) async fn repair(session: Arc<Session>) {
             session.repair_all(&group, &mut notes).await;
         } else {
             session.base.board.set_left(Chore::Repairing, 0);
+            notes.setbacks.clear();
         }
+        session.base.board.set_warning(Topic::Repair, notes.why_repair_waits(&group));
         session.rest(&mut changes).await;
     }
 }
@@ -68,9 +82,8 @@ impl Session {
         short.retain(|(_, segment)| !census.is_write_off(segment));
         // A syncing node prunes behind itself, so among equals the lowest come first.
         short.sort_by_key(|(margin, segment)| (*margin, segment.extent.heights.first(), segment.no));
-        if short.is_empty() {
-            setbacks.clear();
-        }
+        let short_numbers: BTreeSet<_> = short.iter().map(|(_, segment)| segment.no).collect();
+        setbacks.retain(|no, _| short_numbers.contains(no));
         // Without a quorum in sight, a segment that looks lost may only be out of our reach.
         let (mut holds_share, mut left) = (self.has_quorum(group), short.len() as u64);
         self.base.board.set_left(Chore::Repairing, left);
@@ -82,20 +95,24 @@ impl Session {
             let is_on_its_way =
                 self.syncing_from(group, node_height).is_some_and(|height| height < segment.extent.heights.last());
             let waits = (is_on_its_way && margin >= Some(1) && !segment.retracted)
-                || setbacks.get(&segment.no).is_some_and(|backoff| backoff.is_waiting(uptime));
+                || setbacks.get(&segment.no).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
             let segment = now.catalog().get(segment.no).unwrap_or(&segment);
-            match if waits { Err(Refusal::NotYet) } else { self.repair_segment(&now, segment, declines).await } {
+            if waits {
+                holds_share &= margin.is_none();
+                continue;
+            }
+            match self.base.impatiently(self.repair_segment(&now, segment, declines)).await {
                 Ok(()) => {
                     setbacks.remove(&segment.no);
                     left -= 1;
                     self.base.board.set_left(Chore::Repairing, left);
                 }
                 Err(error) => {
+                    tracing::debug!(segment = segment.no.0, %error, "a repair failed");
                     holds_share &= margin.is_none();
-                    if !waits {
-                        tracing::debug!(segment = segment.no.0, %error, "a repair failed");
-                        setbacks.entry(segment.no).or_default().fail(self.base.uptime(), timing);
-                    }
+                    let mut backoff = setbacks.get(&segment.no).map(|(backoff, _)| *backoff).unwrap_or_default();
+                    backoff.fail(self.base.uptime(), timing);
+                    setbacks.insert(segment.no, (backoff, error));
                 }
             }
         }
@@ -104,7 +121,7 @@ impl Session {
         }
     }
 
-    async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), Refusal> {
+    async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), WorkError> {
         self.keep_headers(segment.extent, None).await?;
         let _bench = self.workbench.occupy().await;
         let lacking = self.lacking(group, segment, declines);
@@ -112,16 +129,16 @@ impl Session {
             return Ok(());
         }
         self.demand_room(lacking.len() as u64 * segment.coding.fragment_len).await?;
-        let mut source = self.source(segment, &segment.coding).await.ok_or(Refusal::Missing)?;
+        let mut source = self.source(segment, &segment.coding).await.ok_or(WorkError::UnknownSegment)?;
         let manifest = source.manifest.clone();
-        let code = group.shape(manifest.layout).ok_or(Refusal::Missing)?.layout().code();
-        if let Some(body) = self.own_version(segment, manifest.codec).await
+        let code = group.shape(manifest.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
+        if let Ok(body) = self.own_version(segment, manifest.codec).await
             && let Some(encoded) = self.reproduce(body, &manifest, code).await
         {
             return self.store_encoded(encoded, code, Stage::Sealed, lacking).await;
         }
         match self.store_fetched(&mut source, code, Stage::Sealed, lacking).await {
-            Err(Refusal::Missing) => {}
+            Err(WorkError::OutOfReach) => {}
             outcome => return outcome,
         }
         if !segment.former.is_empty()
@@ -142,6 +159,6 @@ impl Session {
                 }
             }
         }
-        Err(Refusal::Missing)
+        Err(WorkError::OutOfReach)
     }
 }

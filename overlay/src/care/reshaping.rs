@@ -8,6 +8,7 @@ use tfr::{Layout, PlanRequest, Scheme};
 
 use super::Reshaping;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::timing::Watched;
 
 /// Checking a layout is dear, so only this many of the others' proposals are looked at.
@@ -57,7 +58,7 @@ impl Session {
         };
         let own = wish.as_ref().map(|wish| wish.resolution(group)).transpose();
         let why = own.as_ref().err().map(Objection::to_string).or(self.why_nothing_moves(group, notes));
-        self.base.board.set_warning("reshaping", why.map(|why| format!("Reshaping waits: {why}.")));
+        self.base.board.set_warning(Topic::Reshaping, why.map(|why| format!("Reshaping waits: {why}.")));
         let (wish, own) = wish.zip(own.ok()?)?;
         Some(if decides_alone { own } else { self.common_proposal(group, &wish, own) })
     }

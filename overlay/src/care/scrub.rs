@@ -60,7 +60,8 @@ impl Session {
         }
         if is_news || inspection.headers_damaged {
             let tfr::Extent { kind, heights, .. } = segment.extent;
-            self.base.board.tell(format!("Found damage on disk in the {kind} of {heights}; repairing it."));
+            self.base.board.tell_bad_news(format!("Found damage on disk in the {kind} of {heights}; repairing it."));
+            self.save_damage().await;
             self.base.changed.raise();
         }
         inspection

@@ -10,6 +10,7 @@ use tfr::{Digest, FragmentSet, LayoutId};
 
 use crate::peers::Margins;
 use crate::session::Session;
+use crate::status::Topic;
 
 /// A roll call vouches for this many deletions, so that it is never old.
 const DELETIONS_A_CALL: usize = 64;
@@ -28,7 +29,7 @@ pub(crate) async fn tidy(session: Arc<Session>) {
     loop {
         let outcome = session.settle_drafts(&mut known_drafts).await.and(session.drop_surplus().await);
         let warning = outcome.err().map(|error| format!("Spare fragments cannot be deleted: {error}."));
-        session.base.board.set_warning("tidy", warning);
+        session.base.board.set_warning(Topic::Garbage, warning);
         session.rest(&mut changes).await;
     }
 }

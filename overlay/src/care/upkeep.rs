@@ -11,6 +11,7 @@ use super::stance::Stance;
 use super::{Opinions, own_record};
 use crate::session::Session;
 use crate::status::Chore;
+use crate::status::Topic;
 use crate::store::Name;
 use crate::wire::MAX_SUSPECTS;
 
@@ -22,15 +23,14 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
     loop {
         if session.base.uptime() >= slow_round_due {
             slow_round_due = session.base.uptime() + session.timing().heartbeat;
-            session.look_for_fork().await.ok();
             // Bans end with time alone.
             session.update_access();
             session.save_grudges(&mut saved).await;
-            session.probe_disk().await;
         }
         // A write that fails here is tried again in the next round, and a full disk has its own warning.
         session.save_cards().await.ok();
         session.review_wishes().await.ok();
+        session.save_damage().await;
         let group = session.group();
         session.show_progress(&group);
         if session.has_looked_around(&group) {
@@ -45,13 +45,6 @@ pub(crate) async fn upkeep(session: Arc<Session>) {
 }
 
 impl Session {
-    async fn probe_disk(&self) {
-        let turn = self.base.random_below(u32::MAX as usize);
-        let outcome = self.base.with_store(move |store| store.packs.probe(turn).and(store.files.probe(turn))).await;
-        let warn = |error| format!("Fragments cannot be read: {error}. This member claims none until they can.");
-        self.base.board.set_warning("disk", outcome.err().map(warn));
-    }
-
     async fn save_grudges(&self, saved: &mut Grudges) {
         let grudges = self.care.grudges.lock().clone();
         if grudges != *saved && self.base.save(Name::Grudges, grudges.clone()).await.is_ok() {
@@ -71,6 +64,9 @@ impl Session {
 
     async fn form_opinions(&self, group: &Arc<Group>, stance: &mut Stance) {
         let resolutions = if group.is_present(self.me()) { self.resolutions(group, stance).await } else { Vec::new() };
+        if !group.is_present(self.me()) || !self.has_quorum(group) {
+            self.base.board.set_warning(Topic::Reshaping, None);
+        }
         let (old, version) = self.care.opinions();
         let endorse = |resolution: grouping::Resolution| {
             let backing = Backing::new(group, resolution.digest(), &self.base.identity);

@@ -12,6 +12,7 @@ use tfr::Layout;
 
 use crate::base::{Base, PeerError};
 use crate::peers::own_card;
+use crate::status::Topic;
 use crate::store::Name;
 use crate::wire::{Card, GroupRequest, Joining, Refusal, Reply, Request, plain};
 use crate::{CommandError, Sidecar, Ticket};
@@ -223,7 +224,7 @@ impl Sidecar {
         let outcome = rejoin.await;
         let warning =
             outcome.as_ref().err().map(|error| format!("This sidecar cannot rejoin its former group: {error}."));
-        self.base.board.set_warning("rejoin", warning);
+        self.base.board.set_warning(Topic::Rejoin, warning);
         outcome.map(Reply::Done).map_err(|_| Refusal::NoGroup)
     }
 
@@ -231,7 +232,7 @@ impl Sidecar {
         let id = group.id();
         self.base.save(Name::Genesis, genesis).await?;
         self.begin_session(group)?;
-        self.base.board.set_warning("rejoin", None);
+        self.base.board.set_warning(Topic::Rejoin, None);
         self.base.board.tell(format!("This sidecar is now in the group {:.8}.", id.0));
         Ok(id)
     }

@@ -85,6 +85,7 @@ impl Session {
             self.base
                 .board
                 .tell(format!("Found damage on disk in stripe {stripe} of file {id:.8}; it will be rebuilt."));
+            self.save_damage().await;
         }
         (fragments, damaged)
     }

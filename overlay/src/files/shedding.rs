@@ -9,6 +9,7 @@ use tfr::{Digest, FragmentSet};
 
 use super::holders::in_place;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::timing::Backoff;
 
 impl Session {
@@ -19,7 +20,7 @@ impl Session {
         let is_tight = stored > 0 && self.room_for_files().await < 0;
         let warning = "There is no room for more of members' files. Those here are deleted as the chain needs their \
                        space, if others can rebuild them; free some disk, or raise --max-disk.";
-        board.set_warning("file room", is_tight.then(|| warning.to_owned()));
+        board.set_warning(Topic::FileRoom, is_tight.then(|| warning.to_owned()));
         let short = if is_tight { -self.room_beside_chain().await } else { 0 };
         if short <= 0 || backoff.is_waiting(self.base.uptime()) {
             return Ok(());

@@ -9,6 +9,7 @@ use tfr::Digest;
 
 use super::holding::place_of;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::timing::Backoff;
 
 pub(super) async fn tidy(session: &Session) {
@@ -17,7 +18,7 @@ pub(super) async fn tidy(session: &Session) {
     loop {
         let outcome = session.sweep(&mut swept).await.and(session.make_way_for_chain(&mut shedding).await);
         let warning = outcome.err().map(|error| format!("Fragments of files cannot be deleted: {error}."));
-        session.base.board.set_warning("file tidying", warning);
+        session.base.board.set_warning(Topic::FileGarbage, warning);
         for deed in session.deeds_due(&session.group()) {
             session.try_deed(deed).await;
         }

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use super::messages::Contact;
 use super::{FindError, Finder, enter, neighbours};
 use crate::net::{Errand, Scope};
+use crate::status::Topic;
 use crate::store::Name;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -52,7 +53,7 @@ impl Finder {
         self.network.directory(Errand::Serve).await;
         if !self.options.via.is_empty() {
             let entered = self.enter_via(&self.options.via).await;
-            self.sidecar.base.board.set_warning("directory", entered.err().map(|error| format!("--via: {error}")));
+            self.sidecar.base.board.set_warning(Topic::Directory, entered.err().map(|error| format!("--via: {error}")));
         }
         let known = neighbours(&self.network).await;
         let saved = self.entrances().await;

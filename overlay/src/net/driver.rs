@@ -214,6 +214,9 @@ impl NetworkDriver {
                 tracing::debug!(%peer_id, ?cause, "connection closed");
                 if num_established == 0 {
                     self.reach.disconnected(peer_id);
+                    if let Some(member) = address::member_id(peer_id) {
+                        self.shared.note_hang_up(member);
+                    }
                 }
             }
             SwarmEvent::NewListenAddr { listener_id, address } => self.reach.listener_has(listener_id, address),

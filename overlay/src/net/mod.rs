@@ -144,6 +144,10 @@ impl Transport for Network {
         call::within(timeout, call::round_trip(&self.shared, to)).await
     }
 
+    async fn hang_up(&self) -> MemberId {
+        self.shared.next_hang_up().await
+    }
+
     fn learn(&self, peer: MemberId, addresses: &[String]) {
         let usable = addresses.iter().take(4 * address::MAX_ADDRESSES).filter_map(|text| address::parse(text));
         self.shared.remember(peer, usable.take(address::MAX_ADDRESSES).collect());

@@ -1,6 +1,6 @@
 //! What the driver, the connections and the callers share: each peer's connections and limits, and who is a member.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
@@ -9,7 +9,7 @@ use grouping::MemberId;
 use libp2p::swarm::ConnectionId;
 use libp2p::{Multiaddr, Stream};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 use super::Shaping;
@@ -40,6 +40,9 @@ pub(super) struct Shared {
     pub(super) shaping: Shaping,
     /// When a capped uplink has sent all that it was given.
     pub(super) uplink_free: Mutex<Instant>,
+    /// The members whose last connection has closed, until the sidecar asks.
+    hung_up: Mutex<BTreeSet<MemberId>>,
+    hang_ups: Notify,
     commands: mpsc::Sender<Command>,
     peers: Mutex<HashMap<MemberId, Weak<Peer>>>,
     addresses: Mutex<HashMap<MemberId, Vec<Multiaddr>>>,
@@ -69,6 +72,8 @@ impl Shared {
             traffic: Traffic::default(),
             shaping,
             uplink_free: Mutex::new(Instant::now()),
+            hung_up: Mutex::default(),
+            hang_ups: Notify::new(),
             commands,
             peers: Mutex::default(),
             addresses: Mutex::default(),
@@ -77,6 +82,22 @@ impl Shared {
 
     pub(super) fn is_member(&self, id: MemberId) -> bool {
         self.access.read().members.contains(&id)
+    }
+
+    pub(super) fn note_hang_up(&self, id: MemberId) {
+        if self.is_member(id) {
+            self.hung_up.lock().insert(id);
+            self.hang_ups.notify_one();
+        }
+    }
+
+    pub(super) async fn next_hang_up(&self) -> MemberId {
+        loop {
+            if let Some(id) = self.hung_up.lock().pop_first() {
+                return id;
+            }
+            self.hang_ups.notified().await;
+        }
     }
 
     /// A peer's state lasts while a connection or a request holds it, so reconnecting does not reset its limits.

@@ -102,6 +102,8 @@ impl Session {
             }
             peer.heard = Some(now);
             peer.misses = 0;
+            // This beat may have been on its way when the connection closed, so only an answer settles it.
+            peer.hung_up = peer.hung_up.map(|_| now.uptime);
             peer.no_shared_version = false;
             peer.node = beat.node;
             (peer.epoch, peer.height) = (beat.epoch, beat.height);
@@ -128,7 +130,10 @@ impl Session {
     /// Whether the peer answered, and we now have its present news.
     pub(crate) async fn exchange_beats(&self, to: MemberId, timeout: Duration) -> bool {
         let sent = self.base.uptime();
-        self.peers.update(to, |peer| peer.tried = Some(sent));
+        let hang_ups = self.peers.update(to, |peer| {
+            peer.tried = Some(sent);
+            peer.hang_ups
+        });
         let outcome = match self.ask(to, GroupRequest::Beat(Box::new(self.make_beat(to))), timeout).await {
             Ok(Reply::Beat(beat)) => self.take_beat(to, *beat).map_err(PeerError::from),
             other => Err(other.err().unwrap_or(PeerError::BadReply)),
@@ -136,6 +141,9 @@ impl Session {
         let took = self.base.uptime() - sent;
         self.peers.update(to, |peer| {
             peer.stability.record(outcome.is_ok());
+            if outcome.is_ok() && peer.hang_ups == hang_ups {
+                peer.hung_up = None;
+            }
             match &outcome {
                 // Queues and handshakes only ever add to a round trip, so a shorter one is believed at once.
                 Ok(_) => peer.round_trip = Some(peer.round_trip.map_or(took, |old| took.min(old + old / 8))),
@@ -144,7 +152,7 @@ impl Session {
                     peer.has = None;
                     peer.doubt_news(error);
                     peer.no_shared_version = *error == PeerError::Transport(TransportError::NoSharedVersion);
-                    if peer.misses == 2 {
+                    if peer.misses == 2 || (peer.misses == 1 && peer.hung_up.is_some()) {
                         self.base.changed.raise();
                     }
                 }
@@ -156,6 +164,13 @@ impl Session {
             }
             false
         })
+    }
+
+    fn note_hang_up(&self, member: MemberId) {
+        self.peers.update(member, |peer| {
+            peer.hung_up.get_or_insert(self.base.uptime());
+            peer.hang_ups += 1;
+        });
     }
 
     /// Tells a member that has lost its data directory which group it is in.
@@ -172,7 +187,7 @@ impl Session {
         let Some(tried) = peer.tried else { return Duration::ZERO };
         let lacks = |(its_news, its_cards)| its_news != news || (its_cards != cards && peer.cards_sent != cards);
         match peer.misses {
-            0 if peer.has.is_none_or(lacks) || peer.news.is_none() => tried + timing.pause(),
+            0 if peer.has.is_none_or(lacks) || peer.news.is_none() || peer.hung_up.is_some() => tried + timing.pause(),
             0 => {
                 // One of each pair waits longer, so that it rarely has to ask at all.
                 let interval = if self.me() < id { timing.heartbeat } else { timing.heartbeat * 3 / 2 };
@@ -211,6 +226,10 @@ pub(crate) async fn beat(session: Arc<Session>) {
             biased;
             Some(peer) = on_the_way.next() => {
                 busy.remove(&peer);
+                next_pass = next_pass.min(soon);
+            }
+            member = session.base.transport.hang_up() => {
+                session.note_hang_up(member);
                 next_pass = next_pass.min(soon);
             }
             () = tokio::time::sleep_until(session.base.instant_at(next_pass)) => {

@@ -3,6 +3,7 @@
 mod cards;
 mod heartbeat;
 mod measuring;
+mod notices;
 mod roll;
 
 use std::collections::BTreeMap;
@@ -44,6 +45,11 @@ pub(crate) struct Peer {
     pub(crate) no_shared_version: bool,
     /// Its news, and when it last confirmed them.
     pub(crate) news: Option<(Arc<News>, Now)>,
+    notices: notices::Notices,
+    /// Its connection has closed, and it has answered nothing since. The uptime of the last sign of life.
+    hung_up: Option<Duration>,
+    /// Tells an answer from before the latest hang-up from one after it.
+    hang_ups: u64,
     /// It has answered that it is in no group.
     forgetful: bool,
     news_tag: Tag,
@@ -57,7 +63,14 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(crate) fn is_online(&self, now: Now, timing: Timing) -> bool {
-        self.misses < 2 && self.heard.is_some_and(|heard| now.since(heard) <= timing.silence())
+        self.misses < 2
+            && self.heard.is_some_and(|heard| now.since(heard) <= timing.silence())
+            && self.hung_up.is_none_or(|at| now.uptime < at + timing.redial())
+    }
+
+    /// Whether it is online, and has lately said that its receipt still stands.
+    pub(crate) fn stands_by_receipt(&self, now: Now, timing: Timing) -> bool {
+        self.is_online(now, timing) && self.news.as_ref().is_some_and(|(_, at)| now.since(*at) <= timing.silence())
     }
 
     /// Whether a recovery lies between its log and ours. Its receipt then says nothing about our segments.

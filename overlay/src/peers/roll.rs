@@ -65,6 +65,11 @@ impl Margins {
         }
     }
 
+    /// The seated members that are offline, or do not hold all that they must.
+    pub(crate) fn laggards(&self, segment: &Segment) -> Vec<MemberId> {
+        self.online.laggards(segment).collect()
+    }
+
     /// Asks for the layout's tolerance, whatever this operator wants for its own node.
     pub(crate) fn by_tolerance(self) -> Self {
         Self { demand: Demand::Tolerance, ..self }
@@ -96,7 +101,7 @@ impl Session {
 
     pub(crate) fn online_census(&self, group: &Arc<Group>) -> Census {
         let (now, timing) = (self.base.now(), self.timing());
-        self.census(group, |_, peer| peer.is_online(now, timing))
+        self.census(group, |_, peer| peer.stands_by_receipt(now, timing))
     }
 
     /// Margins by the last heartbeats. They cost nothing, and show whether a roll call is worth making.

@@ -2,8 +2,9 @@
 
 use tfr::{Height, Heights, RecordKind};
 
-use crate::PruneMode;
+use crate::node::LowBlocks;
 use crate::peers::SegmentMargins;
+use crate::{Backfill, PruneMode};
 
 /// Why pruning goes no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,6 +15,12 @@ pub(crate) enum Obstacle {
     NodeKeepsAll,
     #[error("the node does not answer, or is on another chain")]
     NodeDown,
+    #[error(
+        "the node is still downloading the blocks below its snapshot, and has {} of {}; they are archived as they come",
+        .0.validated,
+        .0.snapshot
+    )]
+    Backfilling(Backfill),
     #[error("this sidecar has no seat in its group")]
     NoSeat,
     #[error("too few of the group's voters are online")]
@@ -25,20 +32,31 @@ pub(crate) enum Obstacle {
     /// The usual end of the road, at the archive's top.
     #[error("the blocks from height {0} are not archived yet")]
     NotSealed(Height),
-    #[error("the spent outputs from height {0} are not archived yet; --waive-spent prunes without them")]
+    #[error(
+        "the spent outputs from height {0} are not archived yet; --waive-spent-at {0} gives up one segment's, and --waive-spent all"
+    )]
     SpentNotSealed(Height),
     #[error("the node has not reached height {0} yet")]
     NodeBehind(Height),
     #[error("the archived {0} of {1} have not been found equal to the node's yet")]
     Unmatched(RecordKind, Heights),
-    #[error("this member does not hold its own fragments of {0} yet")]
-    OwnFragments(Heights),
-    #[error("receipts give {heights} a margin below the {needed} that pruning needs")]
-    Receipts { heights: Heights, needed: u16 },
-    #[error("the members online give {0} a margin below 1")]
-    Online(Heights),
+    #[error("this member's fragments of the {0} of {1} have not been read back yet")]
+    NotReadBack(RecordKind, Heights),
+    #[error("this member does not hold its own fragments of the {0} of {1} yet")]
+    OwnFragments(RecordKind, Heights),
+    #[error("receipts give the {kind} of {heights} a margin below the {needed} that pruning needs")]
+    Receipts { kind: RecordKind, heights: Heights, needed: u16 },
+    #[error("the members online give the {0} of {1} a margin below 1")]
+    Online(RecordKind, Heights),
     #[error("{0} would not survive the loss of as many whole domains as the group demands")]
     Domains(Heights),
+}
+
+impl Obstacle {
+    /// Proofs are made only once nothing else holds a height up, so their lack is never the cause beside another.
+    fn is_lack_of_proof(self) -> bool {
+        matches!(self, Self::Unmatched(..) | Self::NotReadBack(..))
+    }
 }
 
 /// What is known of one sealed segment.
@@ -60,8 +78,11 @@ pub(super) struct Facts {
     /// What the node holds.
     pub(super) first_block: Height,
     pub(super) height: Height,
+    pub(super) low_blocks: LowBlocks,
     pub(super) waive_below: Height,
     pub(super) waive_spent: bool,
+    /// The heights whose spent outputs are given up if they are not archived.
+    pub(super) spent_waived_in: Vec<Heights>,
     pub(super) is_seated: bool,
     pub(super) has_quorum: bool,
     pub(super) fork: Option<Height>,
@@ -74,16 +95,16 @@ pub(super) struct Facts {
 impl SegmentFacts {
     fn obstacle(&self, kind: RecordKind, node_height: Height) -> Option<Obstacle> {
         let Self { heights, margins, .. } = *self;
-        let online = (margins.online < Some(1)).then_some(Obstacle::Online(heights));
+        let online = (margins.online < Some(1)).then_some(Obstacle::Online(kind, heights));
         match self {
             _ if node_height < heights.last() => Some(Obstacle::NodeBehind(heights.last())),
-            Self { own_fragments_on_disk: false, .. } => Some(Obstacle::OwnFragments(heights)),
+            Self { own_fragments_on_disk: false, .. } => Some(Obstacle::OwnFragments(kind, heights)),
             _ if margins.receipts < Some(margins.needed) => {
-                Some(Obstacle::Receipts { heights, needed: margins.needed })
+                Some(Obstacle::Receipts { kind, heights, needed: margins.needed })
             }
             _ if !margins.domains => Some(Obstacle::Domains(heights)),
             Self { matches_node: false, .. } => online.or(Some(Obstacle::Unmatched(kind, heights))),
-            Self { is_read_back: false, .. } => online.or(Some(Obstacle::OwnFragments(heights))),
+            Self { is_read_back: false, .. } => online.or(Some(Obstacle::NotReadBack(kind, heights))),
             _ => online,
         }
     }
@@ -95,32 +116,71 @@ impl Facts {
         &self,
         mut segment_at: impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
     ) -> (Height, Obstacle) {
-        let stop = match self {
-            Self { allowed: false, .. } => Some(Obstacle::SwitchedOff),
-            _ if self.prune_mode != PruneMode::Manual => Some(Obstacle::NodeKeepsAll),
-            Self { is_seated: false, .. } => Some(Obstacle::NoSeat),
-            Self { has_quorum: false, .. } => Some(Obstacle::Stalled),
-            _ => self.fork.map(Obstacle::Fork).or(self.endangered.map(Obstacle::Online)),
-        };
-        if let Some(obstacle) = stop {
+        if let Some(obstacle) = self.general_obstacle() {
             return (Height(0), obstacle);
         }
-        let mut walk = |kind, unsealed: fn(Height) -> Obstacle| {
-            let mut next = self.first_block.max(self.waive_below);
-            loop {
-                let Some(segment) = segment_at(kind, next) else { return (next, unsealed(next)) };
-                match segment.obstacle(kind, self.height) {
-                    Some(obstacle) => return (next, obstacle),
-                    None => next = segment.heights.last().next(),
-                }
+        // Any pruning deletes the low blocks, so it goes ahead only when every one of them may go.
+        let low_end = self.low_blocks.end();
+        if self.waive_below < low_end {
+            let (height, obstacle) = self.walk(self.waive_below, &mut segment_at);
+            if height < low_end {
+                return (Height(0), obstacle);
             }
-        };
-        let blocks = walk(RecordKind::Block, Obstacle::NotSealed);
-        let spent = (!self.waive_spent).then(|| walk(RecordKind::Spent, Obstacle::SpentNotSealed));
-        let pinned = self.lowest_pinned.map(|height| (height, Obstacle::Pinned(height)));
-        let (height, obstacle) =
-            spent.into_iter().chain(pinned).fold(blocks, |low, it| if it.0 < low.0 { it } else { low });
+        }
+        let (mut height, mut obstacle) = self.walk(self.first_block.max(self.waive_below), &mut segment_at);
+        if let Some(pinned) = self.lowest_pinned.filter(|&pinned| pinned < height) {
+            (height, obstacle) = (pinned, Obstacle::Pinned(pinned));
+        }
         (height.min(self.height), obstacle)
+    }
+
+    /// What stops all pruning, whatever is archived.
+    fn general_obstacle(&self) -> Option<Obstacle> {
+        // Blocks that have yet to come cannot be compared with the archive, and would go with the first pruning after.
+        let backfill = self.low_blocks.backfill.filter(|backfill| self.waive_below <= backfill.snapshot);
+        let obstacles = [
+            (!self.allowed).then_some(Obstacle::SwitchedOff),
+            (self.prune_mode != PruneMode::Manual).then_some(Obstacle::NodeKeepsAll),
+            (!self.is_seated).then_some(Obstacle::NoSeat),
+            (!self.has_quorum).then_some(Obstacle::Stalled),
+            self.fork.map(Obstacle::Fork),
+            backfill.map(Obstacle::Backfilling),
+            self.endangered.map(|heights| Obstacle::Online(RecordKind::Block, heights)),
+        ];
+        obstacles.into_iter().flatten().next()
+    }
+
+    /// The first height from `start` up whose block or spent outputs may not go.
+    fn walk(
+        &self,
+        start: Height,
+        segment_at: &mut impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
+    ) -> (Height, Obstacle) {
+        let blocks = self.walk_kind(RecordKind::Block, start, segment_at);
+        if self.waive_spent {
+            return blocks;
+        }
+        let spent = self.walk_kind(RecordKind::Spent, start, segment_at);
+        std::cmp::min_by_key(blocks, spent, |(height, obstacle)| (*height, obstacle.is_lack_of_proof()))
+    }
+
+    fn walk_kind(
+        &self,
+        kind: RecordKind,
+        mut next: Height,
+        segment_at: &mut impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
+    ) -> (Height, Obstacle) {
+        loop {
+            next = match segment_at(kind, next) {
+                Some(segment) => match segment.obstacle(kind, self.height) {
+                    Some(obstacle) => return (next, obstacle),
+                    None => segment.heights.last().next(),
+                },
+                None if kind == RecordKind::Block => return (next, Obstacle::NotSealed(next)),
+                None if self.spent_waived_in.iter().any(|waived| waived.contains(next)) => next.next(),
+                None => return (next, Obstacle::SpentNotSealed(next)),
+            };
+        }
     }
 }
 
@@ -144,6 +204,8 @@ mod tests {
             prune_mode: PruneMode::Manual,
             first_block: Height(0),
             height: Height(1000),
+            low_blocks: LowBlocks::default(),
+            spent_waived_in: Vec::new(),
             waive_below: Height(0),
             waive_spent: false,
             is_seated: true,
@@ -189,13 +251,13 @@ mod tests {
         for kind in [RecordKind::Block, RecordKind::Spent] {
             let stops = |change: fn(&mut SegmentFacts), why| assert_eq!(with_segment(kind, change), (100, why));
             stops(|it| it.matches_node = false, Obstacle::Unmatched(kind, middle));
-            stops(|it| it.own_fragments_on_disk = false, Obstacle::OwnFragments(middle));
-            stops(|it| it.margins.receipts = Some(1), Obstacle::Receipts { heights: middle, needed: 2 });
-            stops(|it| it.margins.receipts = None, Obstacle::Receipts { heights: middle, needed: 2 });
-            stops(|it| it.margins.online = Some(0), Obstacle::Online(middle));
-            stops(|it| it.margins.online = None, Obstacle::Online(middle));
+            stops(|it| it.own_fragments_on_disk = false, Obstacle::OwnFragments(kind, middle));
+            stops(|it| it.margins.receipts = Some(1), Obstacle::Receipts { kind, heights: middle, needed: 2 });
+            stops(|it| it.margins.receipts = None, Obstacle::Receipts { kind, heights: middle, needed: 2 });
+            stops(|it| it.margins.online = Some(0), Obstacle::Online(kind, middle));
+            stops(|it| it.margins.online = None, Obstacle::Online(kind, middle));
             stops(|it| it.margins.domains = false, Obstacle::Domains(middle));
-            stops(|it| it.is_read_back = false, Obstacle::OwnFragments(middle));
+            stops(|it| it.is_read_back = false, Obstacle::NotReadBack(kind, middle));
             stops(|it| (it.is_read_back, it.margins.domains) = (false, false), Obstacle::Domains(middle));
         }
     }
@@ -217,8 +279,42 @@ mod tests {
         assert_eq!(with(|it| it.is_seated = false), (0, Obstacle::NoSeat));
         assert_eq!(with(|it| it.has_quorum = false), (0, Obstacle::Stalled));
         assert_eq!(with(|it| it.fork = Some(Height(250))), (0, Obstacle::Fork(Height(250))));
-        assert_eq!(with(|it| it.endangered = Some(heights(0))), (0, Obstacle::Online(heights(0))));
+        assert_eq!(with(|it| it.endangered = Some(heights(0))), (0, Obstacle::Online(RecordKind::Block, heights(0))));
         assert_eq!(with(|it| it.height = Height(150)), (100, Obstacle::NodeBehind(Height(199))));
         assert_eq!(with(|it| it.lowest_pinned = Some(Height(42))), (42, Obstacle::Pinned(Height(42))));
+    }
+
+    #[test]
+    fn a_waiver_for_one_segment_gives_up_no_other_and_no_block() {
+        let waive = |first| move |it: &mut Facts| it.spent_waived_in = vec![heights(first)];
+        assert_eq!(gate(waive(100), RecordKind::Spent, |_| None).0, 300);
+        assert_eq!(gate(waive(200), RecordKind::Spent, |_| None).0, 100);
+        assert_eq!(gate(waive(100), RecordKind::Block, |_| None).0, 100);
+    }
+
+    #[test]
+    fn nothing_is_pruned_while_blocks_below_a_snapshot_are_on_their_way() {
+        let backfill = Backfill::new(Height(20), Height(199));
+        let downloading = |waive_below| {
+            with(|it| {
+                (it.first_block, it.waive_below) = (Height(200), Height(waive_below));
+                it.low_blocks.backfill = Some(backfill);
+            })
+        };
+        assert_eq!([0, 199].map(downloading), [(0, Obstacle::Backfilling(backfill)); 2]);
+        assert_eq!(downloading(200).0, 300);
+    }
+
+    #[test]
+    fn blocks_that_the_node_holds_below_a_gap_must_be_archived_too() {
+        let holding = |last| {
+            move |it: &mut Facts| {
+                it.first_block = Height(200);
+                it.low_blocks.held = Heights::new(Height(0), Height(last));
+            }
+        };
+        assert_eq!(gate(holding(100), RecordKind::Block, |_| None), (0, Obstacle::NotSealed(Height(100))));
+        assert_eq!(gate(holding(100), RecordKind::Spent, |_| None), (0, Obstacle::SpentNotSealed(Height(100))));
+        assert_eq!(gate(holding(99), RecordKind::Block, |_| None).0, 300);
     }
 }

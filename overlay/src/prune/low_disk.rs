@@ -2,32 +2,38 @@
 
 use bytesize::ByteSize;
 
-use super::Obstacle;
+use super::{Halt, Obstacle};
 use crate::session::Session;
+use crate::status::Topic;
 use crate::store::Name;
 
 impl Session {
-    pub(super) async fn mind_node_disk(&self, obstacle: Option<Obstacle>, is_paused: &mut bool) {
-        let (Some(node), settings) = (self.node(), &self.base.settings) else { return };
+    pub(super) async fn mind_node_disk(&self, halt: Option<(&Halt, &str)>, is_paused: &mut bool) {
+        let (Some(node), settings) = (self.node(), &self.base.settings) else {
+            return self.base.board.set_warning(Topic::NodeDisk, None);
+        };
         // Going on a little above the limit keeps the download from stopping and starting at every block.
         let limit = settings.low_disk.saturating_add(if *is_paused { settings.low_disk / 4 } else { 0 });
         let free = self.base.host.node_free_bytes().filter(|&free| free < limit);
-        let held_up = free.zip(obstacle);
-        // A node that is short of the segment's end can only be helped by more blocks.
-        let helps = held_up.is_some_and(|(_, obstacle)| !matches!(obstacle, Obstacle::NodeBehind(_)));
+        let held_up = free.zip(halt);
+        // A node that is short of the segment's end, or of its snapshot, can only be helped by more blocks.
+        let needs_blocks = |halt: &Halt| matches!(halt, Halt::Gate(Obstacle::NodeBehind(_) | Obstacle::Backfilling(_)));
+        let helps = held_up.is_some_and(|(_, (halt, _))| !needs_blocks(halt));
         let pause = settings.pause_download && node.syncing && helps;
-        let warning = held_up.map(|(free, obstacle)| {
+        let warning = held_up.map(|(free, (_, why))| {
             let what_now = match pause {
                 true => " Its download is paused until pruning goes on.",
-                false if node.syncing && !settings.pause_download => " --pause-download would make its download wait.",
+                false if node.syncing && helps && !settings.pause_download => {
+                    " --pause-download would make its download wait."
+                }
                 false => "",
             };
             format!(
-                "The node's disk has only {} free, and pruning waits: {obstacle}.{what_now}",
+                "The node's disk has only {} free, and pruning waits: {why}.{what_now}",
                 ByteSize(free).display().si()
             )
         });
-        self.base.board.set_warning("node disk", warning);
+        self.base.board.set_warning(Topic::NodeDisk, warning);
 
         // The note is made before pausing and dropped after resuming, so no crash leaves the node paused for good.
         let is_done = match (pause, *is_paused) {

@@ -1,5 +1,6 @@
 //! Gathering the evidence that the gate asks for, and telling the node to prune.
 
+mod explain;
 mod gate;
 mod low_disk;
 mod put_back;
@@ -17,12 +18,15 @@ pub(crate) use gate::Obstacle;
 use gate::{Facts, SegmentFacts};
 use put_back::PutBack;
 
-use crate::NodeInfo;
 use crate::base::Base;
+use crate::node::LowBlocks;
 use crate::peers::Margins;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::store::Name;
 use crate::timing::Backoff;
+use crate::work_error::WorkError;
+use crate::{ChainError, NodeInfo};
 
 /// A pass proves at most this many segments, so that a long backlog is pruned in steps.
 const SEGMENTS_A_PASS: usize = 256;
@@ -32,7 +36,8 @@ pub(crate) struct Pruning {
     matched: Mutex<(BTreeSet<SegmentId>, Vec<SegmentId>)>,
     /// Held from judging to pruning.
     put_back: tokio::sync::Mutex<PutBack>,
-    obstacle: Mutex<Option<Obstacle>>,
+    /// Why pruning waits, unless only for the chain to grow.
+    waits: Mutex<Option<String>>,
     was_paused: bool,
 }
 
@@ -42,13 +47,13 @@ impl Pruning {
         Ok(Self {
             matched: Mutex::new((table.matched()?.into_iter().collect(), Vec::new())),
             put_back: table.get::<PutBack>(Name::PutBack)?.unwrap_or_default().into(),
-            obstacle: Mutex::default(),
+            waits: Mutex::default(),
             was_paused: table.get(Name::DownloadPaused)?.unwrap_or_default(),
         })
     }
 
-    pub(crate) fn obstacle(&self) -> Option<Obstacle> {
-        *self.obstacle.lock()
+    pub(crate) fn waits(&self) -> Option<String> {
+        self.waits.lock().clone()
     }
 
     pub(crate) fn note_match(&self, id: SegmentId) {
@@ -58,7 +63,7 @@ impl Pruning {
         }
     }
 
-    fn is_matched(&self, id: SegmentId) -> bool {
+    pub(crate) fn is_matched(&self, id: SegmentId) -> bool {
         self.matched.lock().0.contains(&id)
     }
 }
@@ -74,7 +79,7 @@ struct Proven {
 struct Proofs {
     /// The codings whose fragments have been read back from disk.
     read_back: BTreeSet<Digest>,
-    mismatches: BTreeMap<SegmentNo, Backoff>,
+    mismatches: BTreeMap<SegmentNo, (Backoff, WorkError)>,
     told: Option<Told>,
 }
 
@@ -84,6 +89,17 @@ struct Told {
     node_height: Height,
     put_back: PutBack,
     uptime: Duration,
+}
+
+/// Why a pass pruned no further.
+#[derive(Clone, Debug, thiserror::Error)]
+enum Halt {
+    #[error(transparent)]
+    Gate(#[from] Obstacle),
+    #[error(transparent)]
+    Node(#[from] ChainError),
+    #[error("the node does not prune: {0}")]
+    Refused(ChainError),
 }
 
 /// The worker.
@@ -97,13 +113,17 @@ pub(crate) async fn prune(session: Arc<Session>) {
             session.base.with_store(move |store| store.table.add_matched(&unsaved)).await.ok();
         }
         if session.has_looked_around(&session.group()) {
-            let obstacle = session.prune_what_is_safe(&mut proofs).await;
+            let halt = session.prune_what_is_safe(&mut proofs).await.map_or_else(|halt| halt, Halt::Gate);
+            let refusal =
+                if let Halt::Refused(error) = &halt { Some(format!("The node does not prune: {error}")) } else { None };
+            session.base.board.set_warning(Topic::Prune, refusal);
             let top = session.group().catalog().runs(RecordKind::Block).pop().map(Heights::last);
-            let is_usual = matches!(obstacle, Obstacle::NotSealed(height) if top.is_some_and(|top| height > top));
-            *session.pruning.obstacle.lock() = (!is_usual).then_some(obstacle);
-            session
-                .mind_node_disk(Some(obstacle).filter(|_| !is_usual || session.is_sealing_behind()), &mut is_paused)
-                .await;
+            let is_usual =
+                matches!(halt, Halt::Gate(Obstacle::NotSealed(height)) if top.is_some_and(|top| height > top));
+            let why = session.explain(&halt, &proofs);
+            *session.pruning.waits.lock() = (!is_usual).then(|| why.clone());
+            let is_held_up = !is_usual || session.is_sealing_behind();
+            session.mind_node_disk(is_held_up.then_some((&halt, &why)), &mut is_paused).await;
         }
         session.rest(&mut changes).await;
     }
@@ -119,7 +139,7 @@ impl Session {
 
     fn judge(
         &self,
-        node: &NodeInfo,
+        (node, low_blocks): (&NodeInfo, LowBlocks),
         mut margins: Margins,
         put_back: &PutBack,
         mut proven: impl FnMut(&Arc<Segment>) -> Proven,
@@ -131,13 +151,16 @@ impl Session {
             from_first.take_while(move |segment| segment.extent.heights.first() <= hull.last())
         };
         let endangered = hull.into_iter().flat_map(in_hull).find(|segment| margins.of(segment).online < Some(1));
+        let waived = settings.waive_spent_at.iter().filter_map(|&height| group.catalog().at(RecordKind::Block, height));
         let facts = Facts {
             allowed: settings.prune,
             prune_mode: node.prune_mode,
             first_block: node.first_block,
             height: node.height,
+            low_blocks,
             waive_below: settings.waive_below,
             waive_spent: settings.waive_spent,
+            spent_waived_in: waived.map(|segment| segment.extent.heights).collect(),
             is_seated: self.standing(&group) == Standing::Present && self.wishes().leaving.is_none(),
             has_quorum: self.has_quorum(&group),
             fork: self.fork().map(|fork| fork.height),
@@ -147,7 +170,7 @@ impl Session {
         facts.keep_from(|kind, height| {
             let segment = group.catalog().at(kind, height)?;
             let (heights, Proven { matches_node, is_read_back }) = (segment.extent.heights, proven(segment));
-            let holds_own = group.assigned(self.me(), segment).is_subset(store.packs.held(segment.coding.manifest))
+            let holds_own = group.assigned(self.me(), segment).is_subset(store.packs.claimed(segment.coding.manifest))
                 && (kind != RecordKind::Block || store.headers.has(&segment.extent));
             Some(SegmentFacts {
                 heights,
@@ -159,11 +182,54 @@ impl Session {
         })
     }
 
-    async fn prune_what_is_safe(&self, proofs: &mut Proofs) -> Obstacle {
-        let Some(node) = self.node() else { return Obstacle::NodeDown };
-        // Proofs are dear, so they are made only for segments that nothing else holds up.
-        let (put_back, mut unproven) = (self.pruning.put_back.lock().await.clone(), Vec::new());
-        let (hoped_for, _) = self.judge(&node, self.recent_margins(), &put_back, |segment| {
+    /// Returns what the gate says of the next height up.
+    async fn prune_what_is_safe(&self, proofs: &mut Proofs) -> Result<Obstacle, Halt> {
+        let node = self.node().ok_or(Obstacle::NodeDown)?;
+        let (put_back, low_blocks) = (self.pruning.put_back.lock().await.clone(), self.low_blocks());
+        self.prove_what_is_due((&node, low_blocks), &put_back, proofs).await;
+
+        let proven = |it: &Arc<Segment>| Proven {
+            matches_node: self.pruning.is_matched(it.id),
+            is_read_back: proofs.read_back.contains(&it.coding.manifest),
+        };
+        let (keep_from, obstacle) = self.judge((&node, low_blocks), self.recent_margins(), &put_back, proven);
+        // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
+        let is_new = proofs.told.as_ref().is_none_or(|told| {
+            let has_grown =
+                told.node_height != node.height && self.base.uptime() > told.uptime + self.timing().heartbeat;
+            told.keep_from != keep_from || told.put_back != put_back || has_grown
+        });
+        if keep_from <= put_back.lowest_held(node.first_block) || !is_new {
+            return Ok(obstacle);
+        }
+
+        // Everything is asked anew, since all of the above may be a heartbeat old.
+        let put_back = self.pruning.put_back.lock().await;
+        let margins = self.roll_call().await;
+        let group = margins.group.clone();
+        self.take_stock().await;
+        self.base.look_at_node().await?;
+        let node = self.node().ok_or(Obstacle::NodeDown)?;
+        self.look_for_fork().await?;
+        let low_blocks = self.look_for_low_blocks(&node).await?;
+        let (keep_from, obstacle) = self.judge((&node, low_blocks), margins, &put_back, proven);
+        let lowest = put_back.lowest_held(node.first_block);
+        let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(obstacle) };
+        if !self.is_archived_branch(&group, last).await? {
+            return Ok(Obstacle::Fork(last));
+        }
+        self.base.chain.prune(last).await.map_err(Halt::Refused)?;
+        let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.base.uptime());
+        proofs.told = Some(Told { keep_from, node_height, put_back, uptime });
+        let node = self.base.look_at_node().await?;
+        self.look_for_low_blocks(&node).await?;
+        Ok(obstacle)
+    }
+
+    /// Proofs are dear, so they are made only for segments that nothing else holds up.
+    async fn prove_what_is_due(&self, node: (&NodeInfo, LowBlocks), put_back: &PutBack, proofs: &mut Proofs) {
+        let mut unproven = Vec::new();
+        let (hoped_for, _) = self.judge(node, self.recent_margins(), put_back, |segment| {
             unproven.push(segment.clone());
             Proven { matches_node: true, is_read_back: true }
         });
@@ -174,80 +240,35 @@ impl Session {
                 && !(self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest))
         });
         unproven.sort_by_key(|segment| segment.extent.heights.first());
-        let has_more = unproven.len() > SEGMENTS_A_PASS;
         for segment in unproven.iter().take(SEGMENTS_A_PASS) {
-            if !self.prove(segment, &node, proofs).await {
+            if !self.prove(segment, node.0, proofs).await {
                 break;
             }
         }
-        if has_more {
+        if unproven.len() > SEGMENTS_A_PASS {
             self.base.changed.raise();
         }
-
-        let proven = |it: &Arc<Segment>| Proven {
-            matches_node: self.pruning.is_matched(it.id),
-            is_read_back: proofs.read_back.contains(&it.coding.manifest),
-        };
-        let (keep_from, obstacle) = self.judge(&node, self.recent_margins(), &put_back, proven);
-        // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
-        let is_new = proofs.told.as_ref().is_none_or(|told| {
-            let has_grown =
-                told.node_height != node.height && self.base.uptime() > told.uptime + self.timing().heartbeat;
-            told.keep_from != keep_from || told.put_back != put_back || has_grown
-        });
-        if keep_from <= put_back.lowest_held(node.first_block) || !is_new {
-            return obstacle;
-        }
-
-        let put_back = self.pruning.put_back.lock().await;
-        let margins = self.roll_call().await;
-        let group = margins.group.clone();
-        let (Ok(_), Ok(_), Some(node)) = (self.base.look_at_node().await, self.look_for_fork().await, self.node())
-        else {
-            return Obstacle::NodeDown;
-        };
-        let (keep_from, obstacle) = self.judge(&node, margins, &put_back, proven);
-        let lowest = put_back.lowest_held(node.first_block);
-        let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return obstacle };
-        if !self.is_archived_branch(&group, last).await {
-            return Obstacle::Fork(last);
-        }
-        let outcome = self.base.chain.prune(last).await;
-        self.base
-            .board
-            .set_warning("prune", outcome.as_ref().err().map(|error| format!("The node does not prune: {error}")));
-        if outcome.is_ok() {
-            let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.base.uptime());
-            proofs.told = Some(Told { keep_from, node_height, put_back, uptime });
-            self.base.look_at_node().await.ok();
-        }
-        obstacle
     }
 
     /// A match is remembered, and the node may have changed branch since.
-    async fn is_archived_branch(&self, group: &Group, height: Height) -> bool {
-        let Some(segment) = group.catalog().at(RecordKind::Block, height) else {
-            return height < self.base.settings.waive_below;
-        };
-        height < self.base.settings.waive_below
-            || self.base.node_hash(segment.extent.heights.last()).await == Ok(Some(segment.extent.last_hash))
+    async fn is_archived_branch(&self, group: &Group, height: Height) -> Result<bool, ChainError> {
+        if height < self.base.settings.waive_below {
+            return Ok(true);
+        }
+        let Some(segment) = group.catalog().at(RecordKind::Block, height) else { return Ok(false) };
+        Ok(self.base.node_hash(segment.extent.heights.last()).await? == Some(segment.extent.last_hash))
     }
 
     /// Whether the segment equals the node's data, and our fragments of it are sound.
     async fn prove(&self, segment: &Arc<Segment>, node: &NodeInfo, proofs: &mut Proofs) -> bool {
         if !self.pruning.is_matched(segment.id) {
-            if proofs.mismatches.get(&segment.no).is_some_and(|backoff| backoff.is_waiting(self.base.uptime())) {
+            let mut backoff = proofs.mismatches.get(&segment.no).map(|(backoff, _)| *backoff).unwrap_or_default();
+            if backoff.is_waiting(self.base.uptime()) {
                 return false;
             }
-            let is_equal = match node.first_block <= segment.extent.heights.first() {
-                true => {
-                    let _bench = self.workbench.occupy().await;
-                    self.own_version(segment, Codec::NONE).await.is_some()
-                }
-                false => false,
-            };
-            if !is_equal && !self.equals_what_node_holds(segment, node.first_block).await {
-                proofs.mismatches.entry(segment.no).or_default().fail(self.base.uptime(), self.timing());
+            if let Err(error) = self.compare_with_node(segment, node.first_block).await {
+                backoff.fail(self.base.uptime(), self.timing());
+                proofs.mismatches.insert(segment.no, (backoff, error));
                 return false;
             }
             self.pruning.note_match(segment.id);
@@ -259,28 +280,29 @@ impl Session {
         proofs.read_back.contains(&segment.coding.manifest)
     }
 
-    /// For a node that has only part of a segment, and so cannot work out its ID: compares record by record.
-    async fn equals_what_node_holds(&self, segment: &Arc<Segment>, first_block: Height) -> bool {
+    /// By the segment's ID if the node has all of it, and else record by record.
+    async fn compare_with_node(&self, segment: &Arc<Segment>, first_block: Height) -> Result<(), WorkError> {
         let tfr::Extent { kind, heights, last_hash, .. } = segment.extent;
-        let Some(held) = Heights::new(heights.first().max(first_block), heights.last()) else { return true };
-        if self.base.node_hash(heights.last()).await != Ok(Some(last_hash)) {
-            return false;
+        let lowest_held = if heights.first() < self.low_blocks().end() { Height(0) } else { first_block };
+        if lowest_held <= heights.first() {
+            let _bench = self.workbench.occupy().await;
+            match self.own_version(segment, Codec::NONE).await {
+                Err(WorkError::NotInNode { .. }) => {}
+                outcome => return outcome.map(drop),
+            }
         }
-        let Ok(batches) = self.batches(kind, held).await else { return false };
-        for (segment, run) in batches {
-            let Ok(records) = self.records_in(&segment, run).await else { return false };
-            for archived in records {
-                if !self
-                    .base
-                    .chain
-                    .record(kind, archived.hash)
-                    .await
-                    .is_ok_and(|own| own.is_none_or(|own| own == archived.bytes))
-                {
-                    return false;
+        let Some(held) = Heights::new(heights.first().max(lowest_held), heights.last()) else { return Ok(()) };
+        if self.base.node_hash(heights.last()).await? != Some(last_hash) {
+            return Err(WorkError::Disagrees);
+        }
+        for (segment, run) in self.batches(kind, held).await.map_err(|_| WorkError::OutOfReach)? {
+            for archived in self.records_in(&segment, run).await.map_err(|_| WorkError::OutOfReach)? {
+                let own = self.base.ask_node(self.base.chain.record(kind, archived.hash)).await?;
+                if own.is_some_and(|own| own != archived.bytes) {
+                    return Err(WorkError::Disagrees);
                 }
             }
         }
-        true
+        Ok(())
     }
 }

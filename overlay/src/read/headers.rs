@@ -7,14 +7,15 @@ use tfr::{Extent, RecordKind};
 
 use crate::session::Session;
 use crate::wire::{GroupRequest, Refusal, Reply};
-use crate::{Chain, Header};
+use crate::work_error::WorkError;
+use crate::{Chain, ChainError, Header};
 
 /// What the node's chain has at a segment's heights.
 pub(crate) enum NodeView {
     Same(Arc<Vec<Header>>),
     OtherBranch,
-    /// It is down, or not that far.
-    Unknown,
+    /// It is not that far, or is on another network, or has failed.
+    Unknown(Option<ChainError>),
 }
 
 fn span(chain: &dyn Chain, extent: &Extent, headers: &[Header]) -> bool {
@@ -27,12 +28,13 @@ fn span(chain: &dyn Chain, extent: &Extent, headers: &[Header]) -> bool {
 impl Session {
     pub(crate) async fn node_view(&self, extent: &Extent) -> NodeView {
         if self.node().is_none() {
-            return NodeView::Unknown;
+            return NodeView::Unknown(self.base.node.lock().error.clone());
         }
-        match self.base.chain.headers(extent.heights).await {
+        match self.base.ask_node(self.base.chain.headers(extent.heights)).await {
             Ok(Some(headers)) if span(&*self.base.chain, extent, &headers) => NodeView::Same(Arc::new(headers)),
             Ok(Some(_)) => NodeView::OtherBranch,
-            Ok(None) | Err(_) => NodeView::Unknown,
+            Ok(None) => NodeView::Unknown(None),
+            Err(error) => NodeView::Unknown(Some(error)),
         }
     }
 
@@ -56,13 +58,15 @@ impl Session {
         &self,
         extent: Extent,
         first_choice: Option<MemberId>,
-    ) -> Option<Arc<Vec<Header>>> {
+    ) -> Result<Arc<Vec<Header>>, WorkError> {
         if let Some(headers) = self.stored_headers(extent).await {
-            return Some(headers);
+            return Ok(headers);
         }
-        if let NodeView::Same(headers) = self.node_view(&extent).await {
-            return Some(headers);
-        }
+        let node = match self.base.impatiently(self.node_view(&extent)).await {
+            NodeView::Same(headers) => return Ok(headers),
+            NodeView::OtherBranch => None,
+            NodeView::Unknown(error) => error,
+        };
         let mut peers: Vec<_> = self.online(&self.group()).into_iter().map(|(id, _)| id).collect();
         let start = self.base.random_below(peers.len());
         peers.rotate_left(start);
@@ -72,19 +76,20 @@ impl Session {
                 && let (headers, []) = bytes.as_chunks()
                 && span(&*self.base.chain, &extent, headers)
             {
-                return Some(Arc::new(headers.to_vec()));
+                return Ok(Arc::new(headers.to_vec()));
             }
         }
-        None
+        Err(WorkError::NoHeaders { node })
     }
 
     /// Does nothing but for a segment of blocks.
-    pub(crate) async fn keep_headers(&self, extent: Extent, first_choice: Option<MemberId>) -> Result<(), Refusal> {
+    pub(crate) async fn keep_headers(&self, extent: Extent, first_choice: Option<MemberId>) -> Result<(), WorkError> {
         if extent.kind != RecordKind::Block || self.base.store.headers.has(&extent) {
             return Ok(());
         }
-        let headers = self.find_headers(extent, first_choice).await.ok_or(Refusal::Missing)?;
-        self.note_write(self.base.with_store(move |store| store.headers.write(&extent, &headers)).await)
+        let headers = self.find_headers(extent, first_choice).await?;
+        let written = self.base.with_store(move |store| store.headers.write(&extent, &headers)).await;
+        written.map(|()| self.base.changed.raise()).map_err(|error| self.note_failed_write(&error))
     }
 
     pub(crate) async fn serve_headers(&self, extent: Extent) -> Result<Reply, Refusal> {

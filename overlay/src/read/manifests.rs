@@ -22,7 +22,7 @@ impl Session {
             return Some(manifest.clone());
         }
         let height = coding.logged_at;
-        let entries = self.base.with_store(move |store| store.table.entries(height, 0)).await;
+        let entries = self.base.read_log(move |store| store.table.entries(height, 0)).await;
         let mut found = None;
         for motion in entries.ok()?.pop()?.entry.motions {
             // Its neighbours in the entry are usually wanted next.

@@ -36,6 +36,10 @@ fn not_archived(group: &Group, kind: RecordKind, height: Height) -> ReadError {
     })
 }
 
+fn no_header(height: Height) -> ReadError {
+    ReadError::Unavailable(format!("no member online has the header at {height}"))
+}
+
 impl Session {
     /// The headers at `heights` of the branch that `segment` is on.
     async fn headers_in(&self, segment: &Segment, heights: Heights) -> Option<Vec<Header>> {
@@ -47,7 +51,7 @@ impl Session {
         let retracted = group.catalog().retracted().filter(|_| segment.retracted);
         let extents: Vec<_> = in_chain.into_iter().chain(retracted).filter(encloses).map(|it| it.extent).collect();
         for blocks in extents {
-            let Some(headers) = self.find_headers(blocks, None).await else { continue };
+            let Ok(headers) = self.find_headers(blocks, None).await else { continue };
             let index = |height: Height| (height.0 - blocks.heights.first().0) as usize;
             if self.base.chain.link(&headers[index(own.heights.last())]).hash == own.last_hash {
                 return Some(headers[index(heights.first())..=index(heights.last())].to_vec());
@@ -63,8 +67,10 @@ impl Session {
     pub(crate) async fn records_in(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
         let _urgency = self.reading.urgency();
         let mut segment = Arc::new(segment.clone());
+        let mut has_headers = false;
         for is_last_try in [false, true] {
             if let Some(headers) = self.headers_in(&segment, heights).await {
+                has_headers = true;
                 for coding in segment.codings() {
                     if let Some(records) = self.records_from(&segment, coding, heights, headers.clone()).await {
                         return records;
@@ -80,11 +86,16 @@ impl Session {
         self.base.board.count(Counter::ReadsFailed, 1);
         let group = self.group();
         let (online, all) = (self.online(&group).len() + 1, self.others(&group).len() + 1);
-        Err(ReadError::Unavailable(format!(
-            "too few members are online to restore the {} of {heights} ({online} of {all} answer); try again when \
-             more are back",
-            segment.extent.kind
-        )))
+        let kind = segment.extent.kind;
+        Err(ReadError::Unavailable(if online < all {
+            format!(
+                "too few members are online to restore the {kind} of {heights} ({online} of {all} answer); try again \
+                 when more are back"
+            )
+        } else {
+            let lacking = if has_headers { "enough sound fragments" } else { "the headers" };
+            format!("too few members gave {lacking} for the {kind} of {heights}, although all {all} are online")
+        }))
     }
 
     /// `None` if this coding's fragments are out of reach.
@@ -166,9 +177,7 @@ impl Session {
         match in_chain {
             _ if !holding.is_empty() => Ok(holding),
             None => Err(not_archived(&group, kind, height)),
-            Some(_) if has_no_headers => {
-                Err(ReadError::Unavailable(format!("no member online has the header at {height}")))
-            }
+            Some(_) if has_no_headers => Err(no_header(height)),
             Some(_) => {
                 Err(ReadError::NotArchived(format!("the archive has another block than {hash} at height {height}")))
             }
@@ -205,19 +214,39 @@ impl Session {
         Ok(records)
     }
 
+    /// Fails if the node has another block than the archive at the end of `heights`, or below it. Reading does not wait
+    /// for the node, so one that does not answer is taken at its last word.
+    async fn check_branch(&self, heights: Heights) -> Result<(), ReadError> {
+        let forked = |height| {
+            ReadError::Unavailable(format!(
+                "the node's chain leaves the archive's by height {height}; try again once the group has sealed it anew"
+            ))
+        };
+        let has_answered = self.base.ask_node(self.base.look_at_node()).await.is_ok();
+        if let Some(fork) = self.look_for_fork().await.unwrap_or_else(|_| self.fork())
+            && fork.height <= heights.last()
+        {
+            return Err(forked(fork.height));
+        }
+        // A tip inside a segment is compared by stored headers, which a newcomer has yet to get.
+        let (group, Some(node)) = (self.group(), self.node().filter(|_| has_answered)) else { return Ok(()) };
+        let shared = node.height.min(heights.last());
+        let at_tip = group.catalog().at(RecordKind::Block, node.height);
+        let Some(segment) = at_tip.filter(|it| it.extent.heights.contains(shared)) else { return Ok(()) };
+        let archived = self.hash_in(segment, shared).await.ok_or_else(|| no_header(shared))?;
+        match self.base.node_hash(shared).await {
+            Ok(Some(nodes)) if nodes != archived => Err(forked(shared)),
+            Ok(_) | Err(_) => Ok(()),
+        }
+    }
+
     /// Cuts `heights` into runs that each lie in one segment. It fails at once if any height is not archived.
     pub(crate) async fn batches(
         &self,
         kind: RecordKind,
         heights: Heights,
     ) -> Result<Vec<(Arc<Segment>, Heights)>, ReadError> {
-        let fork = self.look_for_fork().await.unwrap_or_else(|_| self.fork());
-        if let Some(fork) = fork.filter(|fork| fork.height <= heights.last()) {
-            return Err(ReadError::Unavailable(format!(
-                "the node's chain leaves the archive's at height {}; try again once the group has sealed it anew",
-                fork.height
-            )));
-        }
+        self.check_branch(heights).await?;
         let (group, mut batches, mut next) = (self.group(), Vec::new(), Some(heights.first()));
         while let Some(first) = next {
             let (segment, last) = match group.catalog().at(kind, first) {
@@ -229,6 +258,12 @@ impl Session {
                 // A retracted segment serves only the blocks that the node says are still in the chain.
                 None => match self.base.node_hash(first).await {
                     Ok(Some(hash)) => (self.segments_of(kind, first, hash).await?.swap_remove(0), first),
+                    Err(error) if group.catalog().retracted().any(|it| it.extent.heights.contains(first)) => {
+                        return Err(ReadError::Unavailable(format!(
+                            "the chain was reorganised near height {first}, and only the node can say which block is \
+                             there now: {error}"
+                        )));
+                    }
                     Ok(None) | Err(_) => return Err(not_archived(&group, kind, first)),
                 },
             };
@@ -243,7 +278,7 @@ impl Session {
         kind: RecordKind,
         heights: Heights,
     ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
-        let batches = self.batches(kind, heights).await?;
+        let batches = self.base.impatiently(self.batches(kind, heights)).await?;
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
             let session = self.clone();
             async move { session.records_like(&segment, run).await }
@@ -275,7 +310,7 @@ impl Sidecar {
             session.group().catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
         let mut unread = 0;
         for extent in extents.into_iter().rev() {
-            let headers = session.find_headers(extent, None).await;
+            let headers = session.find_headers(extent, None).await.ok();
             unread += usize::from(headers.is_none());
             let index = headers.and_then(|all| all.iter().position(|header| self.base.chain.link(header).hash == hash));
             if let Some(index) = index {

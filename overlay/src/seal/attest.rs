@@ -9,7 +9,7 @@ use crate::Header;
 use crate::read::{NodeView, Source};
 use crate::session::Session;
 use crate::store::Stage;
-use crate::wire::Refusal;
+use crate::work_error::WorkError;
 
 /// Bounds the disk that a duty node can fill with drafts that it never seals.
 const MAX_UNSEALED: usize = 64;
@@ -33,7 +33,7 @@ impl Session {
         manifest: Arc<Manifest>,
         author: Attestation,
         check: bool,
-    ) -> Result<Attestation, Refusal> {
+    ) -> Result<Attestation, WorkError> {
         let (group, digest) = (self.group(), manifest.digest());
         let (shape, extent) = (group.current_shape(), manifest.extent);
         let code = shape.layout().code();
@@ -59,20 +59,23 @@ impl Session {
         let moving = group.catalog().by_id(manifest.id).filter(|known| known.coding.layout != manifest.layout);
         let headers = match self.node_view(&extent).await {
             NodeView::Same(headers) => Some(headers),
-            NodeView::OtherBranch if moving.is_none() => return Err(Refusal::Disagrees),
-            NodeView::OtherBranch | NodeView::Unknown => None,
+            NodeView::OtherBranch if moving.is_none() => return Err(WorkError::Disagrees),
+            NodeView::OtherBranch | NodeView::Unknown(_) => None,
         };
         if headers.is_some() && self.sealable_height() < Some(extent.heights.last()) {
-            self.base.look_at_node().await.ok();
+            self.base.ask_node(self.base.look_at_node()).await.ok();
         }
         let can_vouch =
             moving.is_some() || (headers.is_some() && self.sealable_height() >= Some(extent.heights.last()));
         let own_body = match &headers {
-            Some(headers) => self.body_from_node(extent, manifest.codec, headers).await,
+            Some(headers) => {
+                let body = self.body_from_node(extent, manifest.codec, headers).await;
+                body.inspect_err(|error| tracing::debug!(%error, "attesting without the node's own records")).ok()
+            }
             None => None,
         };
         let own_body = match own_body {
-            Some(body) if body.id() != manifest.id && moving.is_none() => return Err(Refusal::Disagrees),
+            Some(body) if body.id() != manifest.id && moving.is_none() => return Err(WorkError::Disagrees),
             body => body.filter(|body| body.id() == manifest.id),
         };
 
@@ -118,10 +121,10 @@ impl Session {
         Ok(self.sign(&manifest, if can_vouch { diligence } else { Diligence::Held }))
     }
 
-    pub(super) fn admit_draft(&self, digest: Digest) -> Result<(), Refusal> {
+    pub(super) fn admit_draft(&self, digest: Digest) -> Result<(), WorkError> {
         let (group, packs) = (self.group(), &self.base.store.packs);
         let unsealed = packs.drafts().into_iter().filter(|&draft| group.catalog().by_manifest(draft).is_none());
-        if packs.has_file(digest) || unsealed.count() < MAX_UNSEALED { Ok(()) } else { Err(Refusal::Busy) }
+        if packs.has_file(digest) || unsealed.count() < MAX_UNSEALED { Ok(()) } else { Err(WorkError::Busy) }
     }
 
     /// Our fragments must be on disk by now.
@@ -132,9 +135,9 @@ impl Session {
     }
 
     /// Fetches the author's data, and recomputes the ID and every root.
-    async fn check_authors(&self, offered: &Offered<'_>) -> Result<Arc<Encoded>, Refusal> {
+    async fn check_authors(&self, offered: &Offered<'_>) -> Result<Arc<Encoded>, WorkError> {
         let mut source = offered.source();
-        let body = self.fetch_body(&mut source).await.ok_or(Refusal::Disagrees)?;
+        let body = self.fetch_body(&mut source).await.ok_or(WorkError::OutOfReach)?;
         let encoded = self.encode_like(body, offered.manifest, offered.code).await;
         if encoded.manifest() == &**offered.manifest {
             return Ok(encoded);
@@ -143,7 +146,7 @@ impl Session {
             let (manifest, attestation) = (Manifest::clone(offered.manifest), offered.author);
             self.accuse(Evidence::BadEncoding { manifest, attestation, row });
         }
-        Err(Refusal::Disagrees)
+        Err(WorkError::Disagrees)
     }
 
     async fn find_bad_row(&self, source: &mut Source, code: &Code, right: &Encoded) -> Option<BadRow> {
@@ -158,7 +161,7 @@ impl Session {
     }
 
     /// Checks records that our node lacks against its headers.
-    async fn check_records(&self, encoded: Arc<Encoded>, headers: Arc<Vec<Header>>) -> Result<(), Refusal> {
+    async fn check_records(&self, encoded: Arc<Encoded>, headers: Arc<Vec<Header>>) -> Result<(), WorkError> {
         let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
         let check = move || {
             let (body, extent) = (encoded.body(), encoded.manifest().extent);
@@ -169,7 +172,7 @@ impl Session {
                 })
             })
         };
-        if self.base.offload(check).await { Ok(()) } else { Err(Refusal::Disagrees) }
+        if self.base.offload(check).await { Ok(()) } else { Err(WorkError::Disagrees) }
     }
 }
 
@@ -179,10 +182,10 @@ pub(super) fn check_offer(
     manifest: &Manifest,
     digest: Digest,
     author: &Attestation,
-) -> Result<(), Refusal> {
+) -> Result<(), WorkError> {
     let shape = group.current_shape();
     if manifest.layout != shape.id() {
-        return Err(Refusal::Disagrees);
+        return Err(WorkError::Disagrees);
     }
     let code = shape.layout().code();
     let is_sound = manifest.check(code).is_ok()
@@ -191,5 +194,5 @@ pub(super) fn check_offer(
         && author.diligence >= Diligence::Checked
         && group.has_access(author.member)
         && author.attests(group.id(), digest);
-    if is_sound { Ok(()) } else { Err(Refusal::Malformed) }
+    if is_sound { Ok(()) } else { Err(WorkError::Malformed) }
 }

@@ -5,29 +5,29 @@ use std::sync::Arc;
 use grouping::{Attestation, Diligence, Segment};
 use tfr::{Body, Codec, Digest, Encoded, Manifest, RecordKind};
 
-use super::can_supply;
 use crate::read::NodeView;
 use crate::session::Session;
 use crate::store::Stage;
-use crate::wire::{Job, Refusal};
+use crate::wire::Job;
+use crate::work_error::WorkError;
 
 impl Session {
-    pub(crate) async fn draft(&self, job: Job) -> Result<(Arc<Manifest>, Attestation), Refusal> {
+    pub(crate) async fn draft(&self, job: Job) -> Result<(Arc<Manifest>, Attestation), WorkError> {
         let _bench = self.workbench.occupy_for_peer().await?;
         let group = self.group();
         let (body, diligence) = match job {
-            Job::Upward { kind: RecordKind::File, .. } => return Err(Refusal::Malformed),
+            Job::Upward { kind: RecordKind::File, .. } => return Err(WorkError::Malformed),
             Job::Upward { kind, first, limit, may_end } => {
                 (self.body_upward(kind, first, limit, may_end).await?, Diligence::Confirmed)
             }
             Job::Downward { last, floor } => (self.body_downward(last, floor).await?, Diligence::Confirmed),
             Job::Move(id) => {
-                let segment = group.catalog().by_id(id).ok_or(Refusal::Missing)?;
+                let segment = group.catalog().by_id(id).ok_or(WorkError::UnknownSegment)?;
                 let body = match self.own_version(segment, Codec::preferred(segment.extent.kind)).await {
-                    Some(body) => Some(body),
-                    None => self.fetch_sealed_body(segment).await,
+                    Ok(body) => body,
+                    Err(_) => self.fetch_sealed_body(segment).await.ok_or(WorkError::OutOfReach)?,
                 };
-                (body.ok_or(Refusal::Missing)?, Diligence::Checked)
+                (body, Diligence::Checked)
             }
             Job::Rebuild(digest) => return self.rebuild(digest).await,
         };
@@ -47,29 +47,36 @@ impl Session {
     }
 
     /// A sealed segment's records from our own node, if it has the same ones.
-    pub(crate) async fn own_version(&self, segment: &Segment, codec: Codec) -> Option<Body> {
-        let node = self.node_span()?;
-        if !can_supply(&self.group(), node, &segment.extent) {
-            return None;
+    pub(crate) async fn own_version(&self, segment: &Segment, codec: Codec) -> Result<Body, WorkError> {
+        let extent = segment.extent;
+        if !self.node_holds(&extent) {
+            return Err(WorkError::NotInNode { kind: extent.kind, height: extent.heights.first() });
         }
-        let NodeView::Same(headers) = self.node_view(&segment.extent).await else { return None };
-        let body = self.body_from_node(segment.extent, codec, &headers).await.filter(|body| body.id() == segment.id)?;
+        let headers = match self.node_view(&extent).await {
+            NodeView::Same(headers) => headers,
+            NodeView::OtherBranch => return Err(WorkError::Disagrees),
+            NodeView::Unknown(error) => return Err(error.map_or(WorkError::NotYet, WorkError::Node)),
+        };
+        let body = self.body_from_node(extent, codec, &headers).await?;
+        if body.id() != segment.id {
+            return Err(WorkError::Disagrees);
+        }
         self.pruning.note_match(segment.id);
-        Some(body)
+        Ok(body)
     }
 
-    async fn rebuild(&self, digest: Digest) -> Result<(Arc<Manifest>, Attestation), Refusal> {
+    async fn rebuild(&self, digest: Digest) -> Result<(Arc<Manifest>, Attestation), WorkError> {
         let group = self.group();
-        let (segment, coding) = group.catalog().by_manifest(digest).ok_or(Refusal::Missing)?;
-        let manifest = self.manifest(&coding).await.ok_or(Refusal::Missing)?;
+        let (segment, coding) = group.catalog().by_manifest(digest).ok_or(WorkError::UnknownSegment)?;
+        let manifest = self.manifest(&coding).await.ok_or(WorkError::UnknownSegment)?;
         if self.workbench.draft(digest, self.base.uptime()).is_none() {
             // It is dear, so it is done only for a segment that is really short of fragments.
             if self.online_census(&group).margin(segment) > Some(0) {
-                return Err(Refusal::Disagrees);
+                return Err(WorkError::Disagrees);
             }
-            let code = group.shape(coding.layout).ok_or(Refusal::Missing)?.layout().code();
-            let body = self.own_version(segment, manifest.codec).await.ok_or(Refusal::Missing)?;
-            let encoded = self.reproduce(body, &manifest, code).await.ok_or(Refusal::Disagrees)?;
+            let code = group.shape(coding.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
+            let body = self.own_version(segment, manifest.codec).await?;
+            let encoded = self.reproduce(body, &manifest, code).await.ok_or(WorkError::Disagrees)?;
             self.workbench.keep(encoded, self.base.uptime());
         }
         Ok((manifest, Attestation::new(group.id(), digest, Diligence::Held, &self.base.identity)))

@@ -1,21 +1,23 @@
 //! The duty node's part: handing out jobs, collecting signatures, and logging the seals in order.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt as _;
 use futures::stream::{FuturesOrdered, FuturesUnordered};
-use grouping::{Attestation, Diligence, Group, MemberId, Motion, Objection, Seal};
-use tfr::{Extent, Manifest, RecordKind};
+use grouping::{Attestation, Group, MemberId, Motion, Objection, Seal};
+use tfr::{Extent, Height, Manifest};
 
 use super::attest::check_offer;
 use super::jobs::Prospect;
+use super::round::{Round, Signatures};
+use super::setbacks::{JobError, Setbacks};
 use super::workbench::DRAFT_BYTES;
 use crate::base::PeerError;
 use crate::session::Session;
-use crate::timing::Backoff;
-use crate::wire::{GroupRequest, Job, Refusal, Reply};
+use crate::status::Topic;
+use crate::wire::{GroupRequest, Job, NodeSpan, Notice, Refusal, Reply};
 
 /// Drafts that are out for signing at once.
 const MAX_IN_HAND: usize = 4;
@@ -30,66 +32,16 @@ struct Drafted {
     author: Attestation,
 }
 
-/// Jobs and suppliers that have failed lately.
-#[derive(Default)]
-struct Setbacks {
-    jobs: BTreeMap<(MemberId, Job), Backoff>,
-    /// By the kind of record, since a node may have blocks and no spent outputs. `None` is for moves.
-    suppliers: BTreeMap<(MemberId, Option<RecordKind>), Backoff>,
-    /// The last job that our own node had too few blocks for. No other node has more at the same heights.
-    too_short: Option<(Job, u32)>,
-}
-
-fn kind_of(job: Job) -> Option<RecordKind> {
-    match job {
-        Job::Upward { kind, .. } => Some(kind),
-        Job::Downward { .. } => Some(RecordKind::Block),
-        Job::Move(_) | Job::Rebuild(_) => None,
-    }
-}
-
-impl Setbacks {
-    fn allow(&self, supplier: MemberId, job: Job, group: &Group, uptime: Duration) -> bool {
-        let waits = |backoff: Option<&Backoff>| backoff.is_some_and(|it| it.is_waiting(uptime));
-        let is_too_short = match (self.too_short, job) {
-            (
-                Some((Job::Upward { kind, first, limit, .. }, revision)),
-                Job::Upward { may_end: false, limit: up_to, .. },
-            ) => {
-                revision == group.policy_revision()
-                    && up_to <= limit
-                    && job == Job::Upward { kind, first, limit: up_to, may_end: false }
-            }
-            _ => false,
-        };
-        !is_too_short
-            && !waits(self.jobs.get(&(supplier, job)))
-            && !waits(self.suppliers.get(&(supplier, kind_of(job))))
-    }
-
-    fn note(&mut self, session: &Session, supplier: MemberId, job: Job, error: &PeerError) {
-        tracing::debug!(?supplier, ?job, %error, "a sealing job failed");
-        let (uptime, timing) = (session.base.uptime(), session.timing());
-        self.jobs.retain(|_, backoff| backoff.is_waiting(uptime.saturating_sub(32 * timing.heartbeat)));
-        self.jobs.entry((supplier, job)).or_default().fail(uptime, timing);
-        let is_not_yet = *error == PeerError::Refused(Refusal::NotYet);
-        match job {
-            Job::Upward { limit, .. } if is_not_yet && supplier == session.me() => {
-                let was_counted = session.workbench.tally.lock().is_some_and(|tally| tally.reaches(limit));
-                self.too_short = was_counted.then(|| (job, session.group().policy_revision()));
-            }
-            _ if is_not_yet => {}
-            _ => self.suppliers.entry((supplier, kind_of(job))).or_default().fail(uptime, timing),
-        }
-    }
-}
+/// What the other members were last told of why sealing waits, and the uptime then.
+type Announced = (Option<String>, Duration);
 
 /// The worker.
 pub(crate) async fn seal(session: Arc<Session>) {
     let mut changes = session.base.changed.listen();
-    let mut setbacks = Setbacks::default();
+    let (mut setbacks, mut announced) = (Setbacks::default(), Announced::default());
     loop {
         session.seal_all(&mut setbacks).await;
+        session.explain_wait(&setbacks, &mut announced).await;
         session.rest(&mut changes).await;
     }
 }
@@ -110,24 +62,90 @@ impl Session {
             }
             tokio::select! {
                 biased;
-                Some(attestations) = signing.next() => {
+                Some(Signatures { attestations, refusals }) = signing.next() => {
                     let Some(Drafted { supplier, job, manifest, .. }) = in_hand.pop_front() else { return };
                     let seal = Seal { manifest: Arc::unwrap_or_clone(manifest), attestations };
                     if let Err(objection) = self.submit(Motion::Seal(Box::new(seal))).await {
-                        return setbacks.note(self, supplier, job, &Refusal::Because(objection.to_string()).into());
+                        return self.note_setback(setbacks, supplier, job, JobError::Seal { objection, refusals });
                     }
-                    setbacks.suppliers.remove(&(supplier, kind_of(job)));
+                    setbacks.succeed(supplier, job);
                 }
                 Some((supplier, job, drafted)) = drafting.next() => match drafted {
                     Ok(drafted) => {
-                        signing.push_back(self.collect_attestations(Drafted::clone(&drafted)));
+                        signing.push_back(self.collect_signatures(Drafted::clone(&drafted)));
                         in_hand.push_back(drafted);
                     }
-                    Err(error) => setbacks.note(self, supplier, job, &error),
+                    Err(error) => self.note_setback(setbacks, supplier, job, JobError::Draft(error)),
                 },
                 else => return,
             }
         }
+    }
+
+    fn note_setback(&self, setbacks: &mut Setbacks, supplier: MemberId, job: Job, error: JobError) {
+        if let Job::Upward { limit, .. } = job
+            && error.is_not_yet()
+            && supplier == self.me()
+        {
+            let was_counted = self.workbench.tally.lock().is_some_and(|tally| tally.reaches(limit));
+            setbacks.too_short = was_counted.then(|| (job, self.group().policy_revision()));
+        }
+        setbacks.fail(supplier, job, error, self.base.uptime(), self.timing());
+    }
+
+    /// Only the duty node sees why a job fails, so it tells the others, each heartbeat for as long as that lasts.
+    async fn explain_wait(&self, setbacks: &Setbacks, announced: &mut Announced) {
+        let (group, uptime) = (self.group(), self.base.uptime());
+        let is_on_duty = group.duty() == self.me();
+        let why = if is_on_duty {
+            let suppliers = self.suppliers(&group, 0);
+            let wanted = Prospect { group: &group, in_hand: &[] }.jobs(&suppliers, |_, _| false);
+            setbacks.describe(&wanted).or_else(|| self.why_nothing_is_sealed(&group, suppliers.is_empty()))
+        } else {
+            self.why_sealing_waits(&group)
+        };
+        self.base.board.set_warning(Topic::Sealing, why.as_ref().map(|why| format!("Sealing waits {why}.")));
+
+        let is_due = why != announced.0 || (why.is_some() && uptime >= announced.1 + self.timing().heartbeat);
+        if is_on_duty && is_due {
+            let notice = || GroupRequest::Notice(Notice::SealingWaits(why.clone()));
+            let tell = |(member, _)| self.ask(member, notice(), self.timing().reply() / 4);
+            futures::future::join_all(self.online(&group).into_iter().map(tell)).await;
+            *announced = (why, uptime);
+        }
+    }
+
+    fn why_nothing_is_sealed(&self, group: &Group, has_no_supplier: bool) -> Option<String> {
+        if !group.is_archiving() || !self.has_quorum(group) {
+            return None;
+        }
+        match self.fork() {
+            Some(fork) => Some(format!("for the duty node's node, which leaves the archive at height {}", fork.height)),
+            None => has_no_supplier.then(|| "for a node: no member online has one that answers".to_owned()),
+        }
+    }
+
+    /// The blocks that each node at hand holds: our own first, then the others' from the `turn`th on.
+    fn suppliers(&self, group: &Group, turn: usize) -> Vec<(MemberId, NodeSpan)> {
+        let mut peers = self.online(group);
+        peers.retain(|(id, _)| group.is_present(*id));
+        let turn = turn % peers.len().max(1);
+        peers.rotate_left(turn);
+        let others = peers.iter().map(|(id, peer)| (*id, peer.node, self.low_blocks_of(*id)));
+
+        let mut suppliers = Vec::new();
+        for (member, node, low_blocks) in
+            [(self.me(), self.node_span(), self.low_blocks().held)].into_iter().chain(others)
+        {
+            let Some(node) = node else { continue };
+            suppliers.push((member, node));
+            if let Some(low) = low_blocks {
+                // A span's newest blocks are too shallow to seal, and these lie deep below the tip.
+                let height = Height(low.last().0.saturating_add(group.policy().depth)).min(node.height);
+                suppliers.push((member, NodeSpan { first_block: low.first(), height }));
+            }
+        }
+        suppliers
     }
 
     fn next_job(&self, in_hand: &VecDeque<Drafted>, setbacks: &Setbacks) -> Option<(MemberId, Job)> {
@@ -140,17 +158,10 @@ impl Session {
             return None;
         }
         let allowed = |&(supplier, job): &(MemberId, Job)| setbacks.allow(supplier, job, &group, uptime);
-        let mut peers = self.online(&logged);
-        peers.retain(|(id, _)| logged.is_present(*id));
-        let turn = self.base.random_below(peers.len());
-        peers.rotate_left(turn);
-
-        let own = self.node_span().map(|node| (self.me(), node));
-        let suppliers: Vec<_> =
-            own.into_iter().chain(peers.iter().filter_map(|(id, it)| Some((*id, it.node?)))).collect();
+        let suppliers = self.suppliers(&logged, self.base.random_below(u32::MAX as usize));
         let new = in_hand.iter().filter(|drafted| !matches!(drafted.job, Job::Move(_)));
         let extents: Vec<Extent> = new.map(|drafted| drafted.manifest.extent).collect();
-        let jobs = Prospect { group: &group, in_hand: &extents }.jobs(&suppliers);
+        let jobs = Prospect { group: &group, in_hand: &extents }.jobs(&suppliers, |by, job| setbacks.is_stuck(by, job));
         jobs.into_iter().find(allowed).filter(|_| self.fork().is_none()).or_else(|| {
             let in_hand: Vec<_> = in_hand.iter().map(|drafted| drafted.manifest.id).collect();
             self.next_move(&group, &in_hand, allowed)
@@ -158,37 +169,37 @@ impl Session {
     }
 
     async fn order_draft(&self, supplier: MemberId, job: Job) -> Result<Drafted, PeerError> {
-        let (manifest, author) = match supplier == self.me() {
-            true => self.draft(job).await?,
-            false => match self.ask(supplier, GroupRequest::Draft(job), self.timing().work()).await? {
+        let (manifest, author) = if supplier == self.me() {
+            self.draft(job).await.map_err(Refusal::from)?
+        } else {
+            match self.ask(supplier, GroupRequest::Draft(job), self.timing().work()).await? {
                 Reply::Drafted(manifest, author) => (manifest, author),
                 _ => return Err(PeerError::BadReply),
-            },
+            }
         };
         let group = self.group();
-        check_offer(&group, &manifest, manifest.digest(), &author)?;
+        check_offer(&group, &manifest, manifest.digest(), &author).map_err(Refusal::from)?;
         if author.member != supplier || !job.is_met_by(&manifest, &group) {
             return Err(PeerError::BadReply);
         }
         Ok(Drafted { supplier, job, manifest, author })
     }
 
-    async fn ask_to_attest(&self, voter: MemberId, drafted: &Drafted, check: bool) -> Option<Attestation> {
+    async fn ask_to_attest(&self, voter: MemberId, drafted: &Drafted, check: bool) -> Result<Attestation, PeerError> {
         let (manifest, author) = (drafted.manifest.clone(), drafted.author);
-        let answer = match voter == self.me() {
-            true => self.attest(manifest, author, check).await.map(Reply::Attested).map_err(PeerError::from),
-            false => self.ask(voter, GroupRequest::Attest { manifest, author, check }, self.timing().work()).await,
-        };
+        if voter == self.me() {
+            return Ok(self.attest(manifest, author, check).await.map_err(Refusal::from)?);
+        }
         let is_genuine =
             |it: &Attestation| it.member == voter && it.attests(self.group().id(), drafted.manifest.digest());
-        match answer.inspect_err(|error| tracing::debug!(?voter, %error, "a voter did not attest")) {
-            Ok(Reply::Attested(attestation)) => Some(attestation).filter(is_genuine),
-            _ => None,
+        match self.ask(voter, GroupRequest::Attest { manifest, author, check }, self.timing().work()).await? {
+            Reply::Attested(attestation) if is_genuine(&attestation) => Ok(attestation),
+            _ => Err(PeerError::BadReply),
         }
     }
 
     /// As many as can be had. The log says whether they are enough.
-    async fn collect_attestations(&self, drafted: Drafted) -> Vec<Attestation> {
+    async fn collect_signatures(&self, drafted: Drafted) -> Signatures {
         let (began, timing, drafted) = (self.base.uptime(), self.timing(), &drafted);
         let ask = |voter, check| async move { (voter, check, self.ask_to_attest(voter, drafted, check).await) };
         let mut voters = self.able_voters(&self.group());
@@ -196,42 +207,35 @@ impl Session {
         let turn = self.base.random_below(voters.len());
         voters.rotate_left(turn);
         let mut answers: FuturesUnordered<_> = voters.iter().map(|&voter| ask(voter, false)).collect();
-        let mut signed = BTreeMap::from([(drafted.supplier, drafted.author)]);
-        let (mut unasked, mut checking, mut deadline) = (voters, 0, None);
+        let mut round = Round::new(drafted.author, voters);
+        let mut deadline = None;
         loop {
             let (group, now) = (self.group(), self.base.uptime());
-            let attestations: Vec<_> = signed.values().copied().filter(|it| group.is_voter(it.member)).collect();
             // Slow voters get as long again as the quick ones took: what they do not store now, they must repair.
             let as_long_again = now + (now - began).max(timing.pause());
-            let verdict = group.check_attestations(&attestations);
-            if let Err(Objection::TooFewChecks { has, needs }) = verdict {
-                let has_only_held =
-                    |voter: &MemberId| signed.get(voter).is_some_and(|it| it.diligence == Diligence::Held);
-                while has + checking < needs
-                    && let Some(index) = unasked.iter().position(has_only_held)
-                {
-                    answers.push(ask(unasked.remove(index), true));
-                    (checking, deadline) = (checking + 1, Some(as_long_again + timing.reply()));
+            let verdict = group.check_attestations(&round.attestations(&group));
+            match verdict {
+                Ok(()) => deadline = Some(deadline.unwrap_or(as_long_again).min(as_long_again)),
+                Err(Objection::TooFewChecks { has, needs }) => {
+                    for checker in round.pick_checkers(needs - has) {
+                        answers.push(ask(checker, true));
+                        deadline = Some(as_long_again + timing.reply());
+                    }
                 }
-            } else if verdict.is_ok() {
-                deadline = Some(deadline.unwrap_or(as_long_again).min(as_long_again));
+                Err(_) => {}
             }
             tokio::select! {
                 biased;
-                answer = answers.next() => {
-                    let Some((voter, check, attestation)) = answer else { return attestations };
-                    checking = checking.saturating_sub(check.into());
-                    let is_better = |new: &Attestation| signed.get(&voter).is_none_or(|old| old.diligence < new.diligence);
-                    if let Some(attestation) = attestation.filter(is_better) {
-                        signed.insert(voter, attestation);
-                    }
-                }
+                answer = answers.next() => match answer {
+                    Some((voter, was_check, outcome)) => round.take(voter, was_check, outcome),
+                    None => return round.finish(&group),
+                },
                 Some(()) = async { tokio::time::sleep_until(self.base.instant_at(deadline?)).await; Some(()) } => {
                     if verdict.is_ok() {
-                        return attestations;
+                        return round.finish(&group);
                     }
-                    // The checkers are slow or stalling, so others are asked as well.
-                    (checking, deadline) = (0, None);
+                    round.give_up_on_checkers();
+                    deadline = None;
                 }
             }
         }

@@ -1,15 +1,14 @@
 //! Building a segment's body from this member's own node.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use futures::{Stream, StreamExt as _, stream};
 use grouping::Group;
-use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
+use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, MAX_RECORD_LEN, Record, RecordKind};
 
 use crate::Header;
 use crate::session::Session;
-use crate::wire::{NodeSpan, Refusal};
+use crate::wire::NodeSpan;
+use crate::work_error::{Flaw, WorkError};
 
 /// Records that are being fetched or compressed at once.
 const RECORDS_AT_ONCE: usize = 4;
@@ -42,20 +41,42 @@ pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool
     reach(group, extent.kind, node.first_block) <= extent.heights.first() && node.height >= extent.heights.last()
 }
 
-fn node_failed(_: crate::ChainError) -> Refusal {
-    Refusal::Because("its node does not answer".to_owned())
-}
-
 impl Session {
-    async fn raw_record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, Refusal> {
+    /// Whether this member's node can supply all of `extent`.
+    pub(crate) fn node_holds(&self, extent: &Extent) -> bool {
+        let is_low = self.low_blocks().held.is_some_and(|low| low.contains(extent.heights.last()));
+        self.node_span().is_some_and(|node| is_low || can_supply(&self.group(), node, extent))
+    }
+
+    async fn raw_record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, WorkError> {
         let group = self.group();
-        match self.base.chain.record(kind, hash).await.map_err(node_failed)? {
+        match self.base.ask_node(self.base.chain.record(kind, hash)).await? {
             Some(raw) => Ok(raw),
             None if reach(&group, kind, height.next()) <= height => {
-                self.record(kind, height, hash).await.map_err(|_| Refusal::Missing)
+                self.record(kind, height, hash).await.map_err(|_| WorkError::OutOfReach)
             }
-            None => Err(Refusal::Missing),
+            None => Err(WorkError::NotInNode { kind, height }),
         }
+    }
+
+    /// Checks and compresses one of the node's records.
+    pub(crate) async fn pack(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        header: Header,
+        raw: Bytes,
+        codec: Codec,
+    ) -> Result<Record, Flaw> {
+        if raw.len() > MAX_RECORD_LEN {
+            return Err(Flaw::TooLong(raw.len()));
+        }
+        let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
+        let pack = move || match kind {
+            RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
+            _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
+        };
+        self.base.offload(pack).await.map_err(Flaw::Corrupt)
     }
 
     /// The node's records under these headers, checked and compressed, in the order given.
@@ -64,51 +85,49 @@ impl Session {
         kind: RecordKind,
         codec: Codec,
         headers: Vec<(Height, Header)>,
-    ) -> impl Stream<Item = Result<Record, Refusal>> + Unpin {
-        let chain_name: Arc<str> = self.group().chain().into();
-        let pack = move |(height, header): (Height, Header)| {
-            let (chain, chain_name) = (self.base.chain.clone(), chain_name.clone());
-            async move {
-                let raw = self.raw_record(kind, height, chain.link(&header).hash).await?;
-                let pack = move || match kind {
-                    RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
-                    _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
-                };
-                self.base.offload(pack).await.map_err(|why| {
-                    let warning =
-                        format!("The node's {kind} at height {height} fail a check ({why}); its disk may be damaged.");
-                    self.base.board.set_warning("node data", Some(warning));
-                    Refusal::Missing
-                })
-            }
+    ) -> impl Stream<Item = Result<Record, WorkError>> + Unpin {
+        let pack = move |(height, header): (Height, Header)| async move {
+            self.check_not_too_long(kind, height, &header)?;
+            let raw = self.raw_record(kind, height, self.base.chain.link(&header).hash).await?;
+            self.pack(kind, height, header, raw, codec).await.map_err(|flaw| self.note_flaw(kind, height, header, flaw))
         };
         stream::iter(headers).map(pack).buffered(RECORDS_AT_ONCE)
     }
 
-    /// The node's own version of a known extent. `None` if it does not hold all of it.
-    pub(crate) async fn body_from_node(&self, extent: Extent, codec: Codec, headers: &[Header]) -> Option<Body> {
-        if reach(&self.group(), extent.kind, self.node()?.first_block) > extent.heights.first() {
-            return None;
+    /// The node's own version of a known extent.
+    pub(crate) async fn body_from_node(
+        &self,
+        extent: Extent,
+        codec: Codec,
+        headers: &[Header],
+    ) -> Result<Body, WorkError> {
+        // The node's last known height may be behind, but it has just given these headers.
+        let first = extent.heights.first();
+        let has_start = self.node().is_some_and(|node| reach(&self.group(), extent.kind, node.first_block) <= first);
+        if !has_start && !self.node_holds(&extent) {
+            return Err(WorkError::NotInNode { kind: extent.kind, height: first });
         }
         let mut records =
             self.packed_records(extent.kind, codec, extent.heights.iter().zip(headers.iter().copied()).collect());
         let mut builder = BodyBuilder::new(codec);
         while let Some(record) = records.next().await {
-            builder.push(record.ok()?).ok()?;
+            builder.push(record?).map_err(|error| WorkError::Unfit(error.to_string()))?;
         }
-        builder.finish(extent).ok()
+        builder.finish(extent).map_err(|error| WorkError::Unfit(error.to_string()))
     }
 
-    async fn node_headers(&self, heights: Heights) -> Result<Vec<(Height, Header)>, Refusal> {
-        let headers = self.base.chain.headers(heights).await.map_err(node_failed)?.ok_or(Refusal::NotYet)?;
+    async fn node_headers(&self, heights: Heights) -> Result<Vec<(Height, Header)>, WorkError> {
+        let headers = self.base.ask_node(self.base.chain.headers(heights)).await?.ok_or(WorkError::NotYet)?;
         Ok(heights.iter().zip(headers).collect())
     }
 
-    fn finish(&self, builder: BodyBuilder, kind: RecordKind, headers: &[(Height, Header)]) -> Result<Body, Refusal> {
-        let ((first, lowest), (last, highest)) = headers.first().zip(headers.last()).ok_or(Refusal::NotYet)?;
+    fn finish(&self, builder: BodyBuilder, kind: RecordKind, headers: &[(Height, Header)]) -> Result<Body, WorkError> {
+        let ((first, lowest), (last, highest)) = headers.first().zip(headers.last()).ok_or(WorkError::NotYet)?;
         let (parent_hash, last_hash) = (self.base.chain.link(lowest).parent, self.base.chain.link(highest).hash);
-        let heights = Heights::new(*first, *last).ok_or(Refusal::NotYet)?;
-        builder.finish(Extent { kind, heights, parent_hash, last_hash }).map_err(|_| Refusal::Missing)
+        let heights = Heights::new(*first, *last).ok_or(WorkError::NotYet)?;
+        builder
+            .finish(Extent { kind, heights, parent_hash, last_hash })
+            .map_err(|error| WorkError::Unfit(error.to_string()))
     }
 
     /// The highest block that is deep enough to seal, by our own node.
@@ -122,15 +141,15 @@ impl Session {
         first: Height,
         limit: Height,
         may_end: bool,
-    ) -> Result<Body, Refusal> {
+    ) -> Result<Body, WorkError> {
         let (group, codec) = (self.group(), Codec::preferred(kind));
         let longest = Height(first.0.saturating_add(group.policy().segment_blocks - 1));
-        let last = limit.min(longest).min(self.sealable_height().ok_or(Refusal::NotYet)?);
-        let (heights, may_end) = (Heights::new(first, last).ok_or(Refusal::NotYet)?, may_end && last == limit);
+        let last = limit.min(longest).min(self.sealable_height().ok_or(WorkError::NotYet)?);
+        let (heights, may_end) = (Heights::new(first, last).ok_or(WorkError::NotYet)?, may_end && last == limit);
         let was_short =
             kind == RecordKind::Block && self.workbench.tally.lock().is_some_and(|it| it.heights.first() == first);
         if was_short && !may_end && !self.fills_segment(heights).await? {
-            return Err(Refusal::NotYet);
+            return Err(WorkError::NotYet);
         }
         let headers = self.node_headers(heights).await?;
         let (mut records, mut builder) = (self.packed_records(kind, codec, headers.clone()), BodyBuilder::new(codec));
@@ -139,7 +158,7 @@ impl Session {
         while !is_full(&builder)
             && let Some(record) = records.next().await
         {
-            builder.push(record?).map_err(|error| Refusal::Because(error.to_string()))?;
+            builder.push(record?).map_err(|error| WorkError::Unfit(error.to_string()))?;
         }
         let (is_closed, headers) = (may_end || is_full(&builder), &headers[..builder.records() as usize]);
         let body = self.finish(builder, kind, headers)?;
@@ -147,14 +166,14 @@ impl Session {
             let tally = Tally { heights, last_hash: body.extent().last_hash, raw_bytes: body.raw_bytes() };
             *self.workbench.tally.lock() = Some(tally);
         }
-        if is_closed { Ok(body) } else { Err(Refusal::NotYet) }
+        if is_closed { Ok(body) } else { Err(WorkError::NotYet) }
     }
 
-    pub(super) async fn body_downward(&self, last: Height, floor: Height) -> Result<Body, Refusal> {
+    pub(super) async fn body_downward(&self, last: Height, floor: Height) -> Result<Body, WorkError> {
         let (group, kind) = (self.group(), RecordKind::Block);
         let first = floor.max(Height(last.0.saturating_sub(group.policy().segment_blocks - 1)));
         let heights = Heights::new(first, last).filter(|_| self.sealable_height() >= Some(last));
-        let headers = self.node_headers(heights.ok_or(Refusal::NotYet)?).await?;
+        let headers = self.node_headers(heights.ok_or(WorkError::NotYet)?).await?;
         let mut records = self.packed_records(kind, Codec::preferred(kind), headers.iter().rev().copied().collect());
         let (mut highest_first, mut raw_bytes) = (Vec::new(), 0);
         while !group.policy().fills_segment(highest_first.len() as u64, raw_bytes)
@@ -167,13 +186,13 @@ impl Session {
         let (headers, mut builder) =
             (&headers[headers.len() - highest_first.len()..], BodyBuilder::new(Codec::preferred(kind)));
         while let Some(record) = highest_first.pop() {
-            builder.push(record).map_err(|error| Refusal::Because(error.to_string()))?;
+            builder.push(record).map_err(|error| WorkError::Unfit(error.to_string()))?;
         }
         self.finish(builder, kind, headers)
     }
 
     /// Whether the node's blocks at `heights` are enough for a segment.
-    pub(crate) async fn fills_segment(&self, heights: Heights) -> Result<bool, Refusal> {
+    pub(crate) async fn fills_segment(&self, heights: Heights) -> Result<bool, WorkError> {
         let group = self.group();
         if group.policy().fills_segment(heights.count(), 0) {
             return Ok(true);

@@ -40,23 +40,41 @@ impl Prospect<'_> {
     }
 
     /// Every job that would extend the chain, the most pressing first. Among equals, `suppliers` keep their order.
-    pub(super) fn jobs(&self, suppliers: &[(MemberId, NodeSpan)]) -> Vec<(MemberId, Job)> {
+    pub(super) fn jobs(
+        &self,
+        suppliers: &[(MemberId, NodeSpan)],
+        is_stuck: impl Fn(MemberId, Job) -> bool,
+    ) -> Vec<(MemberId, Job)> {
         let block_runs = self.runs(RecordKind::Block);
         let spent_gaps = self.gaps(RecordKind::Spent);
         let spent_gaps = spent_gaps.iter().flat_map(|gap| block_runs.iter().filter_map(|run| run.overlap(*gap)));
         let block_gaps = self.gaps(RecordKind::Block).into_iter().map(|gap| (RecordKind::Block, gap));
         let mut jobs = Vec::new();
         for (kind, gap) in spent_gaps.map(|gap| (RecordKind::Spent, gap)).chain(block_gaps) {
-            let offer = |&(supplier, node): &(MemberId, NodeSpan)| {
-                let deep = Height(node.height.0.checked_sub(self.group.policy().depth)?);
-                let part = Heights::new(reach(self.group, kind, node.first_block), deep)?.overlap(gap)?;
-                Some((part.first(), supplier, self.job(kind, gap, part)?))
-            };
-            let mut offers: Vec<_> = suppliers.iter().filter_map(offer).collect();
+            let mut offers = Vec::new();
+            for &(supplier, node) in suppliers {
+                let mut part = self.sealable_part(kind, gap, node);
+                while let Some((first, job)) = part.and_then(|part| Some((part.first(), self.job(kind, gap, part)?))) {
+                    offers.push((first, supplier, job));
+                    // Spent outputs end where their blocks do, so a segment that fails need not hold up the next.
+                    part = match job {
+                        Job::Upward { kind: RecordKind::Spent, limit, .. } if is_stuck(supplier, job) => {
+                            part.and_then(|part| Heights::new(limit.next(), part.last()))
+                        }
+                        _ => None,
+                    };
+                }
+            }
             offers.sort_by_key(|(first, ..)| *first);
             jobs.extend(offers.into_iter().map(|(_, supplier, job)| (supplier, job)));
         }
         jobs
+    }
+
+    /// The part of `gap` that `node` holds and that is deep enough.
+    fn sealable_part(&self, kind: RecordKind, gap: Heights, node: NodeSpan) -> Option<Heights> {
+        let deepest = Height(node.height.0.checked_sub(self.group.policy().depth)?);
+        Heights::new(reach(self.group, kind, node.first_block), deepest)?.overlap(gap)
     }
 
     /// The job for a supplier that has `part` of `gap`.

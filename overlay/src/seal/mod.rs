@@ -6,6 +6,8 @@ mod duty;
 mod from_node;
 mod jobs;
 mod moves;
+mod round;
+mod setbacks;
 mod split;
 mod workbench;
 

@@ -13,8 +13,9 @@ use tokio::sync::{MutexGuard, Semaphore, SemaphorePermit};
 use super::from_node::Tally;
 use super::split::Part;
 use crate::session::Session;
+use crate::status::Topic;
 use crate::store::{Fragment, Stage};
-use crate::wire::Refusal;
+use crate::work_error::WorkError;
 
 /// What the drafts may take while another segment is being built.
 pub(super) const DRAFT_BYTES: u64 = 64 << 20;
@@ -61,8 +62,8 @@ impl Workbench {
         bench
     }
 
-    pub(super) async fn occupy_for_peer(&self) -> Result<(SemaphorePermit<'_>, MutexGuard<'_, ()>), Refusal> {
-        Ok((self.queue.try_acquire().map_err(|_| Refusal::Busy)?, self.occupy().await))
+    pub(super) async fn occupy_for_peer(&self) -> Result<(SemaphorePermit<'_>, MutexGuard<'_, ()>), WorkError> {
+        Ok((self.queue.try_acquire().map_err(|_| WorkError::Busy)?, self.occupy().await))
     }
 
     pub(crate) fn draft(&self, digest: Digest, uptime: Duration) -> Option<Arc<Encoded>> {
@@ -119,7 +120,7 @@ impl Session {
         code: &Code,
         stage: Stage,
         fragments: FragmentSet,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), WorkError> {
         let code = code.clone();
         let write = move |store: &crate::store::Store| {
             store.packs.add(encoded.manifest(), &code, stage, fragments, |no| Some(Fragment::of(&encoded, no)))
@@ -134,11 +135,11 @@ impl Session {
         code: &Code,
         stage: Stage,
         fragments: FragmentSet,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), WorkError> {
         let (manifest, code) = (source.manifest.clone(), code.clone());
         let lacking = fragments.difference(self.base.store.packs.held(manifest.digest()));
         self.demand_room(lacking.len() as u64 * manifest.fragment_len()).await?;
-        let fetched = self.fetch_fragments(source, lacking).await.ok_or(Refusal::Missing)?;
+        let fetched = self.fetch_fragments(source, lacking).await.ok_or(WorkError::OutOfReach)?;
         let mut fetched: BTreeMap<_, _> = lacking.iter().zip(fetched).collect();
         let write = move |store: &crate::store::Store| {
             store.packs.add(&manifest, &code, stage, lacking, |no| fetched.remove(&no))
@@ -147,17 +148,21 @@ impl Session {
     }
 
     /// Saves the work of making fragments that there is no room for.
-    pub(crate) async fn demand_room(&self, bytes: u64) -> Result<(), Refusal> {
-        match self.base.with_store(move |store| store.packs.demand_room(bytes)).await {
-            Ok(()) => Ok(()),
-            full => self.note_write(full),
-        }
+    pub(crate) async fn demand_room(&self, bytes: u64) -> Result<(), WorkError> {
+        let room = self.base.with_store(move |store| store.packs.demand_room(bytes)).await;
+        room.map_err(|error| self.note_failed_write(&error))
     }
 
     /// Tells the workers of a write, or the operator of its failure.
-    pub(crate) fn note_write(&self, outcome: io::Result<()>) -> Result<(), Refusal> {
-        let warning = outcome.as_ref().err().map(|error| format!("Fragments cannot be stored: {error}."));
-        self.base.board.set_warning("store", warning);
-        outcome.map(|()| self.base.changed.raise()).map_err(|_| Refusal::Because("it cannot write to its disk".into()))
+    fn note_write(&self, outcome: io::Result<()>) -> Result<(), WorkError> {
+        outcome.map_err(|error| self.note_failed_write(&error))?;
+        self.base.board.set_warning(Topic::Store, None);
+        self.base.changed.raise();
+        Ok(())
+    }
+
+    pub(crate) fn note_failed_write(&self, error: &io::Error) -> WorkError {
+        self.base.board.set_warning(Topic::Store, Some(format!("Fragments cannot be stored: {error}.")));
+        WorkError::of_write(error)
     }
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use grouping::Timestamp;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use super::{Activity, Counters, Event};
+use super::{Activity, Counters, Event, Topic};
 use crate::Host;
 
 const EVENTS_KEPT: usize = 50;
@@ -69,10 +70,16 @@ impl Progress {
     }
 }
 
+/// A warning, and when its cause was last seen.
+struct Raised {
+    text: String,
+    at: Instant,
+}
+
 pub(crate) struct Board {
     host: Arc<dyn Host>,
     counters: Mutex<Counters>,
-    warnings: Mutex<BTreeMap<&'static str, String>>,
+    warnings: Mutex<BTreeMap<Topic, Raised>>,
     events: Mutex<VecDeque<Event>>,
     chores: Mutex<BTreeMap<Chore, Progress>>,
 }
@@ -99,22 +106,44 @@ impl Board {
         } += more as u64;
     }
 
-    /// A topic has one warning at a time, which is logged only when it first appears.
-    pub(crate) fn set_warning(&self, topic: &'static str, warning: Option<String>) {
+    /// A topic has one warning at a time, which is logged when it first appears and when it ends.
+    pub(crate) fn set_warning(&self, topic: Topic, warning: Option<String>) {
         let mut warnings = self.warnings.lock();
         match warning {
-            Some(warning) => {
-                if !warnings.contains_key(topic) {
-                    tracing::warn!("{warning}");
+            Some(text) => {
+                if !warnings.contains_key(&topic) {
+                    tracing::warn!("{text}");
                 }
-                warnings.insert(topic, warning);
+                warnings.insert(topic, Raised { text, at: Instant::now() });
             }
-            None => drop(warnings.remove(topic)),
+            None => {
+                if let Some(ended) = warnings.remove(&topic) {
+                    tracing::info!("This no longer holds: {}", ended.text);
+                }
+            }
+        }
+    }
+
+    /// Ends a warning of something that may never be tried again, once it has not been raised for `quiet_for`.
+    pub(crate) fn expire_warning(&self, topic: Topic, quiet_for: Duration) {
+        let is_old = self.warnings.lock().get(&topic).is_some_and(|raised| raised.at.elapsed() >= quiet_for);
+        if is_old {
+            self.set_warning(topic, None);
         }
     }
 
     pub(crate) fn tell(&self, text: String) {
         tracing::info!("{text}");
+        self.add_event(text);
+    }
+
+    /// An event that is logged as a warning.
+    pub(crate) fn tell_bad_news(&self, text: String) {
+        tracing::warn!("{text}");
+        self.add_event(text);
+    }
+
+    fn add_event(&self, text: String) {
         let mut events = self.events.lock();
         events.truncate(EVENTS_KEPT - 1);
         events.push_front(Event { time_ms: self.host.wall_clock().0, text });
@@ -145,7 +174,7 @@ impl Board {
     }
 
     pub(super) fn warnings(&self) -> Vec<String> {
-        self.warnings.lock().values().cloned().collect()
+        self.warnings.lock().values().map(|raised| raised.text.clone()).collect()
     }
 
     pub(super) fn events(&self) -> Vec<Event> {

@@ -1,13 +1,21 @@
 //! The one value behind the terminal's status, the JSON, the metrics and the page.
 
 mod board;
+mod filling;
+mod gaps;
+mod health;
 mod survey;
+mod topic;
 mod verdict;
 
 use grouping::Offence;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use board::{Board, Chore, Counter};
+pub(crate) use filling::Filling;
+pub use gaps::Gap;
+pub(crate) use health::watch_health;
+pub use topic::Topic;
 
 use crate::PruneMode;
 
@@ -50,6 +58,8 @@ pub enum Health {
     AtRisk,
     /// Some blocks cannot be produced until members return.
     Unavailable,
+    /// The margin is at least 1, but blocks above the archive's first are neither archived nor in the node.
+    Incomplete,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -68,7 +78,7 @@ pub struct ArchiveStatus {
     pub packed_bytes: u64,
     /// This member's fragment files.
     pub stored_bytes: u64,
-    /// What the node has pruned, less `stored_bytes`.
+    /// What the node has pruned since this sidecar first saw it, less `stored_bytes`.
     pub saved_bytes: u64,
     /// Segments of which this member lacks some of its own fragments.
     pub segments_to_repair: u64,
@@ -76,6 +86,17 @@ pub struct ArchiveStatus {
     pub segments_to_move: u64,
     /// The archived blocks, upward, cut wherever the margin changes.
     pub stretches: Vec<Stretch>,
+    /// The blocks that are not archived, upward from genesis, as far as the archive's top or the node's first block.
+    #[serde(default)]
+    pub gaps: Vec<Gap>,
+}
+
+impl ArchiveStatus {
+    /// Whether blocks are missing that are not merely older than the archive.
+    pub fn has_hole(&self) -> bool {
+        let is_above_first = |gap: &Gap| self.first_height.is_some_and(|first| first < gap.first_height);
+        self.gaps.iter().any(|gap| !gap.in_node && is_above_first(gap))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,6 +119,11 @@ pub struct NodeStatus {
     pub prune_mode: Option<PruneMode>,
     pub syncing: bool,
     pub disk_bytes: Option<u64>,
+    /// While it downloads the blocks below the UTXO snapshot that it started from: how far it has got, and that height.
+    #[serde(default)]
+    pub backfill_height: Option<u32>,
+    #[serde(default)]
+    pub snapshot_height: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,49 +2,57 @@
 
 use std::sync::Arc;
 
-use grouping::{Group, LogHeight, Member, MemberId, Segment, Standing};
-use tfr::{Height, RecordKind};
+use grouping::{Group, Member, MemberId, Standing};
+use tfr::{Digest, Height, Heights, RecordKind};
 
+use super::gaps::gaps;
 use super::verdict::verdict;
 use super::{ArchiveStatus, Ban, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
 use crate::Sidecar;
+use crate::base::Base;
 use crate::session::Session;
 
 impl Sidecar {
     pub fn status(&self) -> Status {
-        let (base, session) = (&self.base, self.session().ok());
-        let node = self.node_status();
-        let (mut archive, mut group, mut warnings) = (ArchiveStatus::default(), None, base.board.warnings());
-        if let Some(session) = &session {
+        self.base.status(self.session().ok().as_deref())
+    }
+}
+
+impl Base {
+    pub(super) fn status(&self, session: Option<&Session>) -> Status {
+        let (mut archive, mut group, mut warnings) = (ArchiveStatus::default(), None, self.board.warnings());
+        if let Some(session) = session {
             // A wish is forgotten after the log has granted it, so it is looked at first.
             let (asks_to_reshape, agreed) = (session.wishes().reshape.is_some(), session.group());
-            archive = session.archive_status(&agreed, Height(node.prune_height.unwrap_or(0)));
+            archive = session.archive_status(&agreed);
             group = Some(session.group_status(&agreed, asks_to_reshape));
             warnings.extend(session.group_warnings(&agreed));
+            warnings.extend(session.archive_warnings(&agreed, &archive));
         }
-        archive.stored_bytes = base.store.packs.stored_bytes();
+        archive.stored_bytes = self.store.packs.stored_bytes();
         archive.saved_bytes = archive.saved_bytes.saturating_sub(archive.stored_bytes);
-        let is_calling = session.as_ref().is_some_and(|session| !session.has_looked_around(&session.group()));
+        let is_calling = session.is_some_and(|session| !session.has_looked_around(&session.group()));
         let (health, summary) = verdict(&archive, group.as_ref(), is_calling);
         Status {
-            id: base.me.to_string(),
+            id: self.me.to_string(),
             health,
             summary,
             archive,
-            node,
+            node: self.node_status(),
             group,
-            pruning_waits: session.and_then(|session| session.pruning.obstacle()).map(|it| it.to_string()),
-            activities: base.board.activities(),
+            pruning_waits: session.and_then(|session| session.pruning.waits()),
+            activities: self.board.activities(),
             warnings,
-            events: base.board.events(),
-            addresses: base.transport.addresses(),
-            reached: base.transport.reached(),
-            counters: base.board.counters(),
+            events: self.board.events(),
+            addresses: self.transport.addresses(),
+            reached: self.transport.reached(),
+            counters: self.board.counters(),
         }
     }
 
     fn node_status(&self) -> NodeStatus {
-        let state = self.base.node.lock();
+        let state = self.node.lock();
+        let backfill = state.low_blocks.backfill;
         state.last_info.as_ref().map_or_else(NodeStatus::default, |info| NodeStatus {
             online: state.error.is_none(),
             chain: Some(info.chain.clone()),
@@ -53,36 +61,41 @@ impl Sidecar {
             prune_mode: Some(info.prune_mode),
             syncing: info.syncing,
             disk_bytes: Some(info.disk_bytes),
+            backfill_height: backfill.map(|backfill| backfill.validated.0),
+            snapshot_height: backfill.map(|backfill| backfill.snapshot.0),
         })
     }
 }
 
 impl Session {
-    /// A new segment is shown once the receipts for it have had time to come, so that the margin does not flicker.
-    fn settled_height(&self, group: &Group) -> LogHeight {
-        let receipts = self.online(group).into_iter().filter_map(|(_, peer)| Some(peer.news()?.receipt.height));
-        receipts.min().unwrap_or(group.height()).max(self.height_before(self.timing().reply()))
-    }
+    fn archive_status(&self, group: &Arc<Group>) -> ArchiveStatus {
+        let node = self.base.node.lock().clone();
+        let first_block = node.last_info.filter(|info| info.chain == group.chain()).map(|info| info.first_block);
+        // A node that has never answered is not known to hold anything.
+        let top = group.catalog().runs(RecordKind::Block).pop().map_or(Height(0), |run| run.last().next());
+        let pruned = node.low_blocks.end().0..first_block.unwrap_or(top).0;
+        let freed_from = node.lowest_seen.zip(first_block).map_or(pruned.end, |(lowest, _)| lowest.0.max(pruned.start));
 
-    fn archive_status(&self, group: &Arc<Group>, first_in_node: Height) -> ArchiveStatus {
-        let settled = self.settled_height(group);
-        let is_settled = |segment: &&Arc<Segment>| segment.codings().any(|coding| coding.logged_at <= settled);
         let (mut census, packs) = (self.online_census(group), &self.base.store.packs);
+        let filling = self.filling_segments(group, &mut census);
         let mut archive = ArchiveStatus { segments_to_move: group.unmoved().count() as u64, ..Default::default() };
         let mut least = None;
         for kind in [RecordKind::Block, RecordKind::Spent] {
-            for segment in group.catalog().from(kind, Height(0)).filter(is_settled) {
+            for segment in group.catalog().from(kind, Height(0)) {
+                let is_whole = group.assigned(self.me(), segment).is_subset(packs.claimed(segment.coding.manifest));
+                archive.segments_to_repair += u64::from(!is_whole);
+                if filling.contains(&segment.no) {
+                    continue;
+                }
                 let (heights, margin) = (segment.extent.heights, census.best_margin(segment));
+                let (first_height, last_height) = (heights.first().0, heights.last().0);
                 least = Some(least.map_or(margin, |least: Option<u16>| least.min(margin)));
                 archive.segments += 1;
                 archive.unavailable_segments += u64::from(margin.is_none());
                 archive.raw_bytes += segment.raw_bytes;
                 archive.packed_bytes += segment.coding.data_len;
-                let pruned = u64::from(first_in_node.0.saturating_sub(heights.first().0)).min(heights.count());
-                archive.saved_bytes += segment.raw_bytes * pruned / heights.count();
-                let is_whole = group.assigned(self.me(), segment).is_subset(packs.held(segment.coding.manifest));
-                archive.segments_to_repair += u64::from(!is_whole);
-                let (first_height, last_height) = (heights.first().0, heights.last().0);
+                let freed = pruned.end.min(last_height + 1).saturating_sub(freed_from.max(first_height));
+                archive.saved_bytes += segment.raw_bytes * u64::from(freed) / heights.count();
                 match archive.stretches.last_mut() {
                     _ if kind == RecordKind::Spent => archive.spent_top_height = Some(last_height),
                     Some(last) if last.margin == margin && last.last_height + 1 == first_height => {
@@ -95,7 +108,45 @@ impl Session {
         archive.margin = least.flatten();
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
+        archive.gaps = gaps(&self.runs_in_reach(group), pruned);
         archive
+    }
+
+    /// The archived runs of blocks. The start of a retracted segment is still the chain's, and is still read.
+    fn runs_in_reach(&self, group: &Group) -> Vec<Heights> {
+        let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == RecordKind::Block);
+        let mut runs = group.catalog().runs(RecordKind::Block);
+        runs.extend(retracted.map(|segment| segment.extent.heights));
+        runs.sort();
+        grouping::join_runs(runs)
+    }
+
+    fn archive_warnings(&self, group: &Group, archive: &ArchiveStatus) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if let Some(gap) = archive.gaps.iter().rfind(|gap| !gap.in_node) {
+            warnings.push(format!(
+                "History is whole only from height {}. The archive grows when a member's node has the blocks that it \
+                 lacks.",
+                gap.last_height + 1
+            ));
+        }
+        if let Some(fork) = self.fork() {
+            warnings.push(format!(
+                "The node's chain leaves the archive's at height {}. If the other members' nodes agree, the group seals \
+                 those heights anew.",
+                fork.height
+            ));
+        }
+        let is_due = |digest: &Digest| {
+            group.catalog().by_manifest(*digest).is_some_and(|(it, _)| !group.assigned(self.me(), it).is_empty())
+        };
+        let harmed = self.base.store.packs.harmed().into_iter().filter(is_due).count();
+        if harmed > 0 {
+            warnings.push(format!(
+                "Fragment files on this member's disk are missing or damaged, and await repair: {harmed}."
+            ));
+        }
+        warnings
     }
 
     fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {
@@ -216,13 +267,6 @@ impl Session {
                 "Some of this member's files survive fewer losses than the group now does ({} in all, such as \
                  {first:.8}). Get each, put it anew, and remove the old one.",
                 weak.len()
-            ));
-        }
-        let runs = group.catalog().runs(RecordKind::Block);
-        if let Some(run) = runs.last().filter(|run| run.first() > Height(0)) {
-            warnings.push(format!(
-                "The archive is whole only from height {}. It grows downward when a member's node has older blocks.",
-                run.first()
             ));
         }
         for (id, _) in self.others(group).iter().filter(|(_, peer)| peer.no_shared_version) {

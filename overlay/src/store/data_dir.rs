@@ -170,8 +170,17 @@ impl Disk for DataDir {
     }
 
     fn list_files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
-        let describe = |entry: fs::DirEntry| Ok((entry.file_name().to_string_lossy().into(), entry.metadata()?.len()));
-        fs::read_dir(self.root.join(folder))?.map(|entry| describe(entry?)).collect()
+        let mut files = Vec::new();
+        for entry in fs::read_dir(self.root.join(folder))? {
+            let entry = entry?;
+            match entry.metadata() {
+                Ok(metadata) => files.push((entry.file_name().to_string_lossy().into(), metadata.len())),
+                // It was renamed or removed during the listing.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(files)
     }
 
     fn free_bytes(&self) -> io::Result<u64> {

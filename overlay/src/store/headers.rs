@@ -1,6 +1,6 @@
 //! The archived block headers: one file for each segment of blocks, a version byte and then the headers.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -33,8 +33,11 @@ impl HeaderFiles {
         if !self.has(extent) {
             return None;
         }
-        let len = 1 + HEADER_LEN * extent.heights.count() as usize;
-        let bytes = self.disk.read_file(&path(&name(extent)), 0, len).unwrap_or_default();
+        let len = file_len(extent);
+        let bytes = self.disk.read_file(&path(&name(extent)), 0, len).unwrap_or_else(|error| {
+            tracing::warn!("The headers of {} cannot be read, and will be fetched again: {error}.", extent.heights);
+            Vec::new()
+        });
         let headers = bytes.strip_prefix(&[VERSION]).map(|rest| rest.as_chunks().0).filter(|it| are_right(it));
         if headers.is_none() {
             self.names.lock().remove(&name(extent));
@@ -51,12 +54,25 @@ impl HeaderFiles {
         Ok(())
     }
 
+    /// Counts as missing those of `extents` whose files are gone or cut short. Returns how many that is news of.
+    pub(crate) fn take_stock<'a>(&self, extents: impl Iterator<Item = &'a Extent>) -> io::Result<usize> {
+        // Those that are written during the listing are not judged by it.
+        let known: Vec<_> = extents.filter(|extent| self.has(extent)).collect();
+        let on_disk: BTreeMap<_, _> = self.disk.list_files(HEADERS)?.into_iter().collect();
+        let is_lost = |extent: &&Extent| on_disk.get(&name(extent)).is_none_or(|&len| len < file_len(extent) as u64);
+        Ok(known.into_iter().filter(is_lost).filter(|extent| self.names.lock().remove(&name(extent))).count())
+    }
+
     /// Removes the headers of drafts that were never sealed.
     pub(crate) fn keep_only<'a>(&self, wanted: impl Iterator<Item = &'a Extent>) -> io::Result<()> {
         let wanted: BTreeSet<_> = wanted.map(name).collect();
         let unwanted: Vec<_> = self.names.lock().extract_if(.., |name| !wanted.contains(name)).collect();
         unwanted.iter().try_for_each(|name| self.disk.remove_file(&path(name)))
     }
+}
+
+fn file_len(extent: &Extent) -> usize {
+    1 + HEADER_LEN * extent.heights.count() as usize
 }
 
 fn name(extent: &Extent) -> String {

@@ -11,8 +11,12 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tfr::{Digest, FragmentSet};
 
 pub use data_dir::{DataDir, DataDirError, free_bytes};
 pub use disk::{Change, Disk, Visitor};
@@ -30,15 +34,34 @@ pub(crate) struct Store {
     pub(crate) packs: packs::Packs,
     pub(crate) files: file_packs::FilePacks,
     pub(crate) headers: headers::HeaderFiles,
+    /// The damage that the table has, by pack. It is held while that is written.
+    saved_damage: Mutex<BTreeMap<Digest, FragmentSet>>,
 }
 
 impl Store {
     pub(crate) fn open(disk: Arc<dyn Disk>, max_disk: Option<u64>) -> io::Result<Self> {
-        Ok(Self {
+        let store = Self {
             packs: packs::Packs::open(disk.clone(), max_disk)?,
             files: file_packs::FilePacks::open(disk.clone())?,
             headers: headers::HeaderFiles::open(disk.clone())?,
             table: table::Table::new(disk),
-        })
+            saved_damage: Mutex::default(),
+        };
+        let damage = store.table.get(Name::Damage)?.unwrap_or_default();
+        store.packs.recall_damage(&damage);
+        store.files.recall_damage(&damage);
+        *store.saved_damage.lock() = damage;
+        Ok(store)
+    }
+
+    /// A rotten pack looks like a sound one, so what reads have found is kept for the next start.
+    pub(crate) fn save_damage(&self) -> io::Result<()> {
+        let mut saved = self.saved_damage.lock();
+        let damage = self.packs.damage().chain(self.files.damage()).collect();
+        if damage != *saved {
+            self.table.put(Name::Damage, &damage)?;
+            *saved = damage;
+        }
+        Ok(())
     }
 }

@@ -103,6 +103,10 @@ pub(super) fn stride(manifest: &Manifest) -> u64 {
     u64::from(manifest.rows) * LEAF_LEN + manifest.fragment_len()
 }
 
+pub(super) fn file_len(manifest: &Manifest, code: &Code, fragments: FragmentSet) -> u64 {
+    head(manifest, code, fragments).len() as u64 + fragments.len() as u64 * stride(manifest)
+}
+
 /// A pack on disk.
 pub(super) struct PackFile<'a> {
     pub(super) disk: &'a dyn Disk,

@@ -1,6 +1,6 @@
 //! Which fragments this member holds. The packs' names are the index, so it can never be out of step with the files.
 
-mod probe;
+mod stock;
 #[cfg(test)]
 mod tests;
 
@@ -36,12 +36,26 @@ struct Pack {
     damaged: FragmentSet,
     stage: Stage,
     len: u64,
+    file: FileState,
+    /// Whether `len` is known to be what the file's own description calls for.
+    is_measured: bool,
     /// Tells a reader that the file was replaced under it.
     written: u64,
 }
 
+/// What the last listing of the folder showed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FileState {
+    Whole,
+    Short,
+    Missing,
+}
+
 impl Pack {
     fn held(&self) -> FragmentSet {
+        if self.file != FileState::Whole {
+            return FragmentSet::new();
+        }
         self.fragments.difference(self.withheld).difference(self.damaged)
     }
 
@@ -62,7 +76,8 @@ impl Pack {
         let fragments = (0..=u8::MAX.into()).filter(is_set).map(FragmentNo).collect();
         let stage = if extension == "draft" { Stage::Draft } else { Stage::Sealed };
         let (withheld, damaged) = Default::default();
-        let pack = Self { fragments, withheld, damaged, stage, len, written: 0 };
+        let pack =
+            Self { fragments, withheld, damaged, stage, len, file: FileState::Whole, is_measured: false, written: 0 };
         (pack.name("", manifest) == format!("/{name}")).then_some((manifest, pack))
     }
 }
@@ -145,7 +160,7 @@ impl Packs {
     }
 
     pub(crate) fn stored_bytes(&self) -> u64 {
-        self.index.lock().values().map(|pack| pack.len).sum()
+        self.index.lock().values().filter(|pack| pack.file != FileState::Missing).map(|pack| pack.len).sum()
     }
 
     /// How many more bytes may be stored.
@@ -184,7 +199,7 @@ impl Packs {
         if new.is_subset(held) {
             return Ok(());
         }
-        let replaced = self.get(digest).map_or(0, |old| old.len);
+        let replaced = self.get(digest).filter(|old| old.file != FileState::Missing).map_or(0, |old| old.len);
         self.demand_room((held.union(new).len() as u64 * pack::stride(manifest)).saturating_sub(replaced))?;
         self.rewrite(manifest, code, stage, held.union(new), |no| if new.contains(no) { supply(no) } else { None })
     }
@@ -214,7 +229,10 @@ impl Packs {
         let mut index = self.index.lock();
         let Some(pack) = index.get_mut(&manifest).filter(|pack| pack.stage == Stage::Draft) else { return Ok(()) };
         let sealed = Pack { stage: Stage::Sealed, written: self.changes.fetch_add(1, Ordering::SeqCst), ..*pack };
-        self.disk.rename_file(&pack.name(self.folder, manifest), &sealed.name(self.folder, manifest))?;
+        match self.disk.rename_file(&pack.name(self.folder, manifest), &sealed.name(self.folder, manifest)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && pack.file == FileState::Missing => {}
+            outcome => outcome?,
+        }
         *pack = sealed;
         Ok(())
     }
@@ -314,7 +332,9 @@ impl Packs {
             withheld: FragmentSet::new(),
             damaged: FragmentSet::new(),
             stage: self.get(digest).map_or(stage, |old| old.stage.max(stage)),
-            len: head.len() as u64 + fragments.len() as u64 * pack::stride(manifest),
+            len: pack::file_len(manifest, code, fragments),
+            file: FileState::Whole,
+            is_measured: true,
             written: self.changes.fetch_add(1, Ordering::SeqCst),
         };
         let bodies = fragments.iter().flat_map(|no| {

@@ -32,6 +32,8 @@ pub(crate) enum Name {
     PutBack,
     DownloadPaused,
     Directory,
+    LowestBlock,
+    Damage,
 }
 
 impl Name {
@@ -45,6 +47,8 @@ impl Name {
             Self::PutBack => "put back",
             Self::DownloadPaused => "download paused",
             Self::Directory => "directory",
+            Self::LowestBlock => "lowest block",
+            Self::Damage => "damage",
         };
         key(RECORD, name.as_bytes())
     }

@@ -93,3 +93,19 @@ fn long_run_no_reshape_or_leave_waits_for_a_retracted_segment_that_nobody_can_de
     site.members[4].run(&["group", "leave", "--detach"]);
     site.members[4].wait_until(|status| status["group"]["standing"] == "left");
 }
+
+#[test]
+fn a_reorganisation_to_a_tip_inside_the_archive_restores_no_stale_block() {
+    let mut site = Site::new(StandInChain::generate(210, 1));
+    (0..3).for_each(|_| _ = site.add(&[]));
+    site.found(&["--seats", "3"]);
+    site.wait_for_pruning(199);
+    reorganise(&mut site, 160, 31);
+    assert_eq!(site.chain.height(), Height(190));
+    // Until the new branch is long enough to be sealed, nobody has its blocks to give.
+    site.members[1].refusal(&["restore", "150..190", "--out", "-"]);
+    site.members[1].wait_until(|status| status["archive"]["top_height"] == 149);
+    site.assert_restores(&site.members[1], 140..=159);
+    site.mine(20);
+    wait_until_restored(&site, 1, 199);
+}

@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format.
 
-use overlay::status::{GroupStatus, Health, MemberStatus, Status};
+use overlay::status::{Gap, GroupStatus, Health, MemberStatus, Status};
 
 use crate::control::Report;
 
@@ -55,13 +55,17 @@ fn archive(out: &mut Exposition, Status { archive, health, .. }: &Status) {
     out.family("margin", help, margin.map(|margin| (String::new(), margin)));
     out.known("archive_first_height", "The lowest archived block", archive.first_height);
     out.known("archive_top_height", "The highest archived block", archive.top_height);
+    let blocks = |in_node| archive.gaps.iter().filter(|gap| gap.in_node == in_node).map(Gap::blocks).sum::<u64>();
+    out.value("blocks_missing", "Blocks that are neither archived nor in the node", blocks(false));
+    out.value("blocks_only_in_node", "Blocks below the archive's top that only the node has", blocks(true));
+    out.value("archive_has_hole", "1 if blocks above the archive's first are missing", archive.has_hole());
     out.value("segments", "Sealed segments", archive.segments);
     out.value("segments_unavailable", "Segments that the members online cannot restore", archive.unavailable_segments);
     out.value("segments_to_repair", "Segments of which this member lacks fragments", archive.segments_to_repair);
     out.value("segments_to_move", "Segments still in an earlier layout", archive.segments_to_move);
     out.value("raw_bytes", "Archived blocks and spent outputs, before compression", archive.raw_bytes);
     out.value("stored_bytes", "This member's fragment files", archive.stored_bytes);
-    out.value("saved_bytes", "What the node has pruned, less the fragment files", archive.saved_bytes);
+    out.value("saved_bytes", "What the sidecar has let the node prune, less the fragment files", archive.saved_bytes);
 }
 
 fn node(out: &mut Exposition, Status { node, .. }: &Status) {

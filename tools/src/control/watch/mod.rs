@@ -44,9 +44,10 @@ pub(super) fn routes() -> Router<Arc<Controls>> {
         }))
 }
 
-/// 503 for whatever needs an operator: history in danger, or archiving at a standstill.
+/// 503 for whatever needs an operator: history in danger, or archiving at a standstill. A hole may last for
+/// good, and would then hide every outage, so it is left to the alerts.
 fn health(status: &Status) -> (StatusCode, String) {
-    let is_in_danger = !matches!(status.health, Health::Empty | Health::Safe | Health::Reduced);
+    let is_in_danger = !matches!(status.health, Health::Empty | Health::Safe | Health::Reduced | Health::Incomplete);
     let standstills = [
         (status.group.as_ref().is_some_and(|group| group.stalled), "The group is stalled.\n"),
         (!status.node.online, "The node does not answer.\n"),

@@ -18,6 +18,7 @@ pub(super) fn render(report: &Report, now: SystemTime) -> String {
         Health::Empty => ("empty", "…", "Nothing archived"),
         Health::Safe => ("safe", "✓", "Safe"),
         Health::Reduced => ("reduced", "!", "Less margin"),
+        Health::Incomplete => ("at-risk", "!!", "Has a hole"),
         Health::AtRisk => ("at-risk", "!!", "At risk"),
         _ => ("unavailable", "✕", "Not safe"),
     };

@@ -1,7 +1,7 @@
 //! The page's strip of the chain. Each margin has a pattern as well as a colour.
 
 use maud::{Markup, html};
-use overlay::status::{Status, Stretch};
+use overlay::status::{Gap, Status, Stretch};
 
 use crate::output::counted;
 
@@ -49,7 +49,9 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
     let blocks = u64::from(tip) + 1;
     let len = |stretch: &Stretch| u64::from(stretch.last_height - stretch.first_height) + 1;
     let graded = |grade| archive.stretches.iter().filter(move |stretch| Grade::of(stretch, group.tolerates) == grade);
-    let unarchived = blocks.saturating_sub(archive.stretches.iter().map(len).sum());
+    let missing = || archive.gaps.iter().filter(|gap| !gap.in_node);
+    let accounted_for = archive.stretches.iter().map(len).chain(missing().map(Gap::blocks)).sum();
+    let unarchived = blocks.saturating_sub(accounted_for);
     let place = |first: u32, count: u64| {
         let width = (count as f64 * 100.0 / blocks as f64).max(LEAST_WIDTH);
         let start = (f64::from(first) * 100.0 / blocks as f64).min(100.0 - width);
@@ -66,6 +68,10 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
                         rect x=(x) width=(width) height="100%" fill=(grade.fill()) { title { (caption(stretch)) } }
                     }
                 }
+                @for gap in missing() {
+                    @let (x, width) = place(gap.first_height, gap.blocks());
+                    rect .missing x=(x) width=(width) height="100%" { title { (gap) ": missing" } }
+                }
             }
             @if let Some((first, last)) = node.prune_height.zip(node.height) {
                 @let (x, width) = place(first, u64::from(last.saturating_sub(first)) + 1);
@@ -80,6 +86,12 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
                             svg .strip aria-hidden="true" { rect width="100%" height="100%" fill=(grade.fill()) {} }
                             (grade.look().1) ": " (counted(count, "block"))
                         }
+                    }
+                }
+                @for gap in missing() {
+                    li {
+                        svg .strip aria-hidden="true" { rect .missing width="100%" height="100%" {} }
+                        "missing: " (counted(gap.blocks(), "block")) ", " (gap)
                     }
                 }
                 @if unarchived > 0 { li { svg .strip aria-hidden="true" {} "not archived: " (counted(unarchived, "block")) } }

@@ -1,0 +1,88 @@
+//! Records that the node has given and that cannot be archived, for as long as it still gives them.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use tfr::{BlockHash, Codec, Height, RecordKind};
+
+use crate::session::Session;
+use crate::status::Topic;
+use crate::work_error::{Flaw, WorkError};
+use crate::{ChainError, Header, NodeInfo};
+
+/// A node with more has a failing disk, which these say as well as all would.
+const MAX_FLAWS: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Flaws(Mutex<BTreeMap<(Height, RecordKind), (Header, Flaw)>>);
+
+impl Session {
+    pub(crate) fn note_flaw(&self, kind: RecordKind, height: Height, header: Header, flaw: Flaw) -> WorkError {
+        {
+            let mut flaws = self.flaws.0.lock();
+            flaws.insert((height, kind), (header, flaw.clone()));
+            if flaws.len() > MAX_FLAWS {
+                flaws.pop_last();
+            }
+        }
+        self.warn_of_flaws();
+        WorkError::NodeData { kind, height, flaw }
+    }
+
+    /// Fails for a record that is known to be too long. That cannot change, and fetching it again is dear.
+    pub(crate) fn check_not_too_long(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        header: &Header,
+    ) -> Result<(), WorkError> {
+        match self.flaws.0.lock().get(&(height, kind)) {
+            Some((known, flaw @ Flaw::TooLong(_))) if known == header => {
+                Err(WorkError::NodeData { kind, height, flaw: flaw.clone() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Forgets the records that the node has mended, pruned or reorganised away.
+    pub(super) async fn review_flaws(&self, node: &NodeInfo) -> Result<(), ChainError> {
+        let flaws = self.flaws.0.lock().clone();
+        for ((height, kind), (header, flaw)) in flaws {
+            let hash = self.base.chain.link(&header).hash;
+            let is_held = height >= node.first_block || height < self.low_blocks().end();
+            let lasts = is_held
+                && self.base.node_hash(height).await? == Some(hash)
+                && (matches!(flaw, Flaw::TooLong(_)) || self.is_corrupt(kind, height, header, hash).await?);
+            if !lasts {
+                self.flaws.0.lock().remove(&(height, kind));
+            }
+        }
+        self.warn_of_flaws();
+        Ok(())
+    }
+
+    async fn is_corrupt(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        header: Header,
+        hash: BlockHash,
+    ) -> Result<bool, ChainError> {
+        let Some(raw) = self.base.ask_node(self.base.chain.record(kind, hash)).await? else { return Ok(false) };
+        Ok(self.pack(kind, height, header, raw, Codec::NONE).await.is_err())
+    }
+
+    fn warn_of_flaws(&self) {
+        let is_waived = |height, kind| kind == RecordKind::Spent && self.base.settings.waives_spent_at(height);
+        let describe = |(&(height, kind), (_, flaw)): (&(Height, RecordKind), &(Header, Flaw))| match flaw {
+            Flaw::Corrupt(_) => Some(format!("The node's {kind} at height {height} {flaw}; its disk may be damaged.")),
+            Flaw::TooLong(_) if is_waived(height, kind) => None,
+            Flaw::TooLong(_) => Some(format!(
+                "The {kind} at height {height} {flaw}, so their segment cannot be archived, and pruning stops below \
+                 it. `--waive-spent-at {height}` prunes without that one segment's spent outputs."
+            )),
+        };
+        let warning = self.flaws.0.lock().iter().find_map(describe);
+        self.base.board.set_warning(Topic::NodeData, warning);
+    }
+}

@@ -1,0 +1,114 @@
+//! The sealing jobs that have failed lately: when to try them again, and what to tell the operators.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use grouping::{Group, MemberId, Objection};
+use tfr::RecordKind;
+
+use crate::base::PeerError;
+use crate::timing::{Backoff, Timing};
+use crate::wire::{Job, Refusal};
+
+/// A notice has room for few names.
+const VOTERS_NAMED: usize = 3;
+
+/// Why a job did not end in a seal. It goes to the other members, so it is in the words that a peer would get.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum JobError {
+    Draft(PeerError),
+    Seal { objection: Objection, refusals: Vec<(MemberId, PeerError)> },
+}
+
+impl JobError {
+    pub(super) fn is_not_yet(&self) -> bool {
+        *self == Self::Draft(Refusal::NotYet.into())
+    }
+
+    fn describe(&self, supplier: MemberId) -> String {
+        match self {
+            Self::Draft(error) => format!("member {supplier:.8} cannot supply them, as {error}"),
+            Self::Seal { objection, refusals } if refusals.is_empty() => objection.to_string(),
+            Self::Seal { refusals, .. } => {
+                let describe = |(voter, error): &(MemberId, _)| format!("member {voter:.8} does not sign, as {error}");
+                refusals.iter().take(VOTERS_NAMED).map(describe).collect::<Vec<_>>().join("; ")
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Setbacks {
+    jobs: BTreeMap<(MemberId, Job), (Backoff, JobError)>,
+    /// By the kind of record, since a node may have blocks and no spent outputs. `None` is for moves.
+    suppliers: BTreeMap<(MemberId, Option<RecordKind>), Backoff>,
+    /// The last job that our own node had too few blocks for, and the policy's revision then. No other node has more
+    /// at the same heights.
+    pub(super) too_short: Option<(Job, u32)>,
+}
+
+fn kind_of(job: Job) -> Option<RecordKind> {
+    match job {
+        Job::Upward { kind, .. } => Some(kind),
+        Job::Downward { .. } => Some(RecordKind::Block),
+        Job::Move(_) | Job::Rebuild(_) => None,
+    }
+}
+
+impl Setbacks {
+    pub(super) fn allow(&self, supplier: MemberId, job: Job, group: &Group, uptime: Duration) -> bool {
+        let job_waits = self.jobs.get(&(supplier, job)).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
+        let supplier_waits = self.suppliers.get(&(supplier, kind_of(job))).is_some_and(|it| it.is_waiting(uptime));
+        !job_waits && !supplier_waits && !self.is_too_short(job, group)
+    }
+
+    fn is_too_short(&self, job: Job, group: &Group) -> bool {
+        let (Some((Job::Upward { kind, first, limit, .. }, revision)), Job::Upward { limit: up_to, .. }) =
+            (self.too_short, job)
+        else {
+            return false;
+        };
+        revision == group.policy_revision()
+            && up_to <= limit
+            && job == Job::Upward { kind, first, limit: up_to, may_end: false }
+    }
+
+    pub(super) fn fail(&mut self, supplier: MemberId, job: Job, error: JobError, uptime: Duration, timing: Timing) {
+        tracing::debug!(?supplier, ?job, ?error, "a sealing job failed");
+        self.jobs.retain(|_, (backoff, _)| backoff.is_waiting(uptime.saturating_sub(32 * timing.heartbeat)));
+        // A job that is known to fail says nothing of the supplier's other jobs.
+        if !error.is_not_yet() && !self.is_stuck(supplier, job) {
+            self.suppliers.entry((supplier, kind_of(job))).or_default().fail(uptime, timing);
+        }
+        let mut backoff = self.jobs.get(&(supplier, job)).map(|(backoff, _)| *backoff).unwrap_or_default();
+        backoff.fail(uptime, timing);
+        self.jobs.insert((supplier, job), (backoff, error));
+    }
+
+    pub(super) fn succeed(&mut self, supplier: MemberId, job: Job) {
+        self.suppliers.remove(&(supplier, kind_of(job)));
+        self.jobs.retain(|(_, failed), _| *failed != job);
+    }
+
+    fn stuck_on(&self, supplier: MemberId, job: Job) -> Option<&JobError> {
+        let (backoff, error) = self.jobs.get(&(supplier, job))?;
+        (backoff.is_persistent() && !error.is_not_yet()).then_some(error)
+    }
+
+    /// Whether this supplier has failed at this job more than once.
+    pub(super) fn is_stuck(&self, supplier: MemberId, job: Job) -> bool {
+        self.stuck_on(supplier, job).is_some()
+    }
+
+    /// The first of the `wanted` jobs that is stuck, in words that follow "Sealing waits".
+    pub(super) fn describe(&self, wanted: &[(MemberId, Job)]) -> Option<String> {
+        wanted.iter().find_map(|&(supplier, job)| {
+            let why = self.stuck_on(supplier, job)?.describe(supplier);
+            match job {
+                Job::Upward { kind, first, .. } => Some(format!("for the {kind} from height {first}: {why}")),
+                Job::Downward { last, .. } => Some(format!("for the blocks up to height {last}: {why}")),
+                Job::Move(_) | Job::Rebuild(_) => None,
+            }
+        })
+    }
+}

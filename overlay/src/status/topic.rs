@@ -1,0 +1,54 @@
+//! What a warning is about.
+
+use serde::{Deserialize, Serialize};
+
+/// The subject of a warning, for programs to go by. Its text is for people, and may change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Topic {
+    /// The node does not answer.
+    Node,
+    /// The node is on another network than the group.
+    Chain,
+    /// The node's chain has left the archive's.
+    Fork,
+    /// The node gives a record that cannot be archived.
+    NodeData,
+    NodeDisk,
+    /// Fragments cannot be read.
+    Disk,
+    /// Fragment files are missing or damaged.
+    Damage,
+    /// Fragments cannot be stored.
+    Store,
+    /// The group's log cannot be written.
+    Log,
+    /// The stored log cannot be read.
+    LogRead,
+    Rejoin,
+    Stalled,
+    Recovery,
+    /// This member is evicted, banned or gone.
+    Standing,
+    Seat,
+    Sealing,
+    Repair,
+    Prune,
+    /// Spare fragments cannot be deleted.
+    Garbage,
+    Reshaping,
+    Leaving,
+    Domains,
+    /// Blocks are neither archived nor in the node.
+    Gap,
+    /// A member shares no protocol version with this one.
+    Version,
+    FileRoom,
+    FileGarbage,
+    WeakFiles,
+    Directory,
+    /// One that only a newer gcblock knows.
+    #[serde(other)]
+    Other,
+}
