@@ -20,9 +20,13 @@ struct Args {
     #[arg(long)]
     members: Option<usize>,
 
-    /// Break this safety rule on purpose: 1, 4, 5 or 6
+    /// Break this safety rule on purpose: 1, 4, 5, 6 or 8
     #[arg(long, value_name = "RULE", value_parser = sabotage)]
     sabotage: Option<Sabotage>,
+
+    /// Print each seed's trace digest, to show that a change alters no behaviour
+    #[arg(long)]
+    traces: bool,
 
     /// Log what happens, at this level
     #[arg(long)]
@@ -35,7 +39,8 @@ fn sabotage(rule: &str) -> Result<Sabotage, &'static str> {
         "4" => Ok(Sabotage::OldBeforeNew),
         "5" => Ok(Sabotage::UnsyncedVotes),
         "6" => Ok(Sabotage::UnprovenSlices),
-        _ => Err("it is 1, 4, 5 or 6"),
+        "8" => Ok(Sabotage::ForgottenDamage),
+        _ => Err("it is 1, 4, 5, 6 or 8"),
     }
 }
 
@@ -52,6 +57,9 @@ fn main() -> ExitCode {
     let (mut totals, mut sizes, mut failed) = (BTreeMap::new(), BTreeMap::new(), 0);
     for seed in args.first..args.first + args.count {
         let run = simulate(seed, args.members, args.sabotage);
+        if args.traces {
+            println!("seed {seed}: {}", run.trace);
+        }
         if let Some((promise, why)) = run.broken {
             println!("seed {seed}, {} members, broke {promise:?} {why}", run.members);
             failed += 1;

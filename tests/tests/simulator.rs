@@ -45,3 +45,8 @@ fn votes_that_a_crash_forgets_are_caught() {
 fn signing_unproven_slices_is_caught() {
     assert_caught(Sabotage::UnprovenSlices, 4, Promise::NoHonestBan);
 }
+
+#[test]
+fn damage_that_a_restart_forgets_is_caught() {
+    assert_caught(Sabotage::ForgottenDamage, 4, Promise::TrueStatus);
+}

@@ -1,10 +1,11 @@
 //! A toy chain, and a node that holds and prunes it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+use overlay::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
 use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
 
 use super::machine::Process;
@@ -52,14 +53,45 @@ pub(super) struct NodeState {
     pub(super) first_block: u32,
     /// How far a node that is still syncing has got.
     pub(super) synced_to: Option<u32>,
+    /// It also holds the blocks from genesis to here, below `first_block`.
+    pub(super) low_top: Option<u32>,
+    /// It is downloading those up to this height.
+    pub(super) snapshot: Option<u32>,
     pub(super) is_down: bool,
+    /// It takes calls, and answers none until it thaws.
+    pub(super) is_frozen: bool,
+}
+
+impl NodeState {
+    pub(super) fn from_snapshot(height: u32) -> Self {
+        Self { first_block: height + 1, low_top: Some(0), snapshot: Some(height), ..Self::default() }
+    }
+
+    /// Downloads more of the blocks below its snapshot.
+    pub(super) fn backfill(&mut self, blocks: u32) {
+        let Some((top, snapshot)) = self.low_top.zip(self.snapshot) else { return };
+        self.low_top = Some(snapshot.min(top + blocks));
+        if top + blocks >= snapshot {
+            self.snapshot = None;
+            if self.first_block == snapshot + 1 {
+                (self.first_block, self.low_top) = (0, None);
+            }
+        }
+    }
+
+    pub(super) fn holds(&self, height: u32) -> bool {
+        height >= self.first_block || Some(height) <= self.low_top
+    }
 }
 
 pub(super) struct Node(pub(super) Arc<Process>);
 
 impl Node {
     /// The node's state and height.
-    fn state(&self) -> Result<(NodeState, u32), ChainError> {
+    async fn state(&self) -> Result<(NodeState, u32), ChainError> {
+        while self.0.machine.node.lock().is_frozen {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
         let state = *self.0.machine.node.lock();
         if state.is_down || !self.0.is_alive() {
             return Err(ChainError::Unavailable("the node is down".to_owned()));
@@ -71,7 +103,7 @@ impl Node {
 #[async_trait]
 impl Chain for Node {
     async fn info(&self) -> Result<NodeInfo, ChainError> {
-        let (state, height) = self.state()?;
+        let (state, height) = self.state().await?;
         Ok(NodeInfo {
             chain: "toy".to_owned(),
             height: Height(height),
@@ -82,31 +114,41 @@ impl Chain for Node {
         })
     }
 
+    async fn backfill(&self) -> Result<Option<Backfill>, ChainError> {
+        let (state, _) = self.state().await?;
+        Ok(state.low_top.zip(state.snapshot).map(|(top, snapshot)| Backfill::new(Height(top), Height(snapshot))))
+    }
+
     async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {
-        let (_, height) = self.state()?;
+        let (_, height) = self.state().await?;
         let chain = self.0.world.chain.lock();
         Ok((heights.last().0 <= height).then(|| heights.iter().map(|it| chain.0[it.0 as usize].header).collect()))
     }
 
     async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError> {
-        let (state, height) = self.state()?;
+        let (state, tip) = self.state().await?;
         let chain = self.0.world.chain.lock();
-        let held = &chain.0[state.first_block as usize..=height as usize];
-        Ok(held.iter().find(|held| held.hash == block).map(|block| block.record(kind)))
+        let found = (0..=tip).zip(&chain.0).find(|(height, it)| it.hash == block && state.holds(*height));
+        Ok(found.map(|(_, block)| block.record(kind)))
     }
 
     async fn prune(&self, up_to: Height) -> Result<(), ChainError> {
-        let (state, height) = self.state()?;
-        if let Some(asked) = Heights::new(Height(state.first_block), up_to) {
+        let (state, height) = self.state().await?;
+        // Rule 1 also covers the blocks that are still to come.
+        let low = state.snapshot.or(state.low_top).and_then(|top| Heights::new(Height(0), up_to.min(Height(top))));
+        for asked in low.into_iter().chain(Heights::new(Height(state.first_block), up_to)) {
             self.0.world.check_pruning(&self.0.machine, asked);
         }
-        let first_block = (up_to.0 + 1).min((height + 1).saturating_sub(KEPT));
-        self.0.machine.node.lock().first_block = first_block.max(state.first_block);
+        let mut node = self.0.machine.node.lock();
+        node.first_block = (up_to.0 + 1).min((height + 1).saturating_sub(KEPT)).max(state.first_block);
+        if state.snapshot.is_none() {
+            node.low_top = None;
+        }
         Ok(())
     }
 
     async fn set_downloading(&self, _: bool) -> Result<(), ChainError> {
-        self.state().map(drop)
+        self.state().await.map(drop)
     }
 
     fn link(&self, header: &Header) -> Link {

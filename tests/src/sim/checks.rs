@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Certified, Coding, Genesis, Group, LogHeight, MemberId, Motion, Segment, Standing};
-use tfr::{Digest, FragmentSet, Heights, Manifest, Record, RecordKind, SegmentId};
+use tfr::{Digest, Extent, FragmentSet, Height, Heights, Manifest, Record, RecordKind, SegmentId};
 
 use super::Promise;
-use super::disk::pack_name;
 use super::machine::Machine;
+use super::sightings::IN_TRANSIT;
 use super::world::World;
 
 /// A member counts as online for a pruning if it has answered this recently.
@@ -25,10 +25,6 @@ pub(super) struct Ledger {
     pub(super) forgeries: BTreeMap<Digest, Arc<Manifest>>,
     /// Cheats, each with an honest member that has been handed proof.
     pub(super) witnesses: BTreeSet<(MemberId, MemberId)>,
-    /// All that each member has ever stored. No true receipt claims more.
-    ever_held: BTreeMap<(MemberId, Digest), FragmentSet>,
-    /// When the first member last answered the second.
-    answered: BTreeMap<(MemberId, MemberId), Duration>,
     /// The segments that some node has been allowed to drop.
     pruned: BTreeSet<SegmentId>,
 }
@@ -36,10 +32,6 @@ pub(super) struct Ledger {
 impl Ledger {
     pub(super) fn group_before(&self, height: LogHeight) -> Option<Arc<Group>> {
         self.groups.get(usize::try_from(height.0.checked_sub(1)?).ok()?).cloned()
-    }
-
-    pub(super) fn see_answer(&mut self, from: MemberId, to: MemberId, at: Duration) {
-        self.answered.insert((from, to), at);
     }
 
     /// Evidence is kept in memory, so a crash loses it.
@@ -62,14 +54,6 @@ impl World {
     /// The group at the newest entry on any disk.
     pub(super) fn agreed(&self) -> Arc<Group> {
         self.ledger.lock().groups.last().expect("the group is founded first").clone()
-    }
-
-    pub(super) fn see_file(&self, machine: &Machine, name: &str) {
-        if let Some((manifest, fragments)) = pack_name(name) {
-            let mut ledger = self.ledger.lock();
-            let held = ledger.ever_held.entry((machine.id, manifest)).or_default();
-            *held = held.union(fragments);
-        }
     }
 
     /// One log everywhere, and no honest member banned.
@@ -124,44 +108,59 @@ impl World {
         ledger.groups.push(Arc::new(group));
     }
 
-    /// Safety rule 1, by the log on the pruner's own disk and by what members have really stored and answered.
+    /// Safety rule 1, by the log on the pruner's own disk and by what members hold at this moment.
     pub(super) fn check_pruning(&self, pruner: &Machine, heights: Heights) {
         self.count("prunings");
-        let (mut ledger, chain) = (self.ledger.lock(), self.chain.lock());
+        if let Err(what) = self.judge_pruning(pruner, heights) {
+            self.demand(false, Promise::PrunesByRuleOne, || format!("{:?} pruned {heights}, but {what}", pruner.id));
+        }
+    }
+
+    fn judge_pruning(&self, pruner: &Machine, heights: Heights) -> Result<(), String> {
         // A sidecar sees an entry a moment after its disk does.
         let stored = pruner.disk.lock().log_height() as usize;
-        let Some(group) = ledger.groups.get(stored).cloned() else { return };
-        let breach = |what: &str| {
-            self.demand(false, Promise::PrunesByRuleOne, || format!("{:?} pruned {heights}, but {what}", pruner.id));
-        };
+        let group = self.ledger.lock().groups.get(stored).cloned().ok_or("its log is not the group's")?;
         for kind in [RecordKind::Block, RecordKind::Spent] {
             let segments: Option<Vec<_>> = heights.iter().map(|height| group.catalog().at(kind, height)).collect();
-            let Some(mut segments) = segments else { return breach(&format!("not all its {kind} are sealed")) };
+            let mut segments = segments.ok_or_else(|| format!("not all its {kind} are sealed"))?;
             segments.dedup_by_key(|segment| segment.no);
             for segment in segments {
-                let record =
-                    |height: tfr::Height| Some(Record::digest_of(&chain.0.get(height.0 as usize)?.record(kind)));
-                let records: Option<Vec<_>> = segment.extent.heights.iter().map(record).collect();
-                if records.is_none_or(|records| segment.extent.segment_id(&records) != segment.id) {
-                    return breach("the archive has other records than its node");
-                }
-                let held = |id| ledger.ever_held.get(&(id, segment.coding.manifest)).copied().unwrap_or_default();
-                let members = || group.members().map(|(id, _)| id).filter(|&id| group.has_access(id));
-                let is_online = |id: &MemberId| {
-                    *id == pruner.id
-                        || ledger.answered.get(&(*id, pruner.id)).is_some_and(|at| self.now() <= *at + JUST_NOW)
-                };
-                let tolerance = group.shape(segment.coding.layout).map(|shape| shape.layout().tolerance());
-                if !group.assigned(pruner.id, segment).is_subset(held(pruner.id)) {
-                    breach("it lacks its own fragments");
-                } else if margin(&group, &segment.coding, members().map(held)) < tolerance {
-                    breach("the members have never held enough for the group's margin");
-                } else if margin(&group, &segment.coding, members().filter(is_online).map(held)) < Some(1) {
-                    breach("the members online give no margin");
-                }
-                ledger.pruned.insert(segment.id);
+                self.ledger.lock().pruned.insert(segment.id);
+                self.judge_segment(pruner, &group, segment).map_err(|what| format!("{what}: {:?}", segment.extent))?;
             }
         }
+        Ok(())
+    }
+
+    fn judge_segment(&self, pruner: &Machine, group: &Group, segment: &Segment) -> Result<(), &'static str> {
+        let (now, Extent { kind, heights, .. }) = (self.now(), segment.extent);
+        let record =
+            |height: Height| Some(Record::digest_of(&self.chain.lock().0.get(height.0 as usize)?.record(kind)));
+        let records: Option<Vec<_>> = heights.iter().map(record).collect();
+        if records.is_none_or(|records| segment.extent.segment_id(&records) != segment.id) {
+            return Err("the archive has other records than its node");
+        }
+        let own = pruner.disk.lock().apparent_fragments(segment.coding.manifest);
+        if !group.assigned(pruner.id, segment).is_subset(own) {
+            return Err("it lacks its own fragments");
+        }
+        // Another member's loss is excused only if that member had not noticed it when it last gave its receipt.
+        let (mut by_receipts, mut online) = (vec![own], vec![own]);
+        for other in self.machines().iter().filter(|it| it.id != pruner.id && group.has_access(it.id)) {
+            let asked = self.sightings.lock().gave_receipt.get(&(other.id, pruner.id)).copied();
+            let since = asked.unwrap_or_default().saturating_sub(IN_TRANSIT);
+            let held = self.held_since(other, segment.coding.manifest, since);
+            by_receipts.push(held);
+            online.extend(asked.filter(|&at| now <= at + JUST_NOW).map(|_| held));
+        }
+        let tolerance = group.shape(segment.coding.layout).map(|shape| shape.layout().tolerance());
+        if margin(group, &segment.coding, by_receipts) < tolerance {
+            return Err("the members do not hold enough for the group's margin");
+        }
+        if margin(group, &segment.coding, online) < Some(1) {
+            return Err("the members online give no margin");
+        }
+        Ok(())
     }
 
     /// Whatever a node has dropped decodes from sound files of machines that will serve them. With `manifest`, only

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use overlay::{Change, Disk, Visitor};
 use parking_lot::MutexGuard;
@@ -14,6 +15,8 @@ use super::machine::Process;
 pub(super) struct File {
     bytes: Vec<u8>,
     is_rotten: bool,
+    /// Its sidecar can tell without reading it that it is of no use, or has been shown.
+    is_void: bool,
 }
 
 #[derive(Clone, Default)]
@@ -39,9 +42,18 @@ pub(super) fn pack_name(name: &str) -> Option<(Digest, FragmentSet)> {
 impl DiskState {
     /// The fragments in files that have not rotted.
     pub(super) fn sound_fragments(&self, manifest: Digest) -> FragmentSet {
+        self.fragments(manifest, |file| !file.is_rotten)
+    }
+
+    /// Also those whose rot has yet to be found.
+    pub(super) fn apparent_fragments(&self, manifest: Digest) -> FragmentSet {
+        self.fragments(manifest, |file| !file.is_void)
+    }
+
+    fn fragments(&self, manifest: Digest, counts: fn(&File) -> bool) -> FragmentSet {
         let prefix = format!("fragments/{manifest}");
         let files = self.files.range(prefix.clone()..).take_while(|(name, _)| name.starts_with(&prefix));
-        let packs = files.filter(|(_, file)| !file.is_rotten).filter_map(|(name, _)| pack_name(name));
+        let packs = files.filter(|(_, file)| counts(file)).filter_map(|(name, _)| pack_name(name));
         packs.fold(FragmentSet::new(), |all, (_, fragments)| all.union(fragments))
     }
 
@@ -61,6 +73,28 @@ impl DiskState {
             file.bytes[at] ^= 4;
             file.is_rotten = true;
         }
+    }
+
+    /// Keeps only the file's first `len` bytes, and at least one fewer than it has.
+    pub(super) fn cut_short(&mut self, name: &str, len: usize) {
+        if let Some(file) = self.files.get_mut(name).filter(|file| !file.bytes.is_empty()) {
+            file.bytes.truncate(len % file.bytes.len());
+            (file.is_rotten, file.is_void) = (true, true);
+        }
+    }
+
+    /// Spoils every fragment of a pack, and leaves its length and its description, so that only a read shows it.
+    pub(super) fn garble(&mut self, name: &str) {
+        let Some(file) = self.files.get_mut(name).filter(|file| !file.is_rotten) else { return };
+        let described = u32::from_le_bytes(*file.bytes[8..].first_chunk().expect("a pack has a head")) as usize;
+        file.bytes[12 + described..].fill(0xee);
+        file.is_rotten = true;
+    }
+
+    /// Notes that the sidecar has read a garbled pack. Returns whether it is still there.
+    pub(super) fn expose(&mut self, name: &str) -> bool {
+        let file = self.files.get_mut(name).filter(|file| file.bytes.ends_with(&[0xee; 16]));
+        file.map(|file| file.is_void = true).is_some()
     }
 
     pub(super) fn lose_power(&mut self) {
@@ -107,9 +141,8 @@ impl Disk for SimulatedDisk {
     fn write_file(&self, name: &str, parts: &mut dyn Iterator<Item = io::Result<Vec<u8>>>) -> io::Result<()> {
         let bytes = parts.collect::<io::Result<Vec<_>>>()?.concat();
         self.write(|state| {
-            state.files.insert(name.to_owned(), File { bytes, is_rotten: false });
+            state.files.insert(name.to_owned(), File { bytes, is_rotten: false, is_void: false });
             state.unsynced.retain(|(old, ..)| old.split('/').next() != name.split('/').next());
-            self.0.world.see_file(&self.0.machine, name);
         })
     }
 
@@ -132,6 +165,7 @@ impl Disk for SimulatedDisk {
         let file = state.files.remove(name).ok_or(io::ErrorKind::NotFound)?;
         state.unsynced.push((name.to_owned(), None, file));
         drop(state);
+        self.0.world.see_loss(&self.0.machine, name, Duration::ZERO);
         self.0.world.count("files deleted");
         self.0.world.check_nothing_lost(pack_name(name).map(|(manifest, _)| manifest));
         Ok(())

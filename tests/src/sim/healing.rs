@@ -41,10 +41,13 @@ pub(super) async fn heal(world: &Arc<World>) {
         machine.clock_skew_ms.store(0, Ordering::Relaxed);
         let (mut node, mut disk) = (machine.node.lock(), machine.disk.lock());
         (node.is_down, node.synced_to, disk.is_full, disk.fuse) = (false, None, false, None);
+        node.is_frozen = false;
     }
     let (began, mut lost_since) = (world.now(), BTreeMap::new());
     while !world.is_broken() {
         world.machines().iter().for_each(|machine| machine.start(world));
+        world.machines().iter().for_each(|machine| machine.node.lock().backfill(2));
+        world.check_statuses();
         match shortfall(world) {
             Ok(()) => return restore_everything(world).await,
             Err((promise, why)) => world.demand(world.now() < began + LONGEST_HEALING, promise, || why),
@@ -168,7 +171,8 @@ fn shortfall(world: &World) -> Result<(), Shortfall> {
     let first_kept = top.map_or(0, |top| top.0 + 1).min(chain.height() + 1 - KEPT);
     stayers.iter().try_for_each(|machine| {
         let waits = || machine.sidecar().map(|sidecar| sidecar.status().pruning_waits);
-        ensure(machine.node.lock().first_block >= first_kept, || {
+        let node = *machine.node.lock();
+        ensure(node.first_block >= first_kept && node.snapshot.is_none(), || {
             format!("{:?} does not prune: {:?}", machine.id, waits())
         })
     })

@@ -1,5 +1,6 @@
 //! One operator's machine, and the sidecar processes that live and die on it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
@@ -7,7 +8,7 @@ use futures::FutureExt as _;
 use grouping::{MemberId, SecretKey, Timestamp};
 use overlay::{Host, Incoming, Parts, Settings, Sidecar};
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::task::AbortHandle;
 use tracing::Instrument as _;
 
@@ -46,6 +47,8 @@ pub(super) struct Process {
     pub(super) world: Arc<World>,
     pub(super) machine: Arc<Machine>,
     is_alive: AtomicBool,
+    hung_up: Mutex<BTreeSet<MemberId>>,
+    hang_ups: Notify,
 }
 
 impl Process {
@@ -53,10 +56,20 @@ impl Process {
         self.is_alive.load(Ordering::Relaxed)
     }
 
+    pub(super) async fn next_hang_up(&self) -> MemberId {
+        loop {
+            if let Some(member) = self.hung_up.lock().pop_first() {
+                return member;
+            }
+            self.hang_ups.notified().await;
+        }
+    }
+
     pub(super) fn die(&self) {
         if self.is_alive.swap(false, Ordering::Relaxed) {
             self.world.note("crashes", Some(&self.machine));
             self.world.ledger.lock().forget_witness(self.machine.id);
+            self.world.close_connections(&self.machine);
             let mut disk = self.machine.disk.lock();
             disk.fuse = None;
             if self.world.percent(50) {
@@ -64,6 +77,9 @@ impl Process {
             }
             if self.world.sabotage == Some(Sabotage::UnsyncedVotes) {
                 disk.table.retain(|key, _| key[0] != b'n');
+            }
+            if self.world.sabotage == Some(Sabotage::ForgottenDamage) {
+                disk.table.remove(&b"rdamage"[..]);
             }
             self.machine.running.lock().iter().for_each(|running| running.task.abort());
         }
@@ -110,7 +126,9 @@ impl Machine {
         if self.sidecar().is_some() || self.is_gone() {
             return;
         }
-        let process = Arc::new(Process { world: world.clone(), machine: self.clone(), is_alive: true.into() });
+        world.sightings.lock().hung_up.retain(|&(speaker, _), _| speaker != self.id);
+        let (is_alive, hung_up, hang_ups) = (true.into(), Mutex::default(), Notify::new());
+        let process = Arc::new(Process { world: world.clone(), machine: self.clone(), is_alive, hung_up, hang_ups });
         let mut settings = Settings::default();
         settings.min_margin = (world.sabotage == Some(Sabotage::ThinMargin)).then_some(1);
         let parts = Parts {
@@ -159,6 +177,15 @@ impl Machine {
 
     pub(super) fn inbox(&self) -> Option<mpsc::Sender<Incoming>> {
         self.running.lock().as_ref().filter(|it| it.process.is_alive()).map(|running| running.inbox.clone())
+    }
+
+    /// Whether a sidecar was running to hear it.
+    pub(super) fn tell_of_hang_up(&self, member: MemberId) -> bool {
+        let running = self.running.lock();
+        let Some(Running { process, .. }) = running.as_ref().filter(|it| it.process.is_alive()) else { return false };
+        process.hung_up.lock().insert(member);
+        process.hang_ups.notify_one();
+        true
     }
 
     pub(super) fn cheat(&self) -> Option<Cheat> {

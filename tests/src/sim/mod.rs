@@ -1,16 +1,20 @@
 //! A deterministic simulator. Real sidecars run on virtual time, over a simulated network, disks, clocks and nodes.
 //!
 //! A seed picks a group and a storm of faults. The faults then heal, and the group must become whole again.
-//! The checkers see only disks, nodes and messages, never a sidecar's own opinion of itself.
+//! The checkers see only disks, nodes and messages, and hold a sidecar's own opinion against them.
 
 mod chain;
 mod cheats;
 mod checks;
 mod disk;
+mod harms;
 mod healing;
 mod machine;
 mod network;
 mod patient;
+mod readers;
+mod sightings;
+mod status_check;
 mod storm;
 mod world;
 
@@ -30,6 +34,8 @@ pub enum Sabotage {
     UnsyncedVotes,
     /// Rule 6: an honest member signs slices that it has not proven.
     UnprovenSlices,
+    /// Rule 8: a crash forgets the damage that `verify` has found.
+    ForgottenDamage,
 }
 
 /// The promise that a run broke.
@@ -44,6 +50,8 @@ pub enum Promise {
     /// Every member seated, every block sealed and pruned, and the full margin back.
     WholeAgain,
     KeepsRunning,
+    TrueStatus,
+    ReadsWithoutNode,
 }
 
 /// What a run did.

@@ -14,6 +14,9 @@ use tokio::sync::oneshot;
 use super::machine::{Machine, Process};
 use super::world::World;
 
+/// How the answer to a heartbeat begins. Decoding every reply would slow the simulator down.
+const BEAT_REPLY: [u8; 2] = [overlay::wire::VERSION, 3];
+
 #[derive(Clone, Default)]
 pub(super) struct Weather {
     pub(super) extra_delay_ms: usize,
@@ -36,6 +39,9 @@ impl World {
         tokio::time::sleep(Duration::from_millis(self.within(1..longest) as u64)).await;
         self.count(if is_lost { "messages lost" } else { "messages" });
         self.add_to_trace(from.index, to.index, len);
+        if !is_lost {
+            self.sightings.lock().spoke.insert((from.id, to.id), self.now());
+        }
         !is_lost
     }
 
@@ -57,8 +63,19 @@ impl World {
         if !self.carry(to, from, answer.len()).await {
             return pending().await;
         }
-        self.ledger.lock().see_answer(to.id, from.id, self.now());
         Ok(answer)
+    }
+
+    /// The far ends of a dead process's connections see them close, unless a partition is in the way.
+    pub(super) fn close_connections(&self, dead: &Machine) {
+        self.sightings.lock().hung_up.retain(|&(_, listener), _| listener != dead.id);
+        let cut_off = self.weather.lock().cut_off.clone();
+        let is_linked = |it: &Machine| it.id != dead.id && cut_off.contains(&it.index) == cut_off.contains(&dead.index);
+        for other in self.machines().iter().filter(|it| is_linked(it)) {
+            if other.tell_of_hang_up(dead.id) {
+                self.sightings.lock().hung_up.insert((dead.id, other.id), self.now());
+            }
+        }
     }
 }
 
@@ -78,7 +95,16 @@ impl Transport for Link {
             world.count("messages repeated");
             tokio::spawn(async move { tokio::time::timeout(timeout, world.deliver(&from, &to, extra)).await.is_ok() });
         }
-        tokio::time::timeout(timeout, world.deliver(from, &to, bytes)).await.unwrap_or(Err(TransportError::TimedOut))
+        let reply = tokio::time::timeout(timeout, world.deliver(from, &to, bytes)).await;
+        let reply = reply.unwrap_or(Err(TransportError::TimedOut))?;
+        if reply.starts_with(&BEAT_REPLY) {
+            world.sightings.lock().gave_receipt.insert((to.id, from.id), world.now());
+        }
+        Ok(reply)
+    }
+
+    async fn hang_up(&self) -> MemberId {
+        self.0.next_hang_up().await
     }
 
     fn learn(&self, _: MemberId, _: &[String]) {}

@@ -5,21 +5,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use grouping::Policy;
-use overlay::Archive as _;
 use parking_lot::Mutex;
-use tfr::{Height, Layout, PlanRequest, RecordKind, Scheme};
+use tfr::{Layout, PlanRequest, Scheme};
 use tokio::time::sleep;
 
 use super::chain::{KEPT, NodeState};
 use super::cheats::Cheat;
-use super::disk::{DiskState, pack_name};
+use super::disk::pack_name;
 use super::healing::{enrol, heal};
 use super::machine::Machine;
 use super::network::Weather;
 use super::world::{HEARTBEAT, World};
-use super::{Promise, Sabotage};
+use super::{Sabotage, harms, readers};
 
 const STEPS: usize = 24;
+/// Below any reorganisation, and not at the end of a segment.
+const SNAPSHOT: u32 = 14;
 
 /// The work of a run grows with the cube of its size, so large groups are rare.
 pub(super) fn pick_size(world: &World) -> usize {
@@ -57,10 +58,14 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
     let layout =
         std::iter::repeat_with(|| pick_layout(world, seats, at_least)).flatten().next().expect("tfr fits any size");
     let losses = usize::from(layout.tolerance()).min(at_least.max((members - 1) / 3));
-    let founder = Machine::set_up(world, NodeState::default()).sidecar().expect("it has just started");
+    let node = if world.percent(10) { NodeState::from_snapshot(SNAPSHOT) } else { NodeState::default() };
+    if node.snapshot.is_some() {
+        world.note("groups that start from a snapshot", None);
+    }
+    let founder = Machine::set_up(world, node).sidecar().expect("it has just started");
     founder.create_group(layout, policy()).await.expect("a calm world lets a group be founded");
     for _ in 1..members {
-        enrol(world, &Machine::set_up(world, NodeState::default())).await;
+        enrol(world, &Machine::set_up(world, node)).await;
     }
     while world.agreed().voters().count() < members && world.now() < 100 * HEARTBEAT {
         sleep(HEARTBEAT / 10).await;
@@ -75,7 +80,7 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
         heal(world).await;
     }
     let is_catastrophe = losses > (members - 1) / 3;
-    let mut storm = Storm { world, losses, spent: if is_catastrophe { losses } else { 0 } };
+    let mut storm = Storm { world, losses, spent: if is_catastrophe { losses } else { 0 }, longest: 0 };
     let steps = if world.percent(10) { 3 * STEPS } else { STEPS };
     for step in 0..steps {
         if is_catastrophe && step == steps / 2 {
@@ -87,6 +92,7 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
         mine(world, world.within(0..3));
         storm.strike();
         sleep(world.seconds(0..16)).await;
+        world.check_statuses();
         storm.tend();
         world.check_nothing_lost(None);
     }
@@ -97,12 +103,17 @@ pub(super) fn mine(world: &World, blocks: usize) {
     (0..blocks).map(|_| world.random_bytes()).for_each(|noise| world.chain.lock().mine(noise));
 }
 
-/// A newcomer whose node is archival, pruned, or still syncing.
+/// A newcomer whose node is archival, pruned, still syncing, or started from a snapshot and perhaps pruned above it.
 pub(super) fn newcomer(world: &Arc<World>) -> Arc<Machine> {
-    let pruned = world.chain.lock().height() + 1 - KEPT;
-    let nodes = [(0, None), (pruned, None), (0, Some(0))];
-    let (first_block, synced_to) = nodes[world.within(0..nodes.len())];
-    let machine = Machine::set_up(world, NodeState { first_block, synced_to, is_down: false });
+    let (archival, pruned) = (NodeState::default(), world.chain.lock().height() + 1 - KEPT);
+    let nodes = [
+        archival,
+        NodeState { first_block: pruned, ..archival },
+        NodeState { synced_to: Some(0), ..archival },
+        NodeState::from_snapshot(SNAPSHOT),
+        NodeState { first_block: pruned.max(SNAPSHOT + 1), ..NodeState::from_snapshot(SNAPSHOT) },
+    ];
+    let machine = Machine::set_up(world, nodes[world.within(0..nodes.len())]);
     world.note("newcomers", Some(&machine));
     machine
 }
@@ -111,6 +122,8 @@ struct Storm<'a> {
     world: &'a Arc<World>,
     losses: usize,
     spent: usize,
+    /// The most blocks that the chain has had. Nodes may have pruned all but the last few of those.
+    longest: usize,
 }
 
 impl Storm<'_> {
@@ -130,7 +143,11 @@ impl Storm<'_> {
             }
             Some(Sabotage::UnprovenSlices) if self.spent < self.losses => {
                 self.spent += 1;
-                return self.rot(&victim);
+                return harms::rot(world, &victim);
+            }
+            Some(Sabotage::ForgottenDamage) if self.spent < self.losses => {
+                self.spent += 1;
+                return harms::garble_and_verify(world, &victim);
             }
             _ => {}
         }
@@ -165,29 +182,33 @@ impl Storm<'_> {
                 tokio::spawn(async move { enrol(&world, &machine).await });
             }
             48..51 => self.reshape(),
-            51..53 => self.reorganise(),
+            51..53 => self.reorganise(&victim),
             53..65 if self.spent < self.losses => {
                 self.spent += 1;
                 self.harm_for_good(&victim);
             }
             65..68 => self.leave_in_good_order(&sound),
-            _ => self.read(&victim),
+            68..71 => {
+                world.note("nodes frozen", Some(&victim));
+                victim.node.lock().is_frozen = true;
+                readers::restore_newest(world, &victim);
+            }
+            71..76 => readers::restore_newest(world, &victim),
+            _ => readers::read_one(world, &victim),
         }
     }
 
     fn harm_for_good(&self, victim: &Arc<Machine>) {
         let world = self.world;
-        match world.within(0..11) {
-            0..2 => {
-                world.note("lost disks", Some(victim));
-                victim.crash();
-                *victim.disk.lock() = DiskState::default();
-            }
+        match world.within(0..14) {
+            0..2 => harms::lose_disk(world, victim),
             2 => self.take_away(victim),
-            3 => self.rot(victim),
+            3 => harms::rot(world, victim),
             4 => self.leave(victim),
+            5..7 => harms::delete_or_cut_files(world, victim),
+            7 => harms::garble_and_verify(world, victim),
             cheat => {
-                let (cheat, name) = Cheat::ALL[cheat - 5];
+                let (cheat, name) = Cheat::ALL[cheat - 8];
                 world.note(name, Some(victim));
                 *victim.cheat.lock() = Some(cheat);
             }
@@ -207,13 +228,6 @@ impl Storm<'_> {
         while voters.len() > 3 * self.losses + 1 {
             self.leave(voters.swap_remove(self.world.within(0..voters.len())));
         }
-    }
-
-    fn rot(&self, victim: &Machine) {
-        self.world.note("rotten disks", Some(victim));
-        let mut disk = victim.disk.lock();
-        let names: Vec<_> = disk.files.keys().filter(|_| self.world.percent(40)).cloned().collect();
-        names.iter().for_each(|name| disk.rot(name, self.world.within(0..1 << 20)));
     }
 
     fn take_away(&self, victim: &Machine) {
@@ -239,28 +253,16 @@ impl Storm<'_> {
         }
     }
 
-    fn reorganise(&self) {
-        self.world.note("reorganisations", None);
-        let depth = self.world.within(1..KEPT as usize);
-        let len = self.world.chain.lock().0.len();
-        self.world.chain.lock().0.truncate(len - depth);
-        mine(self.world, depth + 1);
-    }
-
-    /// In a storm a read may fail, but it may never give wrong bytes.
-    fn read(&self, reader: &Machine) {
-        let (world, Some(sidecar)) = (self.world.clone(), reader.sidecar()) else { return };
-        let height = world.within(0..world.chain.lock().0.len());
-        let (block, kind) =
-            (world.chain.lock().0[height].clone(), [RecordKind::Block, RecordKind::Spent][world.within(0..2)]);
-        tokio::spawn(async move {
-            if let Ok(bytes) = sidecar.read(kind, Height(height as u32), block.hash).await {
-                world.count("reads in a storm");
-                world.demand(bytes == block.record(kind), Promise::RightBytes, || {
-                    format!("{kind} at {height} came back changed")
-                });
-            }
-        });
+    /// The new branch may have more work and fewer blocks.
+    fn reorganise(&mut self, reader: &Arc<Machine>) {
+        let world = self.world;
+        world.note("reorganisations", None);
+        let len = world.chain.lock().0.len();
+        self.longest = self.longest.max(len);
+        let shared = (len - world.within(1..KEPT as usize)).max(self.longest + 1 - KEPT as usize).min(len);
+        world.chain.lock().0.truncate(shared);
+        mine(world, if world.percent(40) { 1 + (len - shared) / 3 } else { len - shared + 1 });
+        readers::restore_newest(world, reader);
     }
 
     /// Passing faults end by chance, so that some outlast the grace period.
@@ -270,9 +272,11 @@ impl Storm<'_> {
             if world.percent(25) {
                 machine.disk.lock().is_full = false;
                 machine.node.lock().is_down = false;
+                machine.node.lock().is_frozen = false;
                 machine.start(world);
             }
             machine.node.lock().synced_to.iter_mut().for_each(|height| *height += 4);
+            machine.node.lock().backfill(2);
         }
         if world.percent(15) {
             world.weather.lock().cut_off.clear();
@@ -286,7 +290,10 @@ impl Storm<'_> {
             let is_old = |name: &String| {
                 pack_name(name).is_some_and(|(digest, _)| group.unmoved().any(|it| it.coding.manifest == digest))
             };
-            world.machines().iter().for_each(|machine| machine.disk.lock().files.retain(|name, _| !is_old(name)));
+            for machine in world.machines() {
+                let old: Vec<_> = machine.disk.lock().files.extract_if(.., |name, _| is_old(name)).collect();
+                old.iter().for_each(|(name, _)| world.see_loss(&machine, name, super::sightings::TIME_TO_NOTICE));
+            }
         }
     }
 }

@@ -17,6 +17,7 @@ use super::checks::Ledger;
 use super::machine::Machine;
 use super::network::Weather;
 use super::patient::Traffic;
+use super::sightings::Sightings;
 use super::{Promise, Run, Sabotage};
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -26,6 +27,7 @@ pub(super) struct World {
     pub(super) chain: Mutex<Branch>,
     pub(super) weather: Mutex<Weather>,
     pub(super) ledger: Mutex<Ledger>,
+    pub(super) sightings: Mutex<Sightings>,
     /// For fuzzing: the messages so far, if they are being kept, and what the first machine replies to everything.
     pub(super) traffic: Mutex<Option<Traffic>>,
     pub(super) forced_reply: Mutex<Option<Bytes>>,
@@ -46,6 +48,7 @@ impl World {
             chain,
             weather,
             ledger,
+            sightings: Mutex::default(),
             traffic,
             forced_reply,
             machines,
