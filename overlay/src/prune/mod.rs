@@ -100,6 +100,8 @@ enum Halt {
     Node(#[from] ChainError),
     #[error("the node does not prune: {0}")]
     Refused(ChainError),
+    #[error("the node took so long to answer that the members must be called again")]
+    Slow,
 }
 
 /// The worker.
@@ -206,7 +208,7 @@ impl Session {
         // Everything is asked anew, since all of the above may be a heartbeat old.
         let put_back = self.pruning.put_back.lock().await;
         let margins = self.roll_call().await;
-        let group = margins.group.clone();
+        let (group, called_at) = (margins.group.clone(), self.base.uptime());
         self.take_stock().await;
         self.base.look_at_node().await?;
         let node = self.node().ok_or(Obstacle::NodeDown)?;
@@ -217,6 +219,9 @@ impl Session {
         let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(obstacle) };
         if !self.is_archived_branch(&group, last).await? {
             return Ok(Obstacle::Fork(last));
+        }
+        if self.base.uptime() > called_at + self.timing().reply() {
+            return Err(Halt::Slow);
         }
         self.base.chain.prune(last).await.map_err(Halt::Refused)?;
         let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.base.uptime());

@@ -133,6 +133,10 @@ impl Chain for Node {
     }
 
     async fn prune(&self, up_to: Height) -> Result<(), ChainError> {
+        // A frozen node would carry the order out at some later time, for which nobody can answer.
+        if self.0.machine.node.lock().is_frozen {
+            return Err(ChainError::Unavailable("the node is frozen".to_owned()));
+        }
         let (state, height) = self.state().await?;
         // Rule 1 also covers the blocks that are still to come.
         let low = state.snapshot.or(state.low_top).and_then(|top| Heights::new(Height(0), up_to.min(Height(top))));

@@ -12,8 +12,9 @@ use super::machine::Machine;
 use super::sightings::IN_TRANSIT;
 use super::world::World;
 
-/// A member counts as online for a pruning if it has answered this recently.
-const JUST_NOW: Duration = Duration::from_secs(11);
+/// A member counts as online for a pruning if it has answered this recently: a roll call takes up to 10 s, and a slow
+/// node may use up 20 s more.
+const JUST_NOW: Duration = Duration::from_secs(31);
 
 /// What the checkers have seen from outside.
 #[derive(Default)]
