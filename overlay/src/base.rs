@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::node::{NodeState, Stall};
 use crate::signal::Signal;
 use crate::status::{Board, Counter, Topic};
-use crate::store::{Name, Store};
+use crate::store::{Name, Store, damaged};
 use crate::wire::{self, Refusal, Reply, Request};
 use crate::work_error::WorkError;
 use crate::{Chain, Host, Lane, Parts, Settings, Transport, TransportError};
@@ -48,10 +48,6 @@ impl Base {
     pub(crate) fn open(parts: Parts) -> io::Result<Self> {
         let Parts { identity, settings, disk, chain, transport, host } = parts;
         let store = Store::open(disk, settings.max_disk)?;
-        if store.table.get::<[u8; 32]>(Name::VoteKey)?.is_none() {
-            store.table.forget_log(host.random_bytes())?;
-        }
-        let node = NodeState { lowest_seen: store.table.get(Name::LowestBlock)?, ..NodeState::default() };
         Ok(Self {
             me: identity.id(),
             identity,
@@ -61,16 +57,17 @@ impl Base {
             transport,
             board: Board::new(host.clone()),
             host,
-            node: Mutex::new(node),
+            node: Mutex::default(),
             stall: Stall::default(),
             changed: Signal::default(),
             started: Instant::now(),
         })
     }
 
+    /// Founding or joining makes it.
     pub(crate) fn vote_key(&self) -> io::Result<SecretKey> {
         let seed = self.store.table.get(Name::VoteKey)?;
-        seed.map(SecretKey::from_seed).ok_or_else(|| io::Error::other("the voting key has gone from the store"))
+        seed.map(SecretKey::from_seed).ok_or_else(|| damaged("it has no voting key"))
     }
 
     pub(crate) fn now(&self) -> Now {

@@ -12,6 +12,7 @@ mod base;
 mod care;
 mod chain;
 mod commands;
+mod damaged_log;
 mod files;
 mod host;
 mod node;

@@ -13,6 +13,7 @@ use crate::base::Base;
 use crate::session::Session;
 use crate::signal::Signal;
 use crate::status::Topic;
+use crate::store::{Name, TableFault};
 use crate::{Chain, CommandError, Disk, Host, Inbox, PruneMode, Settings, Transport};
 
 /// What a sidecar is made of.
@@ -38,6 +39,8 @@ pub enum Fatal {
     Worker(String),
     #[error("the network has stopped")]
     NetworkStopped,
+    #[error(transparent)]
+    Store(io::Error),
 }
 
 impl Fatal {
@@ -64,13 +67,30 @@ pub(crate) struct Membership {
 }
 
 impl Sidecar {
-    /// Loads what is stored. It blocks, and needs neither the node nor any peer.
+    /// Loads what is stored. It blocks, and needs neither the node, nor any peer, nor free room.
+    ///
+    /// A damaged table is set aside. One from a newer version is an error, and stays as it is.
     pub fn open(parts: Parts) -> io::Result<Self> {
         let sidecar = Self { base: Arc::new(Base::open(parts)?), membership: Arc::default() };
-        if let Some(group) = sidecar.base.store.table.group()? {
-            sidecar.begin_session(group)?;
+        if let Err(error) = sidecar.load() {
+            let Some(damage) = TableFault::damage(&error) else { return Err(error) };
+            sidecar.base.set_table_aside(damage)?;
         }
         Ok(sidecar)
+    }
+
+    fn load(&self) -> io::Result<()> {
+        let table = &self.base.store.table;
+        table.refuse_newer()?;
+        self.base.store.recall_damage()?;
+        self.base.node.lock().lowest_seen = table.get(Name::LowestBlock)?;
+        let Some(group) = table.group()? else {
+            self.warn_of_lost_log();
+            return Ok(());
+        };
+        // The replica reads them later, when other workers may have written already.
+        table.notes()?;
+        self.begin_session(group)
     }
 
     pub fn id(&self) -> MemberId {
@@ -89,6 +109,7 @@ impl Sidecar {
             fatal = self.watch_node() => fatal,
             fatal = self.run_sessions() => fatal,
             fatal = self.answer_all(inbox) => fatal,
+            fatal = self.watch_table() => fatal,
         })
     }
 

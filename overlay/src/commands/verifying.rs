@@ -22,6 +22,9 @@ pub struct Verification {
     /// Fragments of members' files, and how many of them were damaged.
     pub file_fragments: u64,
     pub damaged_file_fragments: u64,
+    /// The file that holds the group's log is damaged. The sidecar sets it aside, and fetches the log again.
+    #[serde(default)]
+    pub damaged_log: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +88,7 @@ impl Sidecar {
                 }
             }
         }
+        report.damaged_log = self.base.with_store(|store| store.table.is_damaged()).await?;
         Ok(report)
     }
 }

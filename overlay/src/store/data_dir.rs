@@ -7,21 +7,17 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use grouping::SecretKey;
-use parking_lot::RwLock;
-use redb::{Database, ReadableDatabase as _, ReadableTable as _, TableDefinition};
 
 use super::disk::{Change, Disk, Visitor};
 use super::identity::{self, IdentityError};
+use super::table_file::{self, TableFile};
 use super::{FILES, FRAGMENTS, HEADERS};
 
 const VERSION: u32 = 1;
 const VERSION_FILE: &str = "version";
 const LOCK_FILE: &str = "lock";
-const TABLE_FILE: &str = "state.redb";
 /// Files are written here and then renamed, so a crash leaves nothing half written elsewhere.
 const SCRATCH: &str = "scratch";
-const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("state");
-const CACHE_BYTES: usize = 4 << 20;
 
 /// Why a data directory cannot be used. Nothing in it has been changed.
 #[derive(Debug, thiserror::Error)]
@@ -33,10 +29,7 @@ pub enum DataDirError {
     Newer { dir: PathBuf, found: u32 },
     #[error("{0} does not hold a version number; is this a gcblock data directory?")]
     NoVersion(PathBuf),
-    #[error(
-        "cannot open {path}: {source}. If it is damaged, move it away and start again: the fragments stay, and the \
-         group sends its log anew"
-    )]
+    #[error("cannot open {path}: {source}; check its owner and mode, and the disk")]
     Table { path: PathBuf, source: io::Error },
     #[error(transparent)]
     Identity(#[from] IdentityError),
@@ -47,31 +40,29 @@ pub enum DataDirError {
 /// A data directory, which this process has to itself.
 pub struct DataDir {
     root: PathBuf,
-    /// `None` after an I/O error, which redb recovers from only by being opened again.
-    table: RwLock<Option<Database>>,
+    table: TableFile,
     scratch_files: AtomicU64,
     _lock: File,
 }
 
 impl DataDir {
     /// Opens `root`, or sets it up. Returns the identity too, which is made if there is none.
+    /// One that is set up needs no free room. A damaged table opens too, for the sidecar to set it aside.
     pub fn open(root: &Path) -> Result<(Self, SecretKey), DataDirError> {
         let failed = |source| DataDirError::Io { dir: root.to_owned(), source };
         let has_version = Self::check_version(root)?;
         let lock = Self::lock(root)?;
-        match fs::remove_dir_all(root.join(SCRATCH)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(failed(error)),
-            _ => {}
-        }
         for folder in [SCRATCH, FRAGMENTS, FILES, HEADERS] {
             fs::create_dir_all(root.join(folder)).map_err(failed)?;
         }
-        let dir = Self { root: root.to_owned(), table: RwLock::new(None), scratch_files: 0.into(), _lock: lock };
+        empty_folder(&root.join(SCRATCH)).map_err(failed)?;
+        let table = TableFile::open(root, &root.join(SCRATCH))
+            .map_err(|source| DataDirError::Table { path: root.join(table_file::FILE), source })?;
+        let dir = Self { root: root.to_owned(), table, scratch_files: 0.into(), _lock: lock };
         if !has_version {
             dir.write_file(VERSION_FILE, &mut [Ok(format!("{VERSION}\n").into_bytes())].into_iter()).map_err(failed)?;
         }
         let identity = identity::read_or_create(root)?;
-        dir.with_table(|_| Ok(())).map_err(|source| DataDirError::Table { path: root.join(TABLE_FILE), source })?;
         Ok((dir, identity))
     }
 
@@ -99,41 +90,6 @@ impl DataDir {
             Err(TryLockError::WouldBlock) => Err(DataDirError::Locked(root.to_owned())),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
-    }
-
-    fn open_table(&self) -> Result<Database, redb::Error> {
-        let path = self.root.join(TABLE_FILE);
-        let open = |path: &Path| -> Result<Database, redb::Error> {
-            private_file().create(true).open(path)?;
-            Ok(Database::builder().set_cache_size(CACHE_BYTES).create(path)?)
-        };
-        if !path.try_exists()? {
-            // A crash while redb sets a file up would leave one that it refuses.
-            let scratch = self.scratch_path();
-            let fresh = open(&scratch)?;
-            let setup = fresh.begin_write()?;
-            setup.open_table(TABLE)?;
-            setup.commit()?;
-            drop(fresh);
-            publish(&scratch, &path)?;
-        }
-        open(&path)
-    }
-
-    fn with_table<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> io::Result<T> {
-        let outcome = loop {
-            if let Some(table) = &*self.table.read() {
-                break work(table);
-            }
-            let mut table = self.table.write();
-            if table.is_none() {
-                *table = Some(self.open_table().map_err(to_io)?);
-            }
-        };
-        outcome.map_err(|error| {
-            self.table.write().take();
-            to_io(error)
-        })
     }
 
     fn scratch_path(&self) -> PathBuf {
@@ -188,34 +144,19 @@ impl Disk for DataDir {
     }
 
     fn scan(&self, from: &[u8], visit: Visitor<'_>) -> io::Result<()> {
-        self.with_table(|database| {
-            for row in database.begin_read()?.open_table(TABLE)?.range(from..)? {
-                let (key, value) = row?;
-                if visit(key.value(), value.value()).is_break() {
-                    break;
-                }
-            }
-            Ok(())
-        })
+        self.table.scan(from, visit)
     }
 
     fn commit(&self, changes: Vec<Change>) -> io::Result<()> {
-        self.with_table(|database| {
-            let transaction = database.begin_write()?;
-            let mut table = transaction.open_table(TABLE)?;
-            for change in changes {
-                match change {
-                    Change::Put(key, value) => drop(table.insert(&key[..], &value[..])?),
-                    Change::Clear(prefix) => {
-                        // No key of ours is 256 bytes longer than its prefix.
-                        let end = [&prefix[..], &[u8::MAX; 256]].concat();
-                        table.retain_in(&prefix[..]..&end[..], |_, _| false)?;
-                    }
-                }
-            }
-            drop(table);
-            Ok(transaction.commit()?)
-        })
+        self.table.commit(changes)
+    }
+
+    fn check_table(&self) -> io::Result<()> {
+        self.table.check()
+    }
+
+    fn set_table_aside(&self) -> io::Result<Option<String>> {
+        self.table.set_aside()
     }
 }
 
@@ -237,9 +178,11 @@ pub(super) fn publish(synced: &Path, path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
 }
 
-fn to_io(error: redb::Error) -> io::Error {
-    match error {
-        redb::Error::Io(error) => error,
-        other => io::Error::other(other),
+/// The folder itself stays: on a full disk it could not be made again.
+fn empty_folder(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() { fs::remove_dir_all(entry.path()) } else { fs::remove_file(entry.path()) }?;
     }
+    Ok(())
 }

@@ -37,4 +37,14 @@ pub trait Disk: Send + Sync + 'static {
 
     /// Makes all the changes or none. Once this returns they survive a crash.
     fn commit(&self, changes: Vec<Change>) -> io::Result<()>;
+
+    /// Reads the whole table back, and fails if it is not as it was written.
+    fn check_table(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Leaves the table empty, and keeps what it held under the name that is returned, if anything was left of it.
+    fn set_table_aside(&self) -> io::Result<Option<String>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }

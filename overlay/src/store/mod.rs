@@ -2,12 +2,15 @@
 
 mod data_dir;
 mod disk;
+mod fault;
 mod file_packs;
 mod headers;
 mod identity;
 mod pack;
 mod packs;
+mod shadow;
 mod table;
+mod table_file;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +23,7 @@ use tfr::{Digest, FragmentSet};
 
 pub use data_dir::{DataDir, DataDirError, free_bytes};
 pub use disk::{Change, Disk, Visitor};
+pub(crate) use fault::{TableFault, damaged};
 pub use identity::{IdentityError, identity_text, import_identity, read_identity, read_identity_file};
 pub(crate) use pack::{Fragment, proven_piece};
 pub(crate) use packs::Stage;
@@ -39,19 +43,29 @@ pub(crate) struct Store {
 }
 
 impl Store {
+    /// It does not read the table, which may be damaged.
     pub(crate) fn open(disk: Arc<dyn Disk>, max_disk: Option<u64>) -> io::Result<Self> {
-        let store = Self {
+        Ok(Self {
             packs: packs::Packs::open(disk.clone(), max_disk)?,
             files: file_packs::FilePacks::open(disk.clone())?,
             headers: headers::HeaderFiles::open(disk.clone())?,
             table: table::Table::new(disk),
             saved_damage: Mutex::default(),
-        };
-        let damage = store.table.get(Name::Damage)?.unwrap_or_default();
-        store.packs.recall_damage(&damage);
-        store.files.recall_damage(&damage);
-        *store.saved_damage.lock() = damage;
-        Ok(store)
+        })
+    }
+
+    pub(crate) fn recall_damage(&self) -> io::Result<()> {
+        let damage = self.table.get(Name::Damage)?.unwrap_or_default();
+        self.packs.recall_damage(&damage);
+        self.files.recall_damage(&damage);
+        *self.saved_damage.lock() = damage;
+        Ok(())
+    }
+
+    /// See [`Disk::set_table_aside`]. What is known of the packs goes into the new table with the next save.
+    pub(crate) fn set_table_aside(&self) -> io::Result<Option<String>> {
+        let mut saved = self.saved_damage.lock();
+        self.table.set_aside().inspect(|_| saved.clear())
     }
 
     /// A rotten pack looks like a sound one, so what reads have found is kept for the next start.

@@ -6,12 +6,15 @@ use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use grouping::{Certified, Genesis, Group, LogHeight, Note};
+use grouping::{Certified, FORMAT_LEVEL, Genesis, Group, LogHeight, Motion, Note, Objection};
+use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tfr::SegmentId;
+use tfr::{Digest, SegmentId};
 
 use super::disk::{Change, Disk};
+use super::fault::{TableFault, damaged, newer};
+use crate::signal::Signal;
 
 const VERSION: u8 = 1;
 const RECORD: u8 = b'r';
@@ -55,12 +58,42 @@ impl Name {
 }
 
 pub(crate) struct Table {
-    disk: Arc<dyn Disk>,
+    /// Locked for writing only to set the table aside, so that no call blames the new one for the old one's damage.
+    disk: RwLock<Arc<dyn Disk>>,
+    damage: Mutex<Option<String>>,
+    pub(crate) damage_found: Signal,
 }
 
 impl Table {
     pub(super) fn new(disk: Arc<dyn Disk>) -> Self {
-        Self { disk }
+        Self { disk: RwLock::new(disk), damage: Mutex::default(), damage_found: Signal::default() }
+    }
+
+    /// The first damage that any call has met.
+    pub(crate) fn damage(&self) -> Option<String> {
+        self.damage.lock().clone()
+    }
+
+    /// Reads the whole table back.
+    pub(crate) fn is_damaged(&self) -> io::Result<bool> {
+        match self.watched(|disk| disk.check_table()) {
+            Err(error) if TableFault::damage(&error).is_some() => Ok(true),
+            checked => checked.map(|()| false),
+        }
+    }
+
+    /// See [`Disk::set_table_aside`].
+    pub(super) fn set_aside(&self) -> io::Result<Option<String>> {
+        let disk = self.disk.write();
+        disk.set_table_aside().inspect(|_| *self.damage.lock() = None)
+    }
+
+    /// Fails if any value is in a later version's form. What else this version cannot read may then be sound.
+    pub(crate) fn refuse_newer(&self) -> io::Result<()> {
+        self.scan_bytes(&[], &[], |value| match value.first() {
+            Some(&version) if version > VERSION => Err(newer_record(version)),
+            _ => Ok(ControlFlow::Continue(())),
+        })
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, name: Name) -> io::Result<Option<T>> {
@@ -73,22 +106,24 @@ impl Table {
     }
 
     pub(crate) fn put(&self, name: Name, value: &impl Serialize) -> io::Result<()> {
-        self.disk.commit(vec![Change::Put(name.key(), encode(value))])
+        self.commit(vec![Change::Put(name.key(), encode(value))])
     }
 
     /// The group at its latest stored entry, or `None` if this sidecar has joined none.
     pub(crate) fn group(&self) -> io::Result<Option<Group>> {
         let Some(genesis) = self.get::<Genesis>(Name::Genesis)? else { return Ok(None) };
-        let mut group = Group::new(&genesis).map_err(|objection| damaged(format!("the genesis: {objection}")))?;
+        let mut group = Group::new(&genesis).map_err(|objection| match objection {
+            Objection::FormatLevel(level) => newer_level(level),
+            objection => damaged(format!("the genesis: {objection}")),
+        })?;
         self.fold_into(&mut group)?;
         Ok(Some(group))
     }
 
     /// Applies the stored entries that `group` has not seen.
     pub(crate) fn fold_into(&self, group: &mut Group) -> io::Result<()> {
-        self.scan(&[ENTRY], &entry_key(group.height().next()), |Certified { entry, .. }, _| {
-            group.apply(&entry).map_err(|objection| damaged(format!("entry {}: {objection}", entry.height)))?;
-            Ok(ControlFlow::Continue(()))
+        self.scan_bytes(&[ENTRY], &entry_key(group.height().next()), |value| {
+            apply(group, value).map(ControlFlow::Continue)
         })
     }
 
@@ -114,14 +149,14 @@ impl Table {
         let spent = (!entries.is_empty()).then(|| Change::Clear(vec![NOTE]));
         let entries = entries.iter().map(|it| Change::Put(entry_key(it.entry.height), encode(it)));
         let notes = (first_note..).zip(notes).map(|(no, note)| Change::Put(key(NOTE, &no.to_be_bytes()), encode(note)));
-        self.disk.commit(spent.into_iter().chain(entries).chain(notes).collect())
+        self.commit(spent.into_iter().chain(entries).chain(notes).collect())
     }
 
     /// Drops the log, and with it the voting key: a key whose votes are forgotten must never sign again.
     pub(crate) fn forget_log(&self, new_vote_key: [u8; 32]) -> io::Result<()> {
         let gone = [Name::Genesis.key(), Name::Wishes.key(), Name::Grudges.key(), vec![ENTRY], vec![NOTE]];
         let rekey = Change::Put(Name::VoteKey.key(), encode(&new_vote_key));
-        self.disk.commit(gone.into_iter().map(Change::Clear).chain([rekey]).collect())
+        self.commit(gone.into_iter().map(Change::Clear).chain([rekey]).collect())
     }
 
     /// The segments whose IDs are known to match the node's data.
@@ -130,7 +165,7 @@ impl Table {
     }
 
     pub(crate) fn add_matched(&self, ids: &[SegmentId]) -> io::Result<()> {
-        self.disk.commit(ids.iter().map(|id| Change::Put(key(MATCHED, &id.0.0), encode(id))).collect())
+        self.commit(ids.iter().map(|id| Change::Put(key(MATCHED, &id.0.0), encode(id))).collect())
     }
 
     fn all<T: DeserializeOwned>(&self, letter: u8) -> io::Result<Vec<T>> {
@@ -149,18 +184,68 @@ impl Table {
         from: &[u8],
         mut visit: impl FnMut(T, usize) -> io::Result<ControlFlow<()>>,
     ) -> io::Result<()> {
-        let mut outcome = Ok(());
-        self.disk.scan(from, &mut |key, value| {
-            if !key.starts_with(prefix) {
-                return ControlFlow::Break(());
-            }
-            decode(value).and_then(|decoded| visit(decoded, value.len())).unwrap_or_else(|error| {
-                outcome = Err(error);
-                ControlFlow::Break(())
-            })
-        })?;
-        outcome
+        self.scan_bytes(prefix, from, |value| visit(decode(value)?, value.len()))
     }
+
+    fn scan_bytes(
+        &self,
+        prefix: &[u8],
+        from: &[u8],
+        mut visit: impl FnMut(&[u8]) -> io::Result<ControlFlow<()>>,
+    ) -> io::Result<()> {
+        self.watched(|disk| {
+            let mut outcome = Ok(());
+            disk.scan(from, &mut |key, value| {
+                if !key.starts_with(prefix) {
+                    return ControlFlow::Break(());
+                }
+                visit(value).unwrap_or_else(|error| {
+                    outcome = Err(error);
+                    ControlFlow::Break(())
+                })
+            })?;
+            // A page that has rotted since it was verified can look like a later version's work.
+            if let Err(error) = &outcome
+                && let Some(TableFault::Newer(_)) = TableFault::of(error)
+            {
+                disk.check_table()?;
+            }
+            outcome
+        })
+    }
+
+    fn commit(&self, changes: Vec<Change>) -> io::Result<()> {
+        self.watched(|disk| disk.commit(changes))
+    }
+
+    /// Notes damage, whatever the caller makes of its error.
+    fn watched(&self, work: impl FnOnce(&dyn Disk) -> io::Result<()>) -> io::Result<()> {
+        let disk = self.disk.read();
+        work(&**disk).inspect_err(|error| {
+            if let Some(what) = TableFault::damage(error) {
+                self.damage.lock().get_or_insert_with(|| what.to_owned());
+                self.damage_found.raise();
+            }
+        })
+    }
+}
+
+/// Applies a stored entry. One that does not follow from the log is damage, whatever else it holds.
+fn apply(group: &mut Group, value: &[u8]) -> io::Result<()> {
+    let next = group.height().next();
+    let height_and_parent: (LogHeight, Digest) = decode(value)?;
+    if height_and_parent != (next, group.head()) {
+        return Err(damaged(format!("entry {next} is missing, or does not follow the one before")));
+    }
+    let Certified { entry, .. } = decode(value)?;
+    for motion in &entry.motions {
+        if let Motion::RaiseFormat(level) = *motion
+            && level > FORMAT_LEVEL
+        {
+            return Err(newer_level(level));
+        }
+    }
+    group.apply(&entry).map_err(|objection| damaged(format!("entry {next}: {objection}")))
 }
 
 fn key(letter: u8, rest: &[u8]) -> Vec<u8> {
@@ -177,12 +262,20 @@ fn encode(value: &impl Serialize) -> Vec<u8> {
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     match bytes.split_first() {
-        Some((&VERSION, rest)) => postcard::from_bytes(rest).map_err(|error| damaged(format!("a record: {error}"))),
-        _ => Err(io::Error::new(io::ErrorKind::Unsupported, "a record is from a newer gcblock; upgrade this one")),
+        Some((&VERSION, rest)) => postcard::from_bytes(rest).map_err(|error| match error {
+            // Stored types grow by variants, and this is all that postcard says of an unknown one.
+            postcard::Error::SerdeDeCustom => newer("a record is of a kind that this one does not know"),
+            error => damaged(format!("a record cannot be decoded: {error}")),
+        }),
+        Some((&version, _)) if version > VERSION => Err(newer_record(version)),
+        _ => Err(damaged("a record has no version")),
     }
 }
 
-fn damaged(what: String) -> io::Error {
-    let way_out = "Move state.redb away and start again: the fragments stay, and the group sends its log anew";
-    io::Error::new(io::ErrorKind::InvalidData, format!("the stored log cannot be read at {what}. {way_out}"))
+fn newer_record(version: u8) -> io::Error {
+    newer(format!("a record has version {version}, and this one knows {VERSION}"))
+}
+
+fn newer_level(level: u16) -> io::Error {
+    newer(format!("its group uses format level {level}, and this one knows {FORMAT_LEVEL}"))
 }

@@ -119,3 +119,77 @@ fn a_forgotten_log_takes_its_voting_key_along() {
     table.forget_log([2; 32]).unwrap();
     assert_eq!((table.get(Name::VoteKey).unwrap(), table.get::<u8>(Name::Wishes).unwrap()), (Some([2u8; 32]), None));
 }
+
+const PAGE: usize = 4096;
+
+fn is_damage(error: &std::io::Error) -> bool {
+    TableFault::damage(error).is_some()
+}
+
+fn values(disk: &DataDir) -> std::io::Result<Vec<Vec<u8>>> {
+    let mut values = Vec::new();
+    disk.scan(&[], &mut |_, value| {
+        values.push(value.to_vec());
+        std::ops::ControlFlow::Continue(())
+    })?;
+    Ok(values)
+}
+
+/// Going back to an earlier commit would be the worst: the member would forget a vote, and cast another.
+#[test]
+fn a_table_with_any_page_zeroed_is_whole_or_known_to_be_damaged() {
+    let (root, copy) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let (disk, path) = (DataDir::open(root.path()).unwrap().0, copy.path().join("state.redb"));
+    (0..8).for_each(|no| disk.commit(vec![Change::Put(vec![no], vec![no + 1; 1500])]).unwrap());
+    let written = values(&disk).unwrap();
+    let killed = fs::read(root.path().join("state.redb")).unwrap();
+    drop(disk);
+    for sound in [killed, fs::read(root.path().join("state.redb")).unwrap()] {
+        let used = (0..sound.len()).step_by(PAGE).filter(|&at| sound[at..at + PAGE] != [0; PAGE]);
+        let zeroed = used.map(|at| [&sound[..at], &[0; PAGE], &sound[at + PAGE..]].concat());
+        let mut found = 0;
+        for bytes in zeroed.chain([0, 5, 100, PAGE, 3 * PAGE].map(|len| sound[..len].to_vec())) {
+            fs::write(&path, &bytes).unwrap();
+            match values(&DataDir::open(copy.path()).unwrap().0) {
+                Ok(values) => assert!(values == written, "{} of 8 records are left", values.len()),
+                Err(error) if is_damage(&error) => found += 1,
+                Err(error) => panic!("{error}"),
+            }
+            assert!(fs::read(&path).unwrap() == bytes, "reading changed the file");
+        }
+        assert!(found > 5);
+    }
+}
+
+#[test]
+fn damage_under_an_open_table_is_an_error_and_each_damaged_file_is_kept() {
+    let root = tempfile::tempdir().unwrap();
+    let (table, path) = (open(root.path()).table, root.path().join("state.redb"));
+    let zeroed = |sound: Vec<u8>| [&sound[..PAGE], &vec![0; sound.len() - PAGE]].concat();
+    for (damage, name) in [(zeroed as fn(_) -> _, "state.redb.damaged-1"), (|_| Vec::new(), "state.redb.damaged-2")] {
+        // More than the cache holds, so that reading goes to the file.
+        table.put(Name::Cards, &"x".repeat(5 << 20)).unwrap();
+        table.put(Name::Wishes, &"y".repeat(5 << 20)).unwrap();
+        assert!(!table.is_damaged().unwrap());
+        let bytes = damage(fs::read(&path).unwrap());
+        fs::write(&path, &bytes).unwrap();
+        assert!(is_damage(&table.refuse_newer().unwrap_err()) && table.damage().is_some());
+        assert!(is_damage(&table.put(Name::Grudges, &1).unwrap_err()));
+        assert_eq!(table.set_aside().unwrap().unwrap(), name);
+        assert!(fs::read(root.path().join(name)).unwrap() == bytes);
+        assert_eq!((table.get::<String>(Name::Cards).unwrap(), table.damage()), (None, None));
+    }
+    table.put(Name::Wishes, &1).unwrap();
+    fs::remove_file(&path).unwrap();
+    assert!(table.is_damaged().unwrap());
+    assert_eq!(table.set_aside().unwrap(), None);
+}
+
+#[test]
+fn a_table_that_the_system_will_not_open_is_not_damaged() {
+    let root = tempfile::tempdir().unwrap();
+    fs::create_dir(root.path().join("state.redb")).unwrap();
+    let error = DataDir::open(root.path()).err().unwrap();
+    assert!(matches!(&error, DataDirError::Table { source, .. } if !is_damage(source)), "{error}");
+    assert!(!error.to_string().contains("move"), "{error}");
+}

@@ -6,6 +6,7 @@ mod archiving;
 mod bad_input;
 mod bridge;
 mod churn;
+mod damaged_store;
 mod doctor;
 mod file_upkeep;
 mod files;

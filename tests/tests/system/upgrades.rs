@@ -1,4 +1,4 @@
-//! Data directories that earlier versions wrote still open, and give their blocks back.
+//! Data directories that earlier versions wrote still open, and give their blocks back. Later ones are refused.
 
 use std::fs;
 use std::path::Path;
@@ -7,10 +7,13 @@ use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::core::free_addresses;
 use gcblock_tests::sidecar::Sidecar;
 use gcblock_tests::site::Site;
+use grouping::{Certified, FORMAT_LEVEL, Genesis, Motion};
+use overlay::Change;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tfr::Digest;
 
+use crate::damaged_store::{commit, rows};
 use crate::operator::files_under;
 
 /// In a fixture, beside the data directory: what it must still show.
@@ -76,4 +79,39 @@ fn a_data_directory_written_today_would_do_as_a_fixture() {
     copy_folder(site.members[0].datadir(), &fixture.join(DATADIR));
     fs::write(fixture.join(EXPECTED), format!("{expected:#}\n")).unwrap();
     assert_opens(&fixture);
+}
+
+#[test]
+fn a_downgrade_says_to_upgrade_and_changes_nothing() {
+    let mut site = Site::new(StandInChain::generate(5, 1));
+    (0..2).for_each(|_| _ = site.add(&[]));
+    site.found(&["--seats", "2"]);
+    let member = &mut site.members[0];
+    member.kill();
+    let datadir = member.datadir().to_owned();
+    let sound = fs::read(datadir.join("state.redb")).unwrap();
+    let (genesis_key, genesis) = rows(&datadir, b"rgenesis").remove(0);
+    let (entry_key, entry) = rows(&datadir, b"e").pop().unwrap();
+
+    let genesis = Genesis { format_level: FORMAT_LEVEL + 1, ..postcard::from_bytes(&genesis[1..]).unwrap() };
+    let mut raise: Certified = postcard::from_bytes(&entry[1..]).unwrap();
+    raise.entry.motions = vec![Motion::RaiseFormat(FORMAT_LEVEL + 1)];
+    let one_motion_of_kind_99 = (raise.entry.height, raise.entry.parent, raise.entry.time, 1_u8, 99_u8);
+    for (key, value) in [
+        (genesis_key, postcard::to_extend(&genesis, vec![1]).unwrap()),
+        (entry_key.clone(), postcard::to_extend(&raise, vec![1]).unwrap()),
+        (entry_key.clone(), postcard::to_extend(&one_motion_of_kind_99, vec![1]).unwrap()),
+        (entry_key, [&[2], &entry[1..]].concat()),
+        (b"n\0\0\0\0\0\0\0\0".to_vec(), vec![1, 99]),
+        (b"rwishes".to_vec(), vec![2]),
+    ] {
+        fs::write(datadir.join("state.redb"), &sound).unwrap();
+        commit(&datadir, Change::Put(key, value));
+        let (before, logged) = (files_under(&datadir), member.log().len());
+        member.spawn();
+        assert_eq!(member.wait().code(), Some(1));
+        let said = member.log().split_off(logged);
+        assert!(said.contains("upgrade gcblock") && !said.contains("away") && !said.contains("aside"), "{said}");
+        assert!(files_under(&datadir) == before, "the data directory has changed");
+    }
 }

@@ -101,7 +101,7 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let (watched, fallback) = (node.clone(), datadir.to_owned());
     let node_free_bytes = move || watched.free_disk_bytes().or_else(|| overlay::free_bytes(&fallback).ok());
     let parts = Parts {
-        identity,
+        identity: identity.clone(),
         settings: args.sidecar.settings(),
         disk: Arc::new(disk),
         chain: Arc::new(node.clone()),
@@ -113,8 +113,7 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let mut gateway = gateway::start(&args.gateway, node.clone(), Arc::new(sidecar.clone())).await?;
 
     let listener = control::listen(args.control).await?;
-    let card = ControlCard::new(listener.local_addr()?);
-    let _posted = card.post(datadir)?;
+    let (card, _posted) = ControlCard::post(datadir, listener.local_addr()?, &identity)?;
     let listeners = Listeners { control: card.address, rpc: gateway.rpc_address(), p2p: gateway.p2p_address() };
     tracing::info!(
         "Sidecar {:.8} is running beside the node at {}. Peers reach it at {}, and its status is at http://{}/.",
@@ -123,7 +122,7 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         network.addresses().first().map_or("no address yet", String::as_str),
         card.address
     );
-    if sidecar.group().is_none() {
+    if sidecar.group().is_none() && !sidecar.awaits_its_log() {
         tracing::info!("It is in no group yet: run `gcblock group create --seats N` or `gcblock group join TICKET`.");
     }
     let finder = Arc::new(Finder::new(sidecar.clone(), network, args.directory.options()));

@@ -22,6 +22,7 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
         Err(error) = client.watch(&["verifying", "test restoring"], |_| Ok(None::<()>)) => return Err(error),
     };
     output::report(json, &found, || text(&found))?;
+    anyhow::ensure!(!found.damaged_log, "state.redb is damaged; the sidecar sets it aside, and fetches the log again");
     let damaged = found.damaged.len() as u64 + found.damaged_file_fragments;
     anyhow::ensure!(
         damaged == 0,
