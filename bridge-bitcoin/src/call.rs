@@ -22,6 +22,11 @@ impl Call {
         self.0.get("id")
     }
 
+    /// Core takes a list, an object or nothing.
+    pub(crate) fn has_malformed_params(&self) -> bool {
+        self.0.get("params").is_some_and(|params| !params.get().starts_with(['[', '{', 'n']))
+    }
+
     pub(crate) fn is_version_2(&self) -> bool {
         self.0.parse::<String>("jsonrpc").is_some_and(|version| version == "2.0")
     }

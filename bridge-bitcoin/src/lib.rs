@@ -23,7 +23,7 @@ pub mod wallet;
 mod wire;
 
 pub use gateway::{Gateway, GatewayOptions, ListenError};
-pub use node::{ConfLine, LocateError, Node, NodeOptions, Survey};
+pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, Survey};
 
 #[cfg(test)]
 fn shared_data(name: &str) -> std::path::PathBuf {

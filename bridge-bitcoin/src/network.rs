@@ -45,6 +45,17 @@ impl Network {
         NETWORKS.iter().find(|network| network.name == name)
     }
 
+    /// About what a transaction takes in a node's block and undo files: the chain's size over its number of
+    /// transactions, both from Core 31's `chainparams.cpp`. A chain without such figures is taken to be like mainnet.
+    pub(crate) fn bytes_per_transaction(chain: &str) -> u64 {
+        match chain {
+            "test" => 457,
+            "testnet4" => 2184,
+            "signet" => 837,
+            _ => 651,
+        }
+    }
+
     pub(crate) fn with_magic(magic: [u8; 4]) -> Option<&'static Self> {
         NETWORKS.iter().find(|network| network.magic == magic)
     }

@@ -7,8 +7,8 @@ use overlay::ChainError;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::Node;
 use crate::network::Network;
+use crate::{Method, Node};
 
 const LOOKUP_TIME: Duration = Duration::from_secs(15);
 /// As many as Core itself hands a peer, and a few times more.
@@ -31,8 +31,8 @@ pub async fn known_peers(node: &Node) -> Result<Vec<SocketAddr>, ChainError> {
         address: String,
         port: u16,
     }
-    let connected: Vec<Connected> = node.rpc().call("getpeerinfo", json!([])).await?;
-    let known: Vec<Known> = node.rpc().call("getnodeaddresses", json!([KNOWN_ADDRESSES])).await?;
+    let connected: Vec<Connected> = node.rpc().call(Method::GetPeerInfo, json!([])).await?;
+    let known: Vec<Known> = node.rpc().call(Method::GetNodeAddresses, json!([KNOWN_ADDRESSES])).await?;
     // An inbound peer's port is not the one it listens on.
     let dialled = connected.iter().filter(|peer| !peer.inbound).filter_map(|peer| peer.addr.parse().ok());
     let known = known.iter().filter_map(|peer| Some((peer.address.parse::<IpAddr>().ok()?, peer.port).into()));

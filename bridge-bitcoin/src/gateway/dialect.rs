@@ -10,11 +10,11 @@ use tokio::sync::Mutex;
 
 use super::coins::{CoinChange, pair};
 use super::history::Miss;
-use crate::Node;
 use crate::block::Block;
 use crate::json::Object;
 use crate::network::Network;
 use crate::wire::parse_block_hash;
+use crate::{Method, Node};
 
 /// The node may be upgraded while we run.
 const RELEARN_AFTER: Duration = Duration::from_secs(600);
@@ -48,8 +48,8 @@ impl Dialects {
 async fn learn(node: &Node) -> Result<Dialect, Miss> {
     let chain = node.info().await?.chain;
     let network = Network::of_chain(&chain).ok_or_else(|| Miss::NotArchived(format!("unknown chain {chain:?}")))?;
-    let tip: String = node.rpc().call("getbestblockhash", json!([])).await?;
-    let summary: Object = node.rpc().call("getblock", json!([tip, 1])).await?;
+    let tip: String = node.rpc().call(Method::GetBestBlockHash, json!([])).await?;
+    let summary: Object = node.rpc().call(Method::GetBlock, json!([tip, 1])).await?;
     let coin_overhead = coin_overhead(node, &tip).await.unwrap_or(USUAL_COIN_OVERHEAD);
     Ok(Dialect { has_coinbase_summary: summary.get("coinbase_tx").is_some(), coin_overhead, network })
 }
@@ -61,7 +61,7 @@ async fn coin_overhead(node: &Node, tip: &str) -> Option<i64> {
     }
     let mut hash = parse_block_hash(tip)?;
     for _ in 0..MAX_BLOCKS_TRIED {
-        let theirs: Stats = node.rpc().call("getblockstats", json!([hash.to_string()])).await.ok()?;
+        let theirs: Stats = node.rpc().call(Method::GetBlockStats, json!([hash.to_string()])).await.ok()?;
         let bytes = node.record(RecordKind::Block, hash).await.ok()??;
         let spent = node.record(RecordKind::Spent, hash).await.ok()??;
         let block = Block::parse(&bytes).ok()?;

@@ -12,6 +12,7 @@ use super::coins::{Spender, pair};
 use super::dialect::Dialects;
 use super::history::{History, Miss};
 use super::stats::{self, Context};
+use crate::Method;
 use crate::block::{Block, NO_OUTPOINT, Outputs, Tx};
 use crate::json::{self, Object, Raw, raw};
 use crate::node::rpc::{Refusal, code};
@@ -63,7 +64,7 @@ impl Renderer {
     }
 
     async fn header(&self, hash: BlockHash) -> Result<Object, Miss> {
-        Ok(self.history.node().rpc().call("getblockheader", json!([hash.to_string()])).await?)
+        Ok(self.history.node().rpc().call(Method::GetBlockHeader, json!([hash.to_string()])).await?)
     }
 
     /// The block, and if `with_spent` what it spends, unless that was never archived.
@@ -169,7 +170,7 @@ impl Renderer {
     async fn transactions(&self, txs: &[Spender<'_>], with_prevouts: bool) -> Result<Vec<Object>, Miss> {
         let hexes: Vec<String> = txs.iter().map(|(tx, _)| const_hex::encode(tx.raw)).collect();
         let params: Vec<_> = hexes.iter().map(|hex| json!([hex, true])).collect();
-        let mut objects: Vec<Object> = self.history.node().rpc().batch("decoderawtransaction", params).await?;
+        let mut objects: Vec<Object> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
         let lists: Vec<Outputs> = txs.iter().filter_map(|(_, spent)| spent.filter(|_| with_prevouts)).collect();
         let mut prevouts = self.outputs(lists).await?.into_iter();
         for ((object, (tx, spent)), hex) in objects.iter_mut().zip(txs).zip(hexes) {
@@ -196,7 +197,7 @@ impl Renderer {
         }
         let wrap = |list: Outputs| [&[2, 0, 0, 0, 1][..], &NO_OUTPOINT, &[0; 5], list.raw(), &[0; 4]].concat();
         let params: Vec<_> = lists.into_iter().map(|list| json!([const_hex::encode(wrap(list)), true])).collect();
-        let decoded: Vec<Decoded> = self.history.node().rpc().batch("decoderawtransaction", params).await?;
+        let decoded: Vec<Decoded> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
         Ok(decoded.into_iter().map(|decoded| decoded.vout).collect())
     }
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 use super::rpc::{RpcError, code};
-use super::{Node, Survey};
+use super::{Method, Node, Survey};
 use crate::network::{Network, signet_name};
 use crate::spent::{self, VerboseBlock};
 use crate::{check, wire};
@@ -44,6 +44,7 @@ enum RestAnswer {
 struct BlockchainInfo {
     chain: String,
     blocks: u32,
+    bestblockhash: String,
     initialblockdownload: bool,
     size_on_disk: u64,
     pruned: bool,
@@ -84,7 +85,7 @@ impl Node {
             RestAnswer::Data(block) => block,
             RestAnswer::NotHeld => return Ok(None),
             RestAnswer::AskByRpc => {
-                let reply = self.rpc().call::<String>("getblock", json!([hash.to_string(), 0])).await;
+                let reply = self.rpc().call::<String>(Method::GetBlock, json!([hash.to_string(), 0])).await;
                 let Some(hex) = if_held(reply)? else { return Ok(None) };
                 const_hex::decode(hex).unwrap_or_default().into()
             }
@@ -100,7 +101,7 @@ impl Node {
             RestAnswer::Data(spent) => Ok(Some(spent)),
             RestAnswer::NotHeld => Ok(None),
             RestAnswer::AskByRpc => {
-                let reply = self.rpc().call::<VerboseBlock>("getblock", json!([hash.to_string(), 3])).await;
+                let reply = self.rpc().call::<VerboseBlock>(Method::GetBlock, json!([hash.to_string(), 3])).await;
                 let Some(block) = if_held(reply)? else { return Ok(None) };
                 match block.spent().map_err(|error| ChainError::Failed(error.to_string()))? {
                     Some(spent) => Ok(Some(spent.into())),
@@ -121,7 +122,11 @@ impl Node {
 
     /// The hashes of the best chain at `heights`. `None` if it does not reach one of them.
     pub(crate) async fn hashes(&self, heights: Vec<Height>) -> Result<Option<Vec<BlockHash>>, ChainError> {
-        match self.rpc().batch::<String>("getblockhash", heights.into_iter().map(|height| json!([height.0]))).await {
+        match self
+            .rpc()
+            .batch::<String>(Method::GetBlockHash, heights.into_iter().map(|height| json!([height.0])))
+            .await
+        {
             Err(error) if error.is(code::INVALID_PARAMETER, "out of range") => Ok(None),
             reply => {
                 let hashes = reply?.iter().map(|hash| wire::parse_block_hash(hash)).collect::<Option<_>>();
@@ -139,7 +144,7 @@ impl Node {
         }
         let hashes = self.hashes((first..first + count).map(Height).collect()).await?.unwrap_or_default();
         let params = hashes.into_iter().map(|hash| json!([hash.to_string(), false]));
-        let hex = self.rpc().batch::<String>("getblockheader", params).await?.concat();
+        let hex = self.rpc().batch::<String>(Method::GetBlockHeader, params).await?.concat();
         Ok(const_hex::decode(hex).unwrap_or_default().into())
     }
 
@@ -170,7 +175,8 @@ fn checked_txids(chain: &str, height: Height, header: &Header, block: &[u8]) -> 
 #[async_trait]
 impl Chain for Node {
     async fn info(&self) -> Result<NodeInfo, ChainError> {
-        let info: BlockchainInfo = self.rpc().call("getblockchaininfo", json!([])).await?;
+        let info: BlockchainInfo = self.rpc().call(Method::GetBlockchainInfo, json!([])).await?;
+        self.refuse_knots_fork(&info.chain, &info.bestblockhash).await?;
         Ok(NodeInfo {
             chain: self.chain_name(&info),
             height: Height(info.blocks),
@@ -192,7 +198,7 @@ impl Chain for Node {
     async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {
         let (first, last) = (heights.first().0, heights.last().0);
         for _ in 0..HEADER_ATTEMPTS {
-            if last > self.rpc().call::<u32>("getblockcount", json!([])).await? {
+            if last > self.rpc().call::<u32>(Method::GetBlockCount, json!([])).await? {
                 return Ok(None);
             }
             let mut headers: Vec<Header> = Vec::with_capacity(heights.count() as usize);
@@ -218,14 +224,14 @@ impl Chain for Node {
     }
 
     async fn prune(&self, height: Height) -> Result<(), ChainError> {
-        match self.rpc().call::<IgnoredAny>("pruneblockchain", json!([height.0])).await {
+        match self.rpc().call::<IgnoredAny>(Method::PruneBlockchain, json!([height.0])).await {
             Err(error) if !error.is(code::MISC, "too short for pruning") => Err(error.into()),
             _ => Ok(()),
         }
     }
 
     async fn set_downloading(&self, on: bool) -> Result<(), ChainError> {
-        self.rpc().call::<IgnoredAny>("setnetworkactive", json!([on])).await?;
+        self.rpc().call::<IgnoredAny>(Method::SetNetworkActive, json!([on])).await?;
         Ok(())
     }
 

@@ -2,7 +2,9 @@
 
 mod chain;
 mod conf;
+mod knots;
 mod locate;
+mod methods;
 pub(crate) mod rpc;
 mod snapshot;
 mod survey;
@@ -13,6 +15,8 @@ use std::sync::Arc;
 
 pub use conf::ConfLine;
 pub use locate::{LocateError, NodeOptions};
+pub use methods::{Feature, Method};
+use parking_lot::Mutex;
 pub use survey::Survey;
 
 use self::chain::RestRoutes;
@@ -28,6 +32,8 @@ struct Inner {
     rpc: Rpc,
     location: Location,
     rest: RestRoutes,
+    /// The hash of the last best block at which it was on Bitcoin.
+    accepted_tip: Mutex<String>,
 }
 
 impl Node {
@@ -36,7 +42,7 @@ impl Node {
         let location = locate::locate(options, &locate::default_datadir())?;
         let rpc = Rpc::new(&location.url, location.credentials.clone())
             .map_err(|error| LocateError::Client(error.to_string()))?;
-        Ok(Self(Arc::new(Inner { rpc, location, rest: RestRoutes::default() })))
+        Ok(Self(Arc::new(Inner { rpc, location, rest: RestRoutes::default(), accepted_tip: Mutex::default() })))
     }
 
     /// The address of its RPC port, without credentials.

@@ -14,6 +14,8 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
+use super::Method;
+
 /// Core can be busy for minutes while it writes its coins to a slow disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(300);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,6 +34,7 @@ pub(crate) mod code {
     pub(crate) const WALLET_LOCKED: i64 = -13;
     pub(crate) const NO_SUCH_WALLET: i64 = -18;
     pub(crate) const WARMING_UP: i64 = -28;
+    pub(crate) const INVALID_REQUEST: i64 = -32600;
     pub(crate) const NO_SUCH_METHOD: i64 = -32601;
     pub(crate) const INTERNAL: i64 = -32603;
     pub(crate) const PARSE: i64 = -32700;
@@ -92,7 +95,7 @@ impl Refusal {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RpcError {
     #[error("the node answered {method} with error {}: {}", refusal.code, refusal.message)]
-    Refused { method: &'static str, refusal: Refusal },
+    Refused { method: Method, refusal: Refusal },
     #[error(transparent)]
     NoAnswer(#[from] ChainError),
 }
@@ -121,7 +124,7 @@ struct Reply<'a> {
 }
 
 impl Reply<'_> {
-    fn into_result<T: DeserializeOwned>(self, method: &'static str) -> Result<T, RpcError> {
+    fn into_result<T: DeserializeOwned>(self, method: Method) -> Result<T, RpcError> {
         match self.error {
             Some(Refusal { code: code::WARMING_UP, message }) => {
                 Err(ChainError::Unavailable(format!("the node is starting: {message}")).into())
@@ -132,7 +135,7 @@ impl Reply<'_> {
     }
 }
 
-fn parse<'a, T: Deserialize<'a>>(method: &str, bytes: &'a [u8]) -> Result<T, ChainError> {
+fn parse<'a, T: Deserialize<'a>>(method: Method, bytes: &'a [u8]) -> Result<T, ChainError> {
     serde_json::from_slice(bytes).map_err(|error| {
         ChainError::Failed(format!("cannot read the answer to {method} ({error}): is this Bitcoin Core's RPC port?"))
     })
@@ -157,7 +160,7 @@ impl Rpc {
         Ok(Self { http, base: url.as_str().trim_end_matches('/').to_owned(), credentials })
     }
 
-    pub(crate) async fn call<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, RpcError> {
+    pub(crate) async fn call<T: DeserializeOwned>(&self, method: Method, params: Value) -> Result<T, RpcError> {
         self.call_at("/", Some(CALL_TIMEOUT), method, params).await
     }
 
@@ -166,7 +169,7 @@ impl Rpc {
         &self,
         path: &str,
         timeout: Option<Duration>,
-        method: &'static str,
+        method: Method,
         params: Value,
     ) -> Result<T, RpcError> {
         let body = self.post(path, timeout, method, request(method, params)).await?;
@@ -176,7 +179,7 @@ impl Rpc {
     /// Calls `method` once for each of `params`, in one request.
     pub(crate) async fn batch<T: DeserializeOwned>(
         &self,
-        method: &'static str,
+        method: Method,
         params: impl IntoIterator<Item = Value>,
     ) -> Result<Vec<T>, RpcError> {
         let calls: Vec<Value> = params.into_iter().map(|params| request(method, params)).collect();
@@ -193,13 +196,36 @@ impl Rpc {
         replies.into_iter().map(|reply| reply.into_result(method)).collect()
     }
 
+    /// Whether we may call all of `methods`. None of them runs: Core holds a batch against its whitelist first, and
+    /// then refuses each call whose parameters are no list.
+    pub(super) async fn allows(&self, methods: &[Method]) -> Result<bool, ChainError> {
+        let calls = methods.iter().map(|&method| request(method, json!(0))).collect();
+        Ok(self.post_if_allowed("/", Some(CALL_TIMEOUT), calls).await?.is_some())
+    }
+
     async fn post(
         &self,
         path: &str,
         timeout: Option<Duration>,
-        method: &str,
+        method: Method,
         body: Value,
     ) -> Result<Bytes, ChainError> {
+        self.post_if_allowed(path, timeout, body).await?.ok_or_else(|| {
+            ChainError::Unauthorized(format!(
+                "the node at {} forbids {method}: add it to rpcwhitelist in bitcoin.conf, or check rpcallowip; \
+                 `gcblock doctor` names every method that is missing",
+                self.base
+            ))
+        })
+    }
+
+    /// `None` for HTTP 403.
+    async fn post_if_allowed(
+        &self,
+        path: &str,
+        timeout: Option<Duration>,
+        body: Value,
+    ) -> Result<Option<Bytes>, ChainError> {
         let body = Bytes::from(body.to_string());
         loop {
             let sent = self.credentials.current()?;
@@ -215,11 +241,8 @@ impl Rpc {
                     self.base,
                     self.credentials.refusal()
                 ))),
-                (StatusCode::FORBIDDEN, _) => Err(ChainError::Unauthorized(format!(
-                    "the node at {} forbids {method}: check rpcallowip and rpcwhitelist in bitcoin.conf",
-                    self.base
-                ))),
-                (_, body) => Ok(body),
+                (StatusCode::FORBIDDEN, _) => Ok(None),
+                (_, body) => Ok(Some(body)),
             };
         }
     }
@@ -263,8 +286,8 @@ impl Rpc {
     }
 }
 
-fn request(method: &str, params: Value) -> Value {
-    let mut request = json!({ "id": 0, "method": method });
+fn request(method: Method, params: Value) -> Value {
+    let mut request = json!({ "id": 0, "method": method.name() });
     request["params"] = params;
     request
 }

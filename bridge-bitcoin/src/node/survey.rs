@@ -6,7 +6,7 @@ use overlay::ChainError;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::Node;
+use super::{Method, Node};
 
 /// What a running node says about its set-up.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,7 +57,7 @@ struct Tip {
 impl Node {
     pub async fn survey(&self) -> Result<Survey, ChainError> {
         let network = self.network_info().await?;
-        let tip: Tip = self.rpc().call("getblockchaininfo", json!([])).await?;
+        let tip: Tip = self.rpc().call(Method::GetBlockchainInfo, json!([])).await?;
         let offers = async |path: String| Ok::<_, ChainError>(self.rpc().rest(&path).await?.0.is_success());
         Ok(Survey {
             version: network.version,
@@ -72,7 +72,7 @@ impl Node {
     }
 
     async fn network_info(&self) -> Result<NetworkInfo, ChainError> {
-        Ok(self.rpc().call("getnetworkinfo", json!([])).await?)
+        Ok(self.rpc().call(Method::GetNetworkInfo, json!([])).await?)
     }
 
     pub(crate) async fn version(&self) -> Result<u32, ChainError> {
@@ -81,7 +81,7 @@ impl Node {
 
     /// Whether the index is synced. `None` if the node has none of that name.
     async fn index(&self, name: &str) -> Result<Option<bool>, ChainError> {
-        let indexes: HashMap<String, Index> = self.rpc().call("getindexinfo", json!([])).await?;
+        let indexes: HashMap<String, Index> = self.rpc().call(Method::GetIndexInfo, json!([])).await?;
         Ok(indexes.get(name).map(|index| index.synced))
     }
 

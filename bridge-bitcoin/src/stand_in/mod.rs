@@ -183,6 +183,12 @@ impl StandIn {
         self.state.write().corrupt_undo = height;
     }
 
+    /// Makes it say that it is Bitcoin Knots 29.4.1, whose `getblockheader` gives 164 bytes from `fork` on.
+    pub fn become_knots(&self, fork: Height) {
+        let mut state = self.state.write();
+        (state.version, state.knots_fork) = (290_401, Some(fork));
+    }
+
     /// Changes the version that it reports, such as 280100 for 28.1. Before 26 it has no `getchainstates`.
     #[cfg(test)]
     pub(crate) fn set_version(&self, version: u32) {

@@ -64,6 +64,9 @@ fn envelope(call: &Call, outcome: Result<Raw, Refusal>) -> Option<Object> {
 }
 
 fn run(lock: &RwLock<State>, call: &Call) -> Result<Raw, Refusal> {
+    if call.has_malformed_params() {
+        return Err(Refusal::new(code::INVALID_REQUEST, "Params must be an array or object"));
+    }
     if !lock.read().available {
         return Err(Refusal::new(code::WARMING_UP, "Loading block index…"));
     }
@@ -82,7 +85,8 @@ fn run(lock: &RwLock<State>, call: &Call) -> Result<Raw, Refusal> {
 fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
     Ok(match method {
         "getblockchaininfo" => raw(&blockchain_info(state)),
-        "getnetworkinfo" => raw(&json!({ "version": state.version, "networkactive": state.network_active })),
+        "getnetworkinfo" => raw(&network_info(state)),
+        "getchaintxstats" => raw(&tx_stats(state, call)?),
         "getchainstates" if state.version >= VERSION_WITH_SNAPSHOTS => raw(&chainstates(state)),
         "getindexinfo" => raw(&json!({})),
         "getpeerinfo" => raw(&json!([])),
@@ -92,7 +96,7 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
             Some(height) => raw(&state.chain.hash(height).to_string()),
             None => return Err(Refusal::new(code::INVALID_PARAMETER, "Block height out of range")),
         },
-        "getblockheader" if call.verbosity(1) == 0 => raw(&const_hex::encode(state.chain.header(asked(state, call)?))),
+        "getblockheader" if call.verbosity(1) == 0 => raw(&const_hex::encode(raw_header(state, asked(state, call)?))),
         "getblockheader" => raw(&header(state, asked(state, call)?)),
         "getblock" => block(state, asked(state, call)?, call.verbosity(1))?,
         _ => return Err(Refusal::new(code::NO_SUCH_METHOD, "Method not found")),
@@ -141,6 +145,28 @@ fn chainstates(state: &State) -> Object {
     }
     states.push(active.with("validated", states.is_empty()));
     Object::default().with("headers", state.tip).with("chainstates", states)
+}
+
+fn network_info(state: &State) -> Object {
+    let info = Object::default().with("version", state.version).with("networkactive", state.network_active);
+    if state.knots_fork.is_some() { info.with("subversion", "/Satoshi:29.4.1/Knots:20260508/") } else { info }
+}
+
+fn tx_stats(state: &State, call: &Call) -> Result<Object, Refusal> {
+    let last = call.block_hash(1).map_or(Some(state.tip), |hash| state.height_of(hash));
+    let last = last.ok_or_else(|| Refusal::new(code::NOT_FOUND, "Block not found"))?;
+    let count = |height| Block::parse(&state.chain.block(Height(height))).map_or(0, |block| block.txs.len());
+    Ok(Object::default().with("txcount", (0..=last.0).map(count).sum::<usize>()))
+}
+
+fn raw_header(state: &State, height: Height) -> Vec<u8> {
+    let mut header = state.chain.header(height).to_vec();
+    if state.knots_fork.is_some_and(|fork| height >= fork) {
+        // The version's top bit announces the longer form.
+        header[3] |= 0x80;
+        header.resize(164, 0);
+    }
+    header
 }
 
 fn header(state: &State, height: Height) -> Object {

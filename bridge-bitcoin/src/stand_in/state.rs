@@ -33,6 +33,8 @@ pub(super) struct State {
     pub whitelist: Option<BTreeSet<String>>,
     pub corrupt_block: Option<Height>,
     pub corrupt_undo: Option<Height>,
+    /// It is Bitcoin Knots, and its headers are longer from here on.
+    pub knots_fork: Option<Height>,
 }
 
 /// The blocks up to a UTXO snapshot, which Core keeps in files of their own.
@@ -86,6 +88,7 @@ impl State {
             whitelist: None,
             corrupt_block: None,
             corrupt_undo: None,
+            knots_fork: None,
         }
     }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use tfr::{Heights, RecordKind};
 
 use super::*;
-use crate::{Node, blk, shared_data};
+use crate::{Method, Node, blk, shared_data};
 
 async fn start(chain: &StandInChain, change: impl FnOnce(&mut StandInOptions)) -> (StandIn, Node, tempfile::TempDir) {
     let dir = tempfile::tempdir().unwrap();
@@ -62,7 +62,7 @@ async fn pruning_drops_blocks_and_one_put_back_has_no_spent_outputs() {
         assert_eq!(node.info().await.unwrap().first_block, Height(399 - 288 + 1));
         let (hash, block) = (chain.hash(Height(5)), chain.block(Height(5)));
         assert_eq!(node.record(RecordKind::Block, hash).await, Ok(None));
-        node.rpc().call::<Value>("submitblock", json!([const_hex::encode(&block)])).await.unwrap();
+        node.rpc().call::<Value>(Method::SubmitBlock, json!([const_hex::encode(&block)])).await.unwrap();
         assert_eq!(node.record(RecordKind::Block, hash).await, Ok(Some(block)));
         assert_eq!(node.record(RecordKind::Spent, hash).await, Ok(None));
     }
@@ -165,6 +165,23 @@ async fn a_huge_spend_is_a_valid_block_and_a_corrupt_one_is_not() {
         stand_in.set_corrupt_block(corrupt);
         let block = node.record(RecordKind::Block, chain.hash(height)).await.unwrap().unwrap();
         assert_eq!(node.check_block("regtest", height, chain.header(height), &block).is_err(), corrupt.is_some());
+    }
+}
+
+#[tokio::test]
+async fn knots_is_refused_by_its_headers_and_where_it_will_fork_by_its_version() {
+    for network in &crate::network::NETWORKS {
+        let chain = chain::Draft::empty(network).finish().extended(5);
+        let (stand_in, node, _dir) = start(&chain, |options| options.tip = Some(Height(1))).await;
+        let is_refused = async || node.info().await.is_err_and(|error| error.to_string().contains("Knots' BLAKE2b"));
+        assert!(node.info().await.is_ok());
+        stand_in.become_knots(Height(4));
+        stand_in.set_tip(Height(2));
+        assert_eq!(is_refused().await, ["main", "testnet4"].contains(&network.name), "{}", network.name);
+        stand_in.set_version(290_300);
+        assert!(node.info().await.is_ok());
+        stand_in.set_tip(Height(4));
+        assert!(is_refused().await && is_refused().await);
     }
 }
 

@@ -8,6 +8,7 @@ use overlay::{Archive, Chain, ChainError, ReadError};
 use serde_json::json;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
+use crate::Method;
 use crate::{Node, Survey};
 
 /// Core stops when its disk fills up.
@@ -147,7 +148,7 @@ async fn submit(node: &Node, height: Height, block: &[u8]) -> Result<bool, PutBa
     if node.free_disk_bytes().is_some_and(|free| free < MIN_FREE_BYTES) {
         return Err(PutBackError::DiskFull);
     }
-    let verdict = node.rpc().call::<Option<String>>("submitblock", json!([const_hex::encode(block)])).await;
+    let verdict = node.rpc().call::<Option<String>>(Method::SubmitBlock, json!([const_hex::encode(block)])).await;
     match verdict.map_err(ChainError::from)?.as_deref() {
         // A block that is already part of the chain is stored without being connected again.
         None | Some("inconclusive") => Ok(true),

@@ -9,8 +9,8 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tfr::{Height, Heights};
 
-use crate::Node;
 use crate::node::rpc::{RpcError, code};
+use crate::{Method, Node};
 
 /// `scanblocks` takes no longer range of one descriptor.
 const MAX_RANGE_LEN: usize = 1_000_000;
@@ -45,7 +45,7 @@ impl Scripts {
 }
 
 impl Wallet<'_> {
-    async fn call<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, RpcError> {
+    async fn call<T: DeserializeOwned>(&self, method: Method, params: Value) -> Result<T, RpcError> {
         let path = format!("/wallet/{}", utf8_percent_encode(self.name, NON_ALPHANUMERIC));
         self.node.rpc().call_at(&path, None, method, params).await
     }
@@ -56,7 +56,7 @@ impl Wallet<'_> {
         struct Info {
             txcount: u64,
         }
-        match self.call::<Info>("getwalletinfo", json!([])).await {
+        match self.call::<Info>(Method::GetWalletInfo, json!([])).await {
             Err(error) if error.is(code::NO_SUCH_WALLET, "") => Ok(None),
             info => Ok(Some(info?.txcount)),
         }
@@ -64,7 +64,7 @@ impl Wallet<'_> {
 
     /// `false` if it last synced before the blocks that the node holds.
     pub(super) async fn load(&self) -> Result<bool, RpcError> {
-        match self.node.rpc().call_at::<IgnoredAny>("/", None, "loadwallet", json!([self.name])).await {
+        match self.node.rpc().call_at::<IgnoredAny>("/", None, Method::LoadWallet, json!([self.name])).await {
             // The words around the option's name may be translated.
             Err(error) if error.is(code::WALLET, "-reindex") => Ok(false),
             loaded => loaded.map(|_| true),
@@ -82,7 +82,7 @@ impl Wallet<'_> {
             desc: String,
             range: Option<[u32; 2]>,
         }
-        match self.call::<List>("listdescriptors", json!([])).await {
+        match self.call::<List>(Method::ListDescriptors, json!([])).await {
             Err(error) if error.is(code::WALLET, "non-descriptor") => Ok(Scripts::default()),
             list => Ok(Scripts(list?.descriptors.into_iter().map(|entry| (entry.desc, entry.range)).collect())),
         }
@@ -90,7 +90,7 @@ impl Wallet<'_> {
 
     /// Has it read the blocks from `first` to `last`, or to the tip and then the mempool.
     pub(super) async fn scan(&self, first: Height, last: Option<Height>) -> Result<(), RpcError> {
-        self.call::<IgnoredAny>("rescanblockchain", json!([first, last])).await.map(drop)
+        self.call::<IgnoredAny>(Method::RescanBlockchain, json!([first, last])).await.map(drop)
     }
 
     /// The heights whose filters match any of `scripts`, in order. `None` if the node cannot derive them.
@@ -105,7 +105,7 @@ impl Wallet<'_> {
             height: Height,
         }
         let params = json!(["start", scripts, heights.first(), heights.last()]);
-        let scan = match self.node.rpc().call_at::<Scan>("/", None, "scanblocks", params).await {
+        let scan = match self.node.rpc().call_at::<Scan>("/", None, Method::ScanBlocks, params).await {
             Err(error) if error.is(code::NOT_FOUND, "") => return Ok(None),
             scan => scan?,
         };
@@ -113,7 +113,7 @@ impl Wallet<'_> {
             return Err(ChainError::Failed("the node's scan of its block filters was aborted".to_owned()).into());
         }
         let params: Vec<_> = scan.relevant_blocks.iter().map(|hash| json!([hash])).collect();
-        let headers: Vec<Header> = self.node.rpc().batch("getblockheader", params).await?;
+        let headers: Vec<Header> = self.node.rpc().batch(Method::GetBlockHeader, params).await?;
         let mut matches: Vec<Height> = headers.iter().map(|header| header.height).collect();
         matches.sort_unstable();
         Ok(Some(matches))

@@ -20,9 +20,9 @@ use tokio::time::timeout;
 use self::cache::Cache;
 use self::flights::Flights;
 use self::read_ahead::Readers;
-use crate::Node;
 use crate::node::rpc::{RpcError, code};
 use crate::wire::Malformed;
+use crate::{Method, Node};
 
 /// Leaves a second of the promised ten for the node's own answer.
 const DEADLINE: Duration = Duration::from_secs(9);
@@ -122,7 +122,7 @@ impl History {
     }
 
     pub(super) async fn place(&self, hash: BlockHash) -> Result<Place, Miss> {
-        Ok(self.node().rpc().call("getblockheader", json!([hash.to_string()])).await?)
+        Ok(self.node().rpc().call(Method::GetBlockHeader, json!([hash.to_string()])).await?)
     }
 
     /// A block with the outputs that it spends, unless those were never archived.

@@ -11,7 +11,7 @@ use serde_json::json;
 use tfr::{BlockHash, RecordKind};
 use tokio::time::{Instant, sleep};
 
-use crate::Node;
+use crate::{Method, Node};
 
 /// Core forgets a request when it asks the next peer, so each must have time to send a whole block.
 const TIME_PER_PEER: Duration = Duration::from_secs(3);
@@ -30,13 +30,13 @@ pub(super) async fn fetch(node: &Node, hash: BlockHash) -> Option<Bytes> {
     if let Some(block) = held().await {
         return Some(block);
     }
-    let mut peers: Vec<Peer> = node.rpc().call("getpeerinfo", json!([])).await.ok()?;
+    let mut peers: Vec<Peer> = node.rpc().call(Method::GetPeerInfo, json!([])).await.ok()?;
     peers.retain(|peer| ["NETWORK", "WITNESS"].iter().all(|name| peer.servicesnames.iter().any(|has| has == name)));
     peers.shuffle(&mut rand::rng());
     // Inbound peers include our own P2P clients, which may be the very ones that lack the block.
     peers.sort_by_key(|peer| peer.inbound);
     for peer in peers {
-        let asked = node.rpc().call::<IgnoredAny>("getblockfrompeer", json!([hash.to_string(), peer.id])).await;
+        let asked = node.rpc().call::<IgnoredAny>(Method::GetBlockFromPeer, json!([hash.to_string(), peer.id])).await;
         let give_up = Instant::now() + if asked.is_ok() { TIME_PER_PEER } else { Duration::ZERO };
         loop {
             match held().await {

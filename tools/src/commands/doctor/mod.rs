@@ -4,6 +4,8 @@ mod disk;
 mod finding;
 mod node;
 mod reach;
+mod snapshot;
+mod whitelist;
 
 use std::path::Path;
 
@@ -40,8 +42,10 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
     let its_node = running.filter(|_| args.node.is_empty()).map(|(client, _)| client.node_options().clone());
     let node = Node::locate(&its_node.unwrap_or_else(|| args.node.options()));
     let p2p = args.gateway.p2p_listen.map(|_| args.gateway.bitcoin_p2p.as_deref());
+    let is_serving = running.is_some_and(|(_, report)| report.listeners.rpc.or(report.listeners.p2p).is_some());
+    let gateway = is_serving || p2p.is_some() || args.gateway.rpc_listen.is_some();
     let mut findings = match &node {
-        Ok(node) => node::check(node, &Needs { prune: settings.prune, p2p }).await,
+        Ok(node) => node::check(node, &Needs { prune: settings.prune, gateway, p2p }).await,
         Err(error) => vec![NODE.problem(error)],
     };
     findings.extend(node.ok().and_then(|node| node.free_disk_bytes()).map(|free| disk::of_node(free, &settings)));

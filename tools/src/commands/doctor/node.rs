@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::finding::{Check, Finding};
+use super::{snapshot, whitelist};
 
 pub(super) const NODE: Check = Check("node");
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -22,16 +23,21 @@ const BARRED_INDEXES: [&str; 2] = ["txindex", "txospenderindex"];
 /// What the sidecar is asked to do with the node.
 pub(super) struct Needs<'a> {
     pub prune: bool,
+    pub gateway: bool,
     /// The gateway's P2P port is on, with the node's own address if that was given.
     pub p2p: Option<Option<&'a str>>,
 }
 
 pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
-    let silent = || ChainError::Unavailable(format!("the node at {} did not answer within 15 s", node.url()));
-    let asked = timeout(PATIENCE, async { Ok((node.info().await?, node.survey().await?)) }).await;
-    let (info, survey) = match asked.unwrap_or_else(|_| Err(silent())) {
-        Ok(answers) => answers,
+    let forbidden = match promptly(node, node.forbidden_methods()).await {
+        Ok(forbidden) => forbidden,
         Err(error) => return [NODE.problem(error)].into_iter().chain(reasons_not_to_start(node)).collect(),
+    };
+    let whitelist = whitelist::check(&forbidden, needs);
+    let (info, survey) = match promptly(node, async { Ok((node.info().await?, node.survey().await?)) }).await {
+        Ok(answers) => answers,
+        Err(error) if forbidden.is_empty() => return vec![NODE.problem(error)],
+        Err(error) => return [NODE.problem(error)].into_iter().chain(whitelist).collect(),
     };
     let exam = Exam { node, info, survey, prune: needs.prune };
     let mut findings = vec![
@@ -43,10 +49,19 @@ pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
         exam.filters(),
         exam.clock(),
     ];
+    findings.extend(whitelist);
+    let snapshot = promptly(node, async { Ok(snapshot::check(node, &exam.info.chain).await) }).await;
+    findings.extend(snapshot.unwrap_or_else(|error| Some(NODE.problem(error))));
     if let Some(address) = needs.p2p {
         findings.push(exam.p2p_port(address).await);
     }
     findings
+}
+
+async fn promptly<T>(node: &Node, asked: impl Future<Output = Result<T, ChainError>>) -> Result<T, ChainError> {
+    let silent =
+        || format!("the node at {} did not answer within 15 s: it is stuck, or its work queue is full", node.url());
+    timeout(PATIENCE, asked).await.unwrap_or_else(|_| Err(ChainError::Unavailable(silent())))
 }
 
 /// Names the line of `bitcoin.conf` that must become `key=value`.
