@@ -127,10 +127,12 @@ impl TableFile {
         let mut state = self.state.write();
         let opened = match (&*state, access) {
             (State::Closed, Access::Read) => self.open_shadow().map(State::Reading),
+            // A file that has turned up since is never replaced.
+            (State::Absent, Access::Write) if self.path.try_exists()? => Ok(State::Closed),
             (State::Absent, Access::Write) => self.create().map(|()| State::Closed),
             (State::Closed | State::Reading(_), Access::Write) => {
                 state.close();
-                verified(|builder| Ok(builder.open(&self.path)?)).map(State::Writing)
+                self.verified(|builder| Ok(builder.open(&self.path)?)).map(State::Writing)
             }
             _ => return Ok(()),
         };
@@ -143,7 +145,7 @@ impl TableFile {
     }
 
     fn open_shadow(&self) -> io::Result<Database> {
-        verified(|builder| {
+        self.verified(|builder| {
             // Asking to write shows a missing right now, and not at the first vote.
             let file = private_file().read(true).open(&self.path)?;
             // A killed process may have left its last commit unsynced, and what is read may be promised to others.
@@ -152,6 +154,31 @@ impl TableFile {
                 return Err(redb::Error::Corrupted("it is empty".to_owned()));
             }
             Ok(builder.create_with_backend(Shadow::of(file)?)?)
+        })
+    }
+
+    /// Opens a database, and verifies all of it.
+    fn verified(&self, open: impl FnOnce(&Builder) -> Result<Database, redb::Error>) -> io::Result<Database> {
+        let opened = catch_unwind(AssertUnwindSafe(|| {
+            let database = open(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true))?;
+            database.begin_read()?.open_table(TABLE)?;
+            Ok(database)
+        }));
+        opened.map_err(|_| damaged("its pages make no sense"))?.map_err(|error| match error {
+            redb::Error::Io(error) => match error.kind() {
+                // If its neighbours are gone too, the disk has dropped out, and may come back.
+                io::ErrorKind::NotFound if self.draft.parent().is_some_and(Path::exists) => {
+                    damaged("it has been removed")
+                }
+                io::ErrorKind::UnexpectedEof => damaged("it is cut short"),
+                io::ErrorKind::InvalidData => damaged(error),
+                _ => error,
+            },
+            redb::Error::Corrupted(what) => damaged(what),
+            // No gcblock has written one of redb's older formats.
+            redb::Error::UpgradeRequired(_) => damaged("its header is wrong"),
+            redb::Error::TableDoesNotExist(_) => damaged("it has no table"),
+            other => io::Error::other(other),
         })
     }
 
@@ -189,28 +216,6 @@ impl State {
             std::mem::forget(database);
         }
     }
-}
-
-/// Opens a database, and verifies all of it.
-fn verified(open: impl FnOnce(&Builder) -> Result<Database, redb::Error>) -> io::Result<Database> {
-    let opened = catch_unwind(AssertUnwindSafe(|| {
-        let database = open(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true))?;
-        database.begin_read()?.open_table(TABLE)?;
-        Ok(database)
-    }));
-    opened.map_err(|_| damaged("its pages make no sense"))?.map_err(|error| match error {
-        redb::Error::Io(error) => match error.kind() {
-            io::ErrorKind::NotFound => damaged("it has been removed"),
-            io::ErrorKind::UnexpectedEof => damaged("it is cut short"),
-            io::ErrorKind::InvalidData => damaged(error),
-            _ => error,
-        },
-        redb::Error::Corrupted(what) => damaged(what),
-        // No gcblock has written one of redb's older formats.
-        redb::Error::UpgradeRequired(_) => damaged("its header is wrong"),
-        redb::Error::TableDoesNotExist(_) => damaged("it has no table"),
-        other => io::Error::other(other),
-    })
 }
 
 fn write(database: &Database, changes: Vec<Change>) -> Result<(), redb::Error> {

@@ -193,3 +193,15 @@ fn a_table_that_the_system_will_not_open_is_not_damaged() {
     assert!(matches!(&error, DataDirError::Table { source, .. } if !is_damage(source)), "{error}");
     assert!(!error.to_string().contains("move"), "{error}");
 }
+
+#[test]
+fn a_table_on_a_disk_that_drops_out_is_whole_when_that_is_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let (root, away) = (folder.path().join("disk"), folder.path().join("away"));
+    open(&root).table.put(Name::Wishes, &1u8).unwrap();
+    let table = open(&root).table;
+    fs::rename(&root, &away).unwrap();
+    assert!(table.is_damaged().is_err() && table.put(Name::Wishes, &2u8).is_err());
+    fs::rename(&away, &root).unwrap();
+    assert_eq!((table.get(Name::Wishes).unwrap(), table.damage()), (Some(1u8), None));
+}
