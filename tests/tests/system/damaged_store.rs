@@ -42,12 +42,12 @@ pub(crate) fn commit(datadir: &Path, change: Change) {
     fs::copy(copy.path().join("state.redb"), datadir.join("state.redb")).unwrap();
 }
 
-fn is_rekey(stored_entry: &[u8]) -> bool {
-    let Certified { entry, .. } = postcard::from_bytes(&stored_entry[1..]).unwrap();
-    entry
-        .motions
-        .iter()
-        .any(|motion| matches!(motion, Motion::Say(said) if matches!(said.body.intent, Intent::Rekey(_))))
+/// Whether the log has a new voting key, and then a member's word that it is ready to vote.
+fn votes_under_a_new_key(datadir: &Path) -> bool {
+    let decode = |(_, value): (_, Vec<u8>)| postcard::from_bytes::<Certified>(&value[1..]).unwrap().entry.motions;
+    let motions = rows(datadir, b"e").into_iter().flat_map(decode);
+    let mut said = motions.filter_map(|motion| if let Motion::Say(it) = motion { Some(it.body.intent) } else { None });
+    said.any(|intent| matches!(intent, Intent::Rekey(_))) && said.any(|intent| matches!(intent, Intent::Ready))
 }
 
 /// Two members, who have archived 0 to 49.
@@ -154,8 +154,7 @@ fn damage_under_a_running_member_is_set_aside_and_it_votes_again() {
     });
     assert_eq!(status["counters"]["repair_fetched_bytes"], fetched);
 
-    let has_new_key = || rows(member.datadir(), b"e").iter().any(|(_, entry)| is_rekey(entry));
-    eventually(|| has_new_key().then_some(()).ok_or_else(|| "its new key is not logged".to_owned()));
+    eventually(|| votes_under_a_new_key(member.datadir()).then_some(()).ok_or_else(|| "it has no vote".to_owned()));
     // Now nothing is sealed without its vote.
     site.members[2].kill();
     site.mine(50);
