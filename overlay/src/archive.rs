@@ -26,6 +26,12 @@ pub trait Archive: Send + Sync + 'static {
     /// The record of the block `hash` at `height`. If the archive has another block there, this one is not archived.
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError>;
 
+    /// A count that moves whenever any [`read`](Self::read) gets nearer to its end. While it does, a read that takes
+    /// long is slow or waiting for its turn, and not stuck.
+    fn progress(&self) -> u64 {
+        0
+    }
+
     /// Call before putting `heights` back into the node: pruning spares them for `keep_for`, then removes them again.
     /// A later call for the same heights replaces the time, so zero releases them.
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()>;

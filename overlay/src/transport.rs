@@ -78,6 +78,12 @@ pub trait Transport: Send + Sync + 'static {
         std::future::pending().await
     }
 
+    /// A count that moves whenever part of a bulk reply arrives from `peer`, which tells a slow peer from a stuck one.
+    /// `None` if the transport cannot tell.
+    fn bulk_progress(&self, _peer: MemberId) -> Option<u64> {
+        None
+    }
+
     /// Replaces the addresses to dial `peer` at. They come from peers, so any text may turn up.
     fn learn(&self, peer: MemberId, addresses: &[String]);
 

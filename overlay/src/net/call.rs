@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -118,7 +119,8 @@ async fn exchange(stream: Stream, peer: &Peer, kind: Kind, body: &[u8]) -> io::R
         if len > MAX_MESSAGE_LEN {
             return Err(io::Error::other(format!("its reply of {len} bytes is past the limit of {MAX_MESSAGE_LEN}")));
         }
-        Ok((Outcome::from_tag(tag), wire::read_body(&mut reader, len, peer).await?))
+        let on_progress = || _ = peer.bulk_progress.fetch_add(u64::from(kind == Kind::Bulk), Ordering::Relaxed);
+        Ok((Outcome::from_tag(tag), wire::read_body(&mut reader, len, peer, on_progress).await?))
     };
     tokio::select! {
         biased;

@@ -148,6 +148,10 @@ impl Transport for Network {
         self.shared.next_hang_up().await
     }
 
+    fn bulk_progress(&self, peer: MemberId) -> Option<u64> {
+        Some(self.shared.peer(peer).bulk_progress.load(std::sync::atomic::Ordering::Relaxed))
+    }
+
     fn learn(&self, peer: MemberId, addresses: &[String]) {
         let usable = addresses.iter().take(4 * address::MAX_ADDRESSES).filter_map(|text| address::parse(text));
         self.shared.remember(peer, usable.take(address::MAX_ADDRESSES).collect());

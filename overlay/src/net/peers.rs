@@ -193,6 +193,8 @@ pub(super) struct Peer {
     pub(super) is_near: AtomicBool,
     /// Streams whose request has not shown its kind yet.
     pub(super) unread_streams: Semaphore,
+    /// It moves while bulk replies come from it.
+    pub(super) bulk_progress: AtomicU64,
     our_control: Semaphore,
     our_bulk: Semaphore,
     their_control: Budget,
@@ -209,6 +211,7 @@ impl Peer {
             silent_since: Mutex::default(),
             is_near: AtomicBool::new(false),
             unread_streams: Semaphore::new(2 * (CONTROL_REQUESTS + BULK_REQUESTS)),
+            bulk_progress: AtomicU64::new(0),
             our_control: Semaphore::new(CONTROL_REQUESTS),
             our_bulk: Semaphore::new(BULK_REQUESTS),
             their_control: Budget::new(CONTROL_REQUESTS, MAX_MESSAGE_LEN + (1 << 20), 2 * MAX_MESSAGE_LEN),

@@ -71,7 +71,7 @@ impl Caller {
         let transfer_time = if is_member { MAX_REQUEST_TIME } else { OUTSIDER_TRANSFER_TIME };
         let budget = self.peer.their_budget(kind, is_member);
         let _places = take_places(budget, len).await?;
-        let body = limited(transfer_time, wire::read_body(stream, len, &self.peer)).await?;
+        let body = limited(transfer_time, wire::read_body(stream, len, &self.peer, || ())).await?;
 
         let started = Instant::now();
         let reply = {

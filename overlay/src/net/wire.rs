@@ -14,6 +14,8 @@ pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/1");
 
 /// A body is moved in pieces of this size, and memory for it is taken only as it arrives.
 const PIECE_LEN: usize = 64 << 10;
+/// Progress shows after each so many bytes, which is soon even on a very slow link.
+const PROGRESS_LEN: usize = 8 << 10;
 /// A peer that lets one piece wait for this long has stopped.
 const PIECE_TIME: Duration = Duration::from_secs(120);
 /// More than the negotiation and the Yamux frames around one message.
@@ -79,14 +81,26 @@ pub(super) async fn read_head(stream: &mut (impl AsyncRead + Unpin)) -> io::Resu
 }
 
 /// The caller has checked `len` against its limit.
-pub(super) async fn read_body(stream: &mut (impl AsyncRead + Unpin), len: usize, from: &Peer) -> io::Result<Bytes> {
+pub(super) async fn read_body(
+    stream: &mut (impl AsyncRead + Unpin),
+    len: usize,
+    from: &Peer,
+    on_progress: impl Fn(),
+) -> io::Result<Bytes> {
     from.claim(FRAMING_LEN);
     // The system backs this with memory only where it is written.
     let mut body = Vec::with_capacity(len);
     while body.len() < len {
         let start = body.len();
         body.resize(len.min(start + PIECE_LEN), 0);
-        tokio::time::timeout(PIECE_TIME, stream.read_exact(&mut body[start..])).await??;
+        let fill = async {
+            for part in body[start..].chunks_mut(PROGRESS_LEN) {
+                stream.read_exact(part).await?;
+                on_progress();
+            }
+            io::Result::Ok(())
+        };
+        tokio::time::timeout(PIECE_TIME, fill).await??;
         from.claim(body.len() - start);
     }
     Ok(body.into())

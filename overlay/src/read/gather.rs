@@ -165,7 +165,21 @@ fn solve(code: &Code, band: &Band, mut have: BTreeMap<FragmentNo, Bytes>) -> Opt
     band.wanted.iter().map(|fragment| have.remove(&fragment)).collect()
 }
 
+/// For each holder that is online, a count that moves while it sends us slices.
+type Sent = BTreeMap<MemberId, Option<u64>>;
+
+/// Whether every holder has been sending. A late answer is then waiting for an uplink, and asking others in its place
+/// would only lengthen their queues.
+fn are_all_busy(before: &Sent, now: &Sent) -> bool {
+    !now.is_empty() && now.iter().all(|(holder, count)| before.get(holder) != Some(count))
+}
+
 impl Session {
+    fn sent_by(&self, offers: &[Offer]) -> Sent {
+        let online = offers.iter().filter(|offer| offer.tier < Tier::Offline && offer.member != self.me());
+        online.map(|offer| (offer.member, self.base.transport.bulk_progress(offer.member))).collect()
+    }
+
     /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
     ///
     /// Holders that fail are struck from `source`, so that its next rows do not wait for them again.
@@ -176,6 +190,7 @@ impl Session {
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
         let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
         let mut goes_to_plan = false;
+        let mut sent = Sent::new();
         while !gathering.is_complete() {
             let requests = if std::mem::take(&mut goes_to_plan) { Vec::new() } else { gathering.next_requests() };
             if !requests.is_empty() {
@@ -184,7 +199,7 @@ impl Session {
                     Pace::Urgent => FIRST_PATIENCE + 4 * round_trip.unwrap_or_default(),
                     Pace::Patient | Pace::Audit => timing.reply(),
                 };
-                wave_began = self.base.uptime();
+                (wave_began, sent) = (self.base.uptime(), self.sent_by(&gathering.offers));
                 overdue_at = Some(wave_began + patience);
                 for asked in requests {
                     let wants = asked.wants(&bands).into_iter().map(|(want, _)| want).collect();
@@ -203,8 +218,13 @@ impl Session {
                     None => break,
                 },
                 Some(()) = async { tokio::time::sleep_until(self.base.instant_at(overdue_at?)).await; Some(()) } => {
-                    gathering.asked.values_mut().for_each(|asked| asked.overdue = true);
-                    overdue_at = None;
+                    let (before, now) = (std::mem::replace(&mut sent, self.sent_by(&gathering.offers)), self.base.uptime());
+                    if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {
+                        overdue_at = Some(now + FIRST_PATIENCE);
+                    } else {
+                        gathering.asked.values_mut().for_each(|asked| asked.overdue = true);
+                        overdue_at = None;
+                    }
                     continue;
                 }
             };

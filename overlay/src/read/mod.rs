@@ -1,6 +1,7 @@
 //! Getting slices, headers and records out of the group, and giving them to it. None of it waits for agreement.
 
 mod cache;
+mod flow;
 mod gather;
 mod headers;
 mod holders;
@@ -37,6 +38,7 @@ pub(crate) struct Reading {
     manifests: Mutex<LruCache<Digest, Arc<Manifest>>>,
     headers: Mutex<LruCache<Extent, Arc<Vec<Header>>>>,
     cache: Mutex<cache::Cache>,
+    flow: flow::Flow,
     /// Reads that somebody is waiting for, here or at a peer.
     urgent: AtomicUsize,
     calm: Signal,
@@ -51,6 +53,7 @@ impl Default for Reading {
             manifests: Mutex::new(LruCache::new(MANIFESTS_CACHED)),
             headers: Mutex::new(LruCache::new(HEADER_RUNS_CACHED)),
             cache: Mutex::default(),
+            flow: flow::Flow::default(),
             urgent: AtomicUsize::new(0),
             calm: Signal::default(),
             urgent_turns: Semaphore::new(6),

@@ -109,6 +109,8 @@ impl Session {
         let mut source = self.source(segment, coding).await?;
         let manifest = source.manifest.clone();
         let span = manifest.record_span(heights.first())?.start..manifest.record_span(heights.last())?.end;
+        let usual_len = segment.raw_bytes * heights.count() / segment.extent.heights.count();
+        let _turn = self.reading.flow.turn(usual_len.max(span.end - span.start)).await;
         if let Some((member, data)) = self.fetch_cached(&source, &span).await {
             if let Ok(records) = self.unpack(manifest.clone(), heights, headers.clone(), data).await {
                 self.base.board.count(Counter::CachedReads, records.len());
@@ -332,6 +334,10 @@ impl Archive for Sidecar {
 
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
         self.archive()?.record(kind, height, hash).await.inspect(|_| self.base.board.count(Counter::RecordsRead, 1))
+    }
+
+    fn progress(&self) -> u64 {
+        self.session().map_or(0, |session| session.reading.flow.progress())
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {

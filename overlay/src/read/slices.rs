@@ -12,6 +12,10 @@ use crate::base::PeerError;
 use crate::session::Session;
 use crate::status::Counter;
 use crate::wire::{GroupRequest, Piece, Refusal, Reply, Want};
+use crate::{MAX_REQUEST_TIME, TransportError};
+
+/// How often to look whether a holder is still sending.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a holder made of a request.
 pub(crate) enum Answer {
@@ -22,6 +26,7 @@ pub(crate) enum Answer {
 }
 
 impl Session {
+    /// The holder is [`Answer::Silent`] once it has sent no slices at all for `timeout`.
     pub(crate) async fn ask_for_slices(
         &self,
         holder: MemberId,
@@ -35,7 +40,7 @@ impl Session {
             return Answer::Slices(pieces.into_iter().map(|piece| Some(piece?.0.slices)).collect());
         }
         let request = GroupRequest::Slices { manifest: digest, wants: wants.clone(), urgent: pace != Pace::Patient };
-        let (pieces, signature) = match self.ask(holder, request, timeout).await {
+        let (pieces, signature) = match self.ask_while_sending(holder, request, pace, timeout).await {
             Ok(Reply::Slices { pieces, signature }) if pieces.len() == wants.len() => (pieces, signature),
             Err(PeerError::Refused(Refusal::Missing)) => return Answer::Slices(vec![None; wants.len()]),
             Ok(_) | Err(PeerError::BadReply) => return Answer::Wrong,
@@ -61,6 +66,40 @@ impl Session {
                 signed_lie.into_iter().for_each(|lie| self.accuse(Evidence::BadSlice(lie)));
                 Answer::Wrong
             }
+        }
+    }
+
+    /// A request may queue behind our others, and share a slow uplink with them. That is no fault of the holder's.
+    async fn ask_while_sending(
+        &self,
+        holder: MemberId,
+        request: GroupRequest,
+        pace: Pace,
+        timeout: Duration,
+    ) -> Result<Reply, PeerError> {
+        let Some(mut seen) = self.base.transport.bulk_progress(holder) else {
+            return self.ask(holder, request, timeout).await;
+        };
+        let silence = async {
+            let mut heard_at = self.base.uptime();
+            while self.base.uptime() - heard_at < timeout {
+                tokio::time::sleep(PROGRESS_INTERVAL).await;
+                if let Some(count) = self.base.transport.bulk_progress(holder).filter(|count| *count != seen) {
+                    (seen, heard_at) = (count, self.base.uptime());
+                    self.note_progress(pace);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = self.ask(holder, request, MAX_REQUEST_TIME) => reply.inspect(|_| self.note_progress(pace)),
+            () = silence => Err(TransportError::TimedOut.into()),
+        }
+    }
+
+    fn note_progress(&self, pace: Pace) {
+        if pace == Pace::Urgent {
+            self.reading.flow.note_progress();
         }
     }
 }
