@@ -1,7 +1,7 @@
 //! One JSON-RPC call, read as Core reads it.
 
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::value::RawValue;
 use tfr::BlockHash;
 
 use crate::json::Object;
@@ -18,7 +18,7 @@ impl Call {
         self.0.parse("method").unwrap_or_default()
     }
 
-    pub(crate) fn id(&self) -> Option<&serde_json::value::RawValue> {
+    pub(crate) fn id(&self) -> Option<&RawValue> {
         self.0.get("id")
     }
 
@@ -38,10 +38,14 @@ impl Call {
 
     /// The parameter at `position`, or under one of `names`. Named calls may list their first parameters in `args`.
     pub(crate) fn param<T: DeserializeOwned>(&self, position: usize, names: &[&str]) -> Option<T> {
-        let params: Value = self.0.parse("params")?;
-        let named = || names.iter().find_map(|name| params.get(name));
-        let value = params.get(position).or_else(named).or_else(|| params.get("args")?.get(position))?;
-        T::deserialize(value).ok()
+        let in_list = |list: &RawValue| {
+            serde_json::from_str(serde_json::from_str::<Vec<&RawValue>>(list.get()).ok()?.get(position)?.get()).ok()
+        };
+        let Some(named) = self.0.parse::<Object>("params") else { return in_list(self.0.get("params")?) };
+        match names.iter().find(|name| named.get(name).is_some()) {
+            Some(name) => named.parse(name),
+            None => in_list(named.get("args")?),
+        }
     }
 
     pub(crate) fn block_hash(&self, position: usize) -> Option<BlockHash> {
@@ -50,7 +54,7 @@ impl Call {
 
     /// The second parameter of the calls that have a verbosity: a number, or a boolean for 0 and 1.
     pub(crate) fn verbosity(&self, default: i64) -> i64 {
-        let value: Option<Value> = self.param(1, &["verbosity", "verbose"]);
-        value.and_then(|value| value.as_i64().or(value.as_bool().map(i64::from))).unwrap_or(default)
+        let names = ["verbosity", "verbose"];
+        self.param(1, &names).or_else(|| self.param::<bool>(1, &names).map(i64::from)).unwrap_or(default)
     }
 }

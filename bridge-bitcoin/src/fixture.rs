@@ -15,6 +15,10 @@ use crate::stand_in::{StandIn, StandInChain, StandInOptions};
 #[derive(Clone, Copy)]
 pub(crate) enum Health {
     Slow(Duration),
+    /// Silent for so long, and then down.
+    Dying(Duration),
+    /// Each read takes so long, and shows progress meanwhile.
+    Trickling(Duration),
     Down,
 }
 
@@ -37,11 +41,18 @@ impl Archive for TestArchive {
             return Err(ReadError::NotArchived("not archived".into()));
         }
         self.reads.lock().push(height);
-        let Health::Slow(delay) = *self.health.lock() else {
+        let health = *self.health.lock();
+        if let Health::Slow(delay) | Health::Dying(delay) | Health::Trickling(delay) = health {
+            tokio::time::sleep(delay).await;
+        }
+        if let Health::Dying(_) | Health::Down = health {
             return Err(ReadError::Unavailable("too few members".into()));
-        };
-        tokio::time::sleep(delay).await;
+        }
         Ok(if kind == RecordKind::Block { self.chain.block(height) } else { self.chain.spent(height).unwrap() })
+    }
+
+    fn progress(&self) -> u64 {
+        if matches!(*self.health.lock(), Health::Trickling(_)) { rand::random() } else { 0 }
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {

@@ -3,9 +3,6 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,16 +14,20 @@ use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::connection::Connection;
 
 /// How long a client may take to send its headers, stay idle, or leave a reply unread. It is Core's default too.
 pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) const MAX_CONNECTIONS: usize = 256;
 const MAX_HEADERS_LEN: usize = 64 << 10;
+/// A connection that has been quiet for less may be about to send its request, or to read on.
+const LEAST_IDLE_TIME: Duration = Duration::from_secs(1);
+/// How often a full server looks for room for the next connection.
+const ROOM_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(crate) const JSON: &str = "application/json";
 pub(crate) const TEXT: &str = "text/plain";
@@ -52,21 +53,6 @@ pub(crate) fn text_error(status: StatusCode, message: impl std::fmt::Display) ->
     response(status, TEXT, format!("{message}\r\n"))
 }
 
-/// Since when a connection has had nothing under way. When the server is full, the longest wait is ended.
-#[derive(Clone)]
-pub(crate) struct Activity(Arc<Mutex<Option<Instant>>>);
-
-impl Activity {
-    /// Marks that the whole request has arrived, and that the client now waits for us.
-    pub(crate) fn working(&self) {
-        *self.0.lock() = None;
-    }
-
-    fn waiting(&self) {
-        *self.0.lock() = Some(Instant::now());
-    }
-}
-
 /// The next connection. Errors concern one client, or a lack of descriptors that passes.
 pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
@@ -86,38 +72,45 @@ pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
 /// Serves until dropped, which also closes every connection.
 pub(crate) async fn serve<H, F>(listener: TcpListener, handle: H) -> Infallible
 where
-    H: Fn(Request, Activity) -> F + Clone + Send + 'static,
+    H: Fn(Request, Connection) -> F + Clone + Send + 'static,
     F: Future<Output = Response> + Send + 'static,
 {
     let mut tasks = JoinSet::new();
-    let mut open: HashMap<tokio::task::Id, (AbortHandle, Activity)> = HashMap::new();
+    let mut open: HashMap<tokio::task::Id, Connection> = HashMap::new();
     loop {
         let stream = accept(&listener).await;
-        while let Some(ended) = tasks.try_join_next_with_id() {
-            open.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        loop {
+            while let Some(ended) = tasks.try_join_next_with_id() {
+                open.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+            }
+            if open.len() < MAX_CONNECTIONS || close_idlest(&mut open) {
+                break;
+            }
+            sleep(ROOM_INTERVAL).await;
         }
-        if open.len() >= MAX_CONNECTIONS {
-            let idle = open.iter().filter_map(|(id, (_, activity))| Some(((*activity.0.lock())?, *id)));
-            let Some((task, _)) = idle.min_by_key(|(since, _)| *since).and_then(|(_, id)| open.remove(&id)) else {
-                continue;
-            };
-            task.abort();
-        }
-        let activity = Activity(Arc::new(Mutex::new(Some(Instant::now()))));
-        let task = tasks.spawn(connection(stream, handle.clone(), activity.clone()));
-        open.insert(task.id(), (task, activity));
+        let connection = Connection::default();
+        connection.waiting();
+        open.insert(tasks.spawn(converse(stream, handle.clone(), connection.clone())).id(), connection);
     }
 }
 
-async fn connection<F>(stream: TcpStream, handle: impl Fn(Request, Activity) -> F, activity: Activity)
+/// False if all are in use.
+fn close_idlest(open: &mut HashMap<tokio::task::Id, Connection>) -> bool {
+    let idle = open.iter().filter_map(|(id, connection)| Some((connection.idle_for()?, *id)));
+    let idlest = idle.filter(|(time, _)| *time >= LEAST_IDLE_TIME).max_by_key(|(time, _)| *time);
+    idlest.and_then(|(_, id)| open.remove(&id)).inspect(Connection::hang_up).is_some()
+}
+
+async fn converse<F>(stream: TcpStream, handle: impl Fn(Request, Connection) -> F, connection: Connection)
 where
     F: Future<Output = Response>,
 {
+    let (stream, handed) = (connection.watch(stream, CLIENT_TIMEOUT), connection.clone());
     let service = service_fn(move |request| {
-        let (response, activity) = (handle(request, activity.clone()), activity.clone());
+        let (response, connection) = (handle(request, handed.clone()), handed.clone());
         async move {
             let response = response.await;
-            activity.waiting();
+            connection.waiting();
             Ok::<_, Infallible>(response)
         }
     });
@@ -128,63 +121,11 @@ where
         .max_buf_size(MAX_HEADERS_LEN)
         .title_case_headers(true)
         .half_close(true)
-        .serve_connection(TokioIo::new(Impatient::new(stream)), service);
-    if let Err(error) = served.await {
-        tracing::debug!(%error, "an HTTP connection ended");
-    }
-}
-
-/// A stream whose writes fail once the other side has read nothing for [`CLIENT_TIMEOUT`].
-struct Impatient {
-    stream: TcpStream,
-    stalled: Option<Pin<Box<Sleep>>>,
-}
-
-impl Impatient {
-    fn new(stream: TcpStream) -> Self {
-        Self { stream, stalled: None }
-    }
-
-    fn watch(&mut self, cx: &mut Context<'_>, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if written.is_ready() {
-            self.stalled = None;
-            return written;
-        }
-        ready!(self.stalled.get_or_insert_with(|| Box::pin(sleep(CLIENT_TIMEOUT))).as_mut().poll(cx));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
-    }
-}
-
-impl AsyncRead for Impatient {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for Impatient {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(cx, buf);
-        self.watch(cx, written)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.watch(cx, written)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        .serve_connection(TokioIo::new(stream), service);
+    tokio::select! {
+        ended = served => if let Err(error) = ended {
+            tracing::debug!(%error, "an HTTP connection ended");
+        },
+        () = connection.hung_up() => {}
     }
 }

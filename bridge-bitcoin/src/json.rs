@@ -16,13 +16,6 @@ pub(crate) fn text(value: &impl Serialize) -> String {
     Box::<str>::from(raw(value)).into()
 }
 
-/// `bytes` as a JSON string of hex digits, which need no search for characters to escape.
-pub(crate) fn hex_text(bytes: &[u8]) -> String {
-    let mut text = vec![b'"'; 2 * bytes.len() + 2];
-    const_hex::encode_to_slice(bytes, &mut text[1..=2 * bytes.len()]).expect("there are two digits for each byte");
-    String::from_utf8(text).expect("hex digits are ASCII")
-}
-
 /// An object whose members are kept as the text that they came in.
 #[derive(Default)]
 pub(crate) struct Object(pub Vec<(String, Raw)>);

@@ -4,6 +4,7 @@ pub mod blk;
 mod block;
 mod call;
 mod check;
+mod connection;
 pub mod crawl;
 #[cfg(test)]
 mod fixture;

@@ -1,27 +1,42 @@
 //! What JSON-RPC and REST both draw on to mend a reply.
 
-use super::history::History;
+use std::sync::Arc;
+
+use super::budget::{Budget, Share};
+use super::content::Content;
+use super::history::{History, Miss};
 use super::render::Renderer;
-use crate::json::{self, Object};
+use crate::connection::Connection;
+use crate::json::Object;
 
 pub(super) struct Mender {
     pub history: History,
     pub renderer: Renderer,
+    pub budget: Arc<Budget>,
     pub as_archival: bool,
 }
 
 impl Mender {
-    pub(super) fn new(history: History, as_archival: bool) -> Self {
-        Self { renderer: Renderer::new(history.clone()), history, as_archival }
+    pub(super) fn new(history: History, budget: Arc<Budget>, as_archival: bool) -> Self {
+        Self { renderer: Renderer::new(history.clone()), history, budget, as_archival }
+    }
+
+    /// Waits for room to make a reply in. If the group turns out to be stuck meanwhile, the turn would be of no use.
+    pub(super) async fn room(&self, need: usize, client: &Connection) -> Result<Share, Miss> {
+        tokio::select! {
+            biased;
+            share = self.budget.to_reply(need, client) => Ok(share),
+            miss = self.history.next_stall() => Err(miss),
+        }
     }
 
     /// `getblockchaininfo` as an unpruned node gives it. `None` unless that was asked for, and is true in effect.
-    pub(super) fn archival_info(&self, info: &[u8]) -> Option<String> {
+    pub(super) fn archival_info(&self, info: &[u8]) -> Option<Content> {
         let mut info: Object = serde_json::from_slice(info).ok()?;
         if !self.as_archival || !self.history.covers_below(info.parse("pruneheight")?) {
             return None;
         }
         info.0.retain(|(key, _)| !["pruneheight", "automatic_pruning", "prune_target_size"].contains(&key.as_str()));
-        Some(json::text(&info.with("pruned", false)))
+        Some(Content::json(&info.with("pruned", false)))
     }
 }

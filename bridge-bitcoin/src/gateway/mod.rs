@@ -2,7 +2,9 @@
 //!
 //! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
 
+mod budget;
 mod coins;
+mod content;
 mod dialect;
 mod history;
 mod mender;
@@ -25,7 +27,9 @@ use overlay::Archive;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use self::budget::Budget;
 use self::history::History;
+use self::mender::Mender;
 use self::proxy::Proxy;
 use crate::{Node, http};
 
@@ -59,19 +63,19 @@ pub struct Gateway {
 impl Gateway {
     /// Opens the listeners. The node need not be running yet.
     pub async fn start(options: GatewayOptions, node: Node, archive: Arc<dyn Archive>) -> Result<Self, ListenError> {
-        let history = History::new(node, archive);
+        let (history, budget) = (History::new(node, archive), Arc::<Budget>::default());
         let mut gateway = Self { rpc_address: None, p2p_address: None, listeners: JoinSet::new() };
         if let Some(address) = options.rpc_listen {
             let risk = "passwords cross the network in clear, REST needs none, and rpcallowip sees only this machine";
             let (listener, address) = listen("RPC", address, risk).await?;
-            let proxy = Arc::new(Proxy::new(history.clone(), options.as_archival));
+            let proxy = Arc::new(Proxy::new(Mender::new(history.clone(), budget.clone(), options.as_archival)));
             gateway.listeners.spawn(http::serve(listener, move |request, at| proxy.clone().answer(request, at)));
             gateway.rpc_address = Some(address);
         }
         if let Some(address) = options.p2p_listen {
             let risk = "whoever connects draws on the group, and gets what the node's whitelist grants this machine";
             let (listener, address) = listen("P2P", address, risk).await?;
-            gateway.listeners.spawn(p2p::serve(listener, history, options.node_p2p));
+            gateway.listeners.spawn(p2p::serve(listener, history, budget, options.node_p2p));
             gateway.p2p_address = Some(address);
         }
         Ok(gateway)

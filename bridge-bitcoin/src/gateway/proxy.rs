@@ -1,86 +1,89 @@
-//! Passes an HTTP request to the node under the caller's own credentials, and its reply back.
+//! Takes an HTTP request to the node, and has its reply mended on the way back.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE};
+use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::history::History;
 use super::mender::Mender;
-use super::upstream::NodeReply;
+use super::upstream::{NoReply, Upstream};
 use super::{rest, rpc};
-use crate::http::{Activity, CLIENT_TIMEOUT, Request, Response, text_error};
+use crate::connection::Connection;
+use crate::http::{CLIENT_TIMEOUT, Request, Response, text_error};
 
 /// Core's own limit.
 const MAX_REQUEST_LEN: usize = 32 << 20;
-/// Longer requests share [`LONG_REQUESTS_LEN`], so that they can never starve short ones.
-const SHORT_REQUEST_LEN: usize = 64 << 10;
-const LONG_REQUESTS_LEN: usize = 64 << 20;
-/// A longer reply is passed on without a look.
-const MAX_INSPECTED_LEN: u64 = 128 << 20;
 
 pub(super) struct Proxy {
     mender: Arc<Mender>,
-    long_requests: Semaphore,
+    upstream: Upstream,
 }
 
 impl Proxy {
-    pub(super) fn new(history: History, as_archival: bool) -> Self {
-        Self { mender: Arc::new(Mender::new(history, as_archival)), long_requests: Semaphore::new(LONG_REQUESTS_LEN) }
+    pub(super) fn new(mender: Mender) -> Self {
+        Self { upstream: Upstream::new(mender.history.node().clone()), mender: Arc::new(mender) }
     }
 
-    pub(super) async fn answer(self: Arc<Self>, request: Request, activity: Activity) -> Response {
+    pub(super) async fn answer(self: Arc<Self>, request: Request, client: Connection) -> Response {
         let (head, body) = request.into_parts();
-        let Some(target) = head.uri.path_and_query().filter(|target| target.path().starts_with('/')) else {
+        if !head.uri.path().starts_with('/') {
             return text_error(StatusCode::BAD_REQUEST, "The request must name a path");
-        };
-        let (body, _share) = match tokio::time::timeout(CLIENT_TIMEOUT, self.receive(body)).await {
-            Ok(Ok(received)) => received,
+        }
+        let body = match tokio::time::timeout(CLIENT_TIMEOUT, self.receive(body, &client)).await {
+            Ok(Ok(body)) => body,
             Ok(Err((status, message))) => return text_error(status, message),
             Err(_) => return text_error(StatusCode::REQUEST_TIMEOUT, "The request did not arrive within 30 s"),
         };
-        activity.working();
-
-        let node = self.mender.history.node().rpc();
-        let mut forwarded = node.http.request(head.method.clone(), format!("{}{target}", node.base)).body(body.clone());
-        for name in [AUTHORIZATION, CONTENT_TYPE] {
-            if let Some(value) = head.headers.get(&name) {
-                forwarded = forwarded.header(name, value);
+        client.working();
+        match self.relay(&head, &body, &client).await {
+            Ok(response) => response,
+            Err(NoReply::NotRun(reason) | NoReply::Broken(reason)) if rest_path(&head).is_some() => {
+                text_error(StatusCode::SERVICE_UNAVAILABLE, reason)
+            }
+            Err(NoReply::NotRun(reason)) => rpc::not_now(&self.mender, body, &reason, &client).await,
+            // Any error of ours would say that the call had no effect, so the client gets what we got.
+            Err(NoReply::Broken(reason)) => {
+                tracing::debug!("hanging up on a client: {reason}");
+                client.hang_up();
+                std::future::pending().await
             }
         }
-        let mended = async {
-            let reply = NodeReply(forwarded.send().await?);
-            match target.path().strip_prefix("/rest/") {
-                _ if reply.len() > MAX_INSPECTED_LEN || head.method == Method::HEAD => Ok(reply.pass()),
-                Some(path) => rest::mend(&self.mender, path, target.query().unwrap_or_default(), reply).await,
-                None => rpc::mend(&self.mender, &body, reply).await,
-            }
-        };
-        mended.await.unwrap_or_else(|error| text_error(StatusCode::SERVICE_UNAVAILABLE, node.unreachable(&error)))
+    }
+
+    async fn relay(&self, head: &Parts, body: &Bytes, client: &Connection) -> Result<Response, NoReply> {
+        let reply = self.upstream.forward(head, body).await?;
+        Ok(match rest_path(head) {
+            _ if head.method == Method::HEAD => reply.pass(),
+            Some(path) => rest::mend(&self.mender, path, head.uri.query().unwrap_or_default(), reply, client).await?,
+            None => rpc::mend(&self.mender, body, reply, client).await?,
+        })
     }
 
     /// Reads a request's body, and takes its share of memory as the bytes arrive.
-    async fn receive(&self, mut body: Incoming) -> Result<(Bytes, Vec<SemaphorePermit<'_>>), (StatusCode, &str)> {
+    async fn receive(&self, mut body: Incoming, client: &Connection) -> Result<Bytes, (StatusCode, &str)> {
         let too_long = (StatusCode::PAYLOAD_TOO_LARGE, "The request is over 32 MiB");
         if body.size_hint().lower() > MAX_REQUEST_LEN as u64 {
             return Err(too_long);
         }
-        let (mut bytes, mut share) = (Vec::new(), Vec::new());
+        let (mut bytes, mut share) = (Vec::new(), self.mender.budget.requests.take(0, client).await);
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "The request's body is malformed"))?;
             bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
             if bytes.len() > MAX_REQUEST_LEN {
                 return Err(too_long);
             }
-            while bytes.len() > (share.len() + 1) * SHORT_REQUEST_LEN {
-                let permit = self.long_requests.try_acquire_many(SHORT_REQUEST_LEN as u32);
-                share.push(permit.map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "Too many long requests at once"))?);
+            if !share.try_grow(bytes.len()) {
+                return Err((StatusCode::SERVICE_UNAVAILABLE, "Too many long requests at once"));
             }
+            client.waiting();
         }
-        Ok((bytes.into(), share))
+        Ok(share.attach(bytes))
     }
+}
+
+fn rest_path(head: &Parts) -> Option<&str> {
+    head.uri.path().strip_prefix("/rest/")
 }

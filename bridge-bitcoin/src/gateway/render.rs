@@ -3,29 +3,41 @@
 use std::collections::BTreeSet;
 
 use bitcoin::hashes::Hash as _;
-use serde::Deserialize;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tfr::{BlockHash, RecordKind};
 use tokio::sync::Semaphore;
 
+use super::budget::RECORD_LEN;
 use super::coins::{Spender, pair};
+use super::content::Content;
 use super::dialect::Dialects;
 use super::history::{History, Miss};
 use super::stats::{self, Context};
 use crate::Method;
 use crate::block::{Block, NO_OUTPOINT, Outputs, Tx};
-use crate::json::{self, Object, Raw, raw};
+use crate::json::{self, Object, Raw};
 use crate::node::rpc::{Refusal, code};
 use crate::spent::{self, amount_to_json};
 use crate::wire::{Hash, hash_to_hex};
 
 /// Transactions that the node decodes in one request. It bounds the time for which we hold a thread.
 const TXS_PER_REQUEST: usize = 250;
-/// A block's JSON is ten times its size, so few are made at once.
-const MAX_RENDERINGS: usize = 2;
+/// The same in bytes, but for one long transaction. It bounds the memory that decoding takes.
+const BYTES_PER_REQUEST: usize = 256 << 10;
+/// Requests to decode that are under way at once.
+const MAX_DECODINGS: usize = 2;
+
+/// The memory to reserve for JSON, which can be ten times as long as what it describes.
+pub(super) const BLOCK_JSON_NEED: usize = 10 * RECORD_LEN;
+pub(super) const TRANSACTION_JSON_NEED: usize = 4 * RECORD_LEN;
+/// Only a block that spends thousands of huge scripts passes these, and its JSON could run to gigabytes.
+const MAX_JSON_LEN: usize = 64 << 20;
+const MAX_PREVOUTS_LEN: usize = 4 << 20;
 
 /// A result as JSON text, or the error that an archival node would give.
-pub(super) type Answer = Result<String, Refusal>;
+pub(super) type Answer = Result<Content, Refusal>;
 
 /// How much `getblock` tells.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -45,6 +57,11 @@ impl Detail {
             _ => Self::Prevouts,
         }
     }
+
+    /// The memory to reserve for a block in this form.
+    pub(super) fn need(self) -> usize {
+        if self >= Self::Transactions { BLOCK_JSON_NEED } else { RECORD_LEN }
+    }
 }
 
 /// Whether JSON with decoded transactions spends coins and yet names no fee, as for a block that was put back.
@@ -55,12 +72,12 @@ pub(super) fn lacks_fees(json: &str) -> bool {
 pub(super) struct Renderer {
     history: History,
     dialects: Dialects,
-    renderings: Semaphore,
+    decodings: Semaphore,
 }
 
 impl Renderer {
     pub(super) fn new(history: History) -> Self {
-        Self { history, dialects: Dialects::default(), renderings: Semaphore::new(MAX_RENDERINGS) }
+        Self { history, dialects: Dialects::default(), decodings: Semaphore::new(MAX_DECODINGS) }
     }
 
     async fn header(&self, hash: BlockHash) -> Result<Object, Miss> {
@@ -68,7 +85,7 @@ impl Renderer {
     }
 
     /// The block, and if `with_spent` what it spends, unless that was never archived.
-    async fn records(&self, hash: BlockHash, with_spent: bool) -> Result<(bytes::Bytes, Option<bytes::Bytes>), Miss> {
+    async fn records(&self, hash: BlockHash, with_spent: bool) -> Result<(Bytes, Option<Bytes>), Miss> {
         if with_spent {
             self.history.block_with_spent(hash).await
         } else {
@@ -76,10 +93,10 @@ impl Renderer {
         }
     }
 
-    pub(super) async fn block(&self, hash: BlockHash, detail: Detail) -> Result<String, Miss> {
+    pub(super) async fn block(&self, hash: BlockHash, detail: Detail) -> Result<Content, Miss> {
         let (bytes, spent) = self.records(hash, detail >= Detail::Transactions).await?;
         if detail == Detail::Hex {
-            return Ok(json::hex_text(&bytes));
+            return Ok(Content::hex_string(bytes));
         }
         let block = Block::parse(&bytes)?;
         let mut object = self.header(hash).await?.with("strippedsize", block.stripped_len());
@@ -89,15 +106,21 @@ impl Renderer {
         }
         if detail == Detail::Txids {
             let txids: Vec<_> = block.txs.iter().map(|tx| hash_to_hex(tx.txid())).collect();
-            return Ok(json::text(&object.with("tx", txids)));
+            return Ok(Content::json(&object.with("tx", txids)));
         }
-        let _turn = self.renderings.acquire().await;
-        let mut txs = Vec::with_capacity(block.txs.len());
-        for chunk in pair(&block, spent.as_deref())?.chunks(TXS_PER_REQUEST) {
-            txs.extend(self.transactions(chunk, detail == Detail::Prevouts).await?.iter().map(raw));
+        let with_prevouts = detail == Detail::Prevouts;
+        let len = |(tx, spent): &Spender| tx.raw.len() + spent.filter(|_| with_prevouts).map_or(0, |it| it.raw().len());
+        let (spenders, mut txs) = (pair(&block, spent.as_deref())?, Content::default());
+        for run in requests(&spenders, len) {
+            let _turn = self.decodings.acquire().await;
+            extend(&mut txs, &self.transactions(run, with_prevouts).await?)?;
         }
-        object.set("tx", txs);
-        Ok(json::text(&object))
+        let (others, mut content) = (json::text(&object), Content::default());
+        content.push(others.strip_suffix('}').unwrap_or(&others));
+        content.push(r#","tx":"#);
+        content.append(txs);
+        content.push("]}");
+        Ok(content)
     }
 
     pub(super) async fn transaction(&self, txid: Hash, hash: BlockHash, verbosity: i64) -> Result<Answer, Miss> {
@@ -109,17 +132,18 @@ impl Renderer {
             return Ok(Err(Refusal::new(code::NOT_FOUND, message)));
         };
         if verbosity <= 0 {
-            return Ok(Ok(json::hex_text(found.0.raw)));
+            return Ok(Ok(Content::hex_string(Bytes::copy_from_slice(found.0.raw))));
         }
         let place = self.history.place(hash).await?;
         let is_active = place.confirmations > 0;
         let mut object = Object::default().with("in_active_chain", is_active);
+        let _turn = self.decodings.acquire().await;
         object.0.extend(self.transactions(&[found], true).await?.into_iter().flat_map(|decoded| decoded.0));
         object = object.with("blockhash", hash.to_string()).with("confirmations", place.confirmations.max(0));
         if is_active {
             object = object.with("time", place.time).with("blocktime", place.time);
         }
-        Ok(Ok(json::text(&object)))
+        Ok(Ok(Content::json(&object)))
     }
 
     pub(super) async fn proof(&self, wanted: &BTreeSet<Hash>, hash: BlockHash) -> Result<Answer, Miss> {
@@ -135,7 +159,7 @@ impl Renderer {
         }
         let tree =
             bitcoin::consensus::serialize(&bitcoin::merkle_tree::PartialMerkleTree::from_txids(&txids, &matches));
-        Ok(Ok(json::hex_text(&[&block.header[..], &tree].concat())))
+        Ok(Ok(Content::hex_string([&block.header[..], &tree].concat().into())))
     }
 
     pub(super) async fn stats(&self, hash: BlockHash, selected: &BTreeSet<String>) -> Result<Answer, Miss> {
@@ -148,32 +172,32 @@ impl Renderer {
         let context = Context::new(&header, dialect).ok_or(Miss::Unknown)?;
         let all = stats::of_block(&pair(&block, spent.as_deref())?, &context);
         if selected.is_empty() {
-            return Ok(Ok(json::text(&all)));
+            return Ok(Ok(Content::json(&all)));
         }
         let chosen = selected.iter().try_fold(Object::default(), |chosen, name| match all.get(name) {
             Some(value) => Ok(chosen.with(name, value)),
             None => Err(Refusal::new(code::INVALID_PARAMETER, format!("Invalid selected statistic '{name}'"))),
         });
-        Ok(chosen.map(|chosen| json::text(&chosen)))
+        Ok(chosen.map(|chosen| Content::json(&chosen)))
     }
 
-    pub(super) async fn spent(&self, hash: BlockHash) -> Result<String, Miss> {
+    pub(super) async fn spent(&self, hash: BlockHash) -> Result<Content, Miss> {
         let record = self.history.record(RecordKind::Spent, hash).await?;
-        let _turn = self.renderings.acquire().await;
-        let mut lists = Vec::new();
-        for chunk in spent::parse(&record)?.chunks(TXS_PER_REQUEST) {
-            lists.extend(self.outputs(chunk.iter().copied()).await?.iter().map(raw));
+        let (lists, mut content) = (spent::parse(&record)?, Content::default());
+        for run in requests(&lists, |list| list.raw().len()) {
+            let _turn = self.decodings.acquire().await;
+            extend(&mut content, &self.outputs(run).await?)?;
         }
-        Ok(json::text(&lists))
+        content.push("]");
+        Ok(content)
     }
 
     async fn transactions(&self, txs: &[Spender<'_>], with_prevouts: bool) -> Result<Vec<Object>, Miss> {
-        let hexes: Vec<String> = txs.iter().map(|(tx, _)| const_hex::encode(tx.raw)).collect();
-        let params: Vec<_> = hexes.iter().map(|hex| json!([hex, true])).collect();
+        let params: Vec<_> = txs.iter().map(|(tx, _)| json!([const_hex::encode(tx.raw), true])).collect();
         let mut objects: Vec<Object> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
         let lists: Vec<Outputs> = txs.iter().filter_map(|(_, spent)| spent.filter(|_| with_prevouts)).collect();
-        let mut prevouts = self.outputs(lists).await?.into_iter();
-        for ((object, (tx, spent)), hex) in objects.iter_mut().zip(txs).zip(hexes) {
+        let mut prevouts = self.outputs(&lists).await?.into_iter();
+        for (object, (tx, spent)) in objects.iter_mut().zip(txs) {
             if let Some(spent) = spent {
                 if let Some(prevouts) = prevouts.next() {
                     let mut inputs: Vec<Object> = object.parse("vin").unwrap_or_default();
@@ -184,26 +208,54 @@ impl Renderer {
                 }
                 object.set("fee", amount_to_json(spent.satoshis().saturating_sub(tx.outputs().satoshis())));
             }
-            object.set("hex", hex);
+            object.set("hex", const_hex::encode(tx.raw));
         }
         Ok(objects)
     }
 
     /// Has the node describe each list of outputs, by wrapping it in a transaction of its own.
-    async fn outputs<'a>(&self, lists: impl IntoIterator<Item = Outputs<'a>>) -> Result<Vec<Vec<Described>>, Miss> {
+    async fn outputs(&self, lists: &[Outputs<'_>]) -> Result<Vec<Vec<Described>>, Miss> {
         #[derive(Deserialize)]
         struct Decoded {
             vout: Vec<Described>,
         }
-        let wrap = |list: Outputs| [&[2, 0, 0, 0, 1][..], &NO_OUTPOINT, &[0; 5], list.raw(), &[0; 4]].concat();
-        let params: Vec<_> = lists.into_iter().map(|list| json!([const_hex::encode(wrap(list)), true])).collect();
+        if lists.iter().any(|list| list.raw().len() > MAX_PREVOUTS_LEN) {
+            return Err(Miss::TooLarge);
+        }
+        let wrap = |list: &Outputs| [&[2, 0, 0, 0, 1][..], &NO_OUTPOINT, &[0; 5], list.raw(), &[0; 4]].concat();
+        let params: Vec<_> = lists.iter().map(|list| json!([const_hex::encode(wrap(list)), true])).collect();
         let decoded: Vec<Decoded> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
         Ok(decoded.into_iter().map(|decoded| decoded.vout).collect())
     }
 }
 
+/// Cuts `items` into runs for one request each.
+fn requests<T>(mut items: &[T], len: impl Fn(&T) -> usize) -> Vec<&[T]> {
+    let mut runs = Vec::new();
+    while !items.is_empty() {
+        let mut total = 0;
+        let fits = |item: &&T| {
+            total += len(item);
+            total <= BYTES_PER_REQUEST
+        };
+        let (run, rest) = items.split_at(items.iter().take(TXS_PER_REQUEST).take_while(fits).count().max(1));
+        runs.push(run);
+        items = rest;
+    }
+    runs
+}
+
+/// Adds to the JSON array that `list` has begun.
+fn extend(list: &mut Content, elements: &[impl Serialize]) -> Result<(), Miss> {
+    for element in elements {
+        list.push(if list.len() == 0 { "[" } else { "," });
+        list.push_json(element);
+    }
+    if list.len() > MAX_JSON_LEN { Err(Miss::TooLarge) } else { Ok(()) }
+}
+
 /// An output as the node describes it.
-#[derive(Deserialize, serde::Serialize)]
+#[derive(Deserialize, Serialize)]
 struct Described {
     value: Raw,
     #[serde(rename = "scriptPubKey")]

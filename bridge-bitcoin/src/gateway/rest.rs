@@ -1,15 +1,24 @@
 //! Mends the REST replies in which the node lacks pruned data, and leaves all others as they are.
 
+use std::io;
+
 use bytes::Bytes;
 use hyper::StatusCode;
 use tfr::{BlockHash, RecordKind};
 
+use super::budget::{RECORD_LEN, Share};
+use super::content::Content;
 use super::history::Miss;
 use super::mender::Mender;
-use super::render::{Detail, lacks_fees};
+use super::render::{BLOCK_JSON_NEED, Detail, lacks_fees};
 use super::upstream::NodeReply;
+use crate::connection::Connection;
 use crate::http::{self, Response, text_error};
 use crate::wire::parse_block_hash;
+
+/// How Core's 404 ends when it knows the block, and lacks the data.
+const NO_DATA: [&str; 3] =
+    [" not available (pruned data)", " not available (not fully downloaded)", " undo not available"];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Route {
@@ -35,29 +44,37 @@ struct Question<'a> {
     query: &'a str,
 }
 
-pub(super) async fn mend(mender: &Mender, path: &str, query: &str, reply: NodeReply) -> reqwest::Result<Response> {
-    if path == "chaininfo.json" {
-        let reply = reply.read().await?;
-        return Ok(mender.archival_info(&reply.body).map_or_else(|| reply.pass(), json));
-    }
-    let Some(question) = Question::of(path, query) else { return Ok(reply.pass()) };
-    let needs_spent = question.route == Route::Block(Detail::Prevouts) && question.format == "json";
-    if reply.status() != StatusCode::NOT_FOUND && !needs_spent {
+pub(super) async fn mend(
+    mender: &Mender,
+    path: &str,
+    query: &str,
+    reply: NodeReply,
+    client: &Connection,
+) -> io::Result<Response> {
+    let question = Question::of(path, query);
+    let matters = |question: &Question| reply.status() == StatusCode::NOT_FOUND || question.needs_spent();
+    if path != "chaininfo.json" && !question.as_ref().is_some_and(matters) {
         return Ok(reply.pass());
     }
-    let reply = reply.read().await?;
+    let Some(share) = mender.budget.to_inspect(reply.len(), client).await else { return Ok(reply.pass()) };
+    let reply = reply.read(share).await?;
+    let Some(question) = question else {
+        let Some(info) = mender.archival_info(&reply.body) else { return Ok(reply.pass()) };
+        return Ok(json(info, mender.budget.to_reply(0, client).await));
+    };
     let text = str::from_utf8(&reply.body).unwrap_or_default().trim_end();
     let is_incomplete = reply.status == StatusCode::OK && lacks_fees(text);
-    let is_pruned = text.ends_with(" not available (pruned data)") || text.ends_with(" undo not available");
+    let is_pruned = NO_DATA.iter().any(|ending| text.ends_with(ending));
     if !is_pruned && !is_incomplete {
         return Ok(reply.pass());
     }
-    Ok(match question.answer(mender).await {
+    Ok(match question.answer(mender, client).await {
         Ok(response) => response,
         // Clients take a 404 as final, and try again after a 503.
         Err(Miss::Unavailable(reason)) if is_pruned => {
             text_error(StatusCode::SERVICE_UNAVAILABLE, format!("Service temporarily unavailable: {reason}"))
         }
+        Err(miss @ Miss::TooLarge) if is_pruned => text_error(StatusCode::INTERNAL_SERVER_ERROR, miss),
         Err(_) => reply.pass(),
     })
 }
@@ -69,18 +86,32 @@ impl<'a> Question<'a> {
         Some(Self { route, hash: parse_block_hash(name)?, name, format, query })
     }
 
-    async fn answer(&self, mender: &Mender) -> Result<Response, Miss> {
+    fn needs_spent(&self) -> bool {
+        self.route == Route::Block(Detail::Prevouts) && self.format == "json"
+    }
+
+    /// The memory to reserve for its answer.
+    fn need(&self) -> usize {
+        match (self.route, self.format) {
+            (Route::Block(detail), "json") => detail.need(),
+            (Route::Spent, "json") => BLOCK_JSON_NEED,
+            _ => RECORD_LEN,
+        }
+    }
+
+    async fn answer(&self, mender: &Mender, client: &Connection) -> Result<Response, Miss> {
+        let share = mender.room(self.need(), client).await?;
         let record = |kind| mender.history.record(kind, self.hash);
         Ok(match (self.route, self.format) {
-            (Route::Block(detail), "json") => json(mender.renderer.block(self.hash, detail).await?),
-            (Route::Block(_), _) => self.encode(record(RecordKind::Block).await?),
-            (Route::Spent, "json") => json(mender.renderer.spent(self.hash).await?),
-            (Route::Spent, _) => self.encode(record(RecordKind::Spent).await?),
+            (Route::Block(detail), "json") => json(mender.renderer.block(self.hash, detail).await?, share),
+            (Route::Block(_), _) => self.encode(record(RecordKind::Block).await?, share),
+            (Route::Spent, "json") => json(mender.renderer.spent(self.hash).await?, share),
+            (Route::Spent, _) => self.encode(record(RecordKind::Spent).await?, share),
             (Route::BlockPart, _) => {
                 let block = record(RecordKind::Block).await?;
                 let (offset, size) = self.number("offset").zip(self.number("size")).ok_or(Miss::Unknown)?;
                 match offset.checked_add(size).filter(|end| size > 0 && *end <= block.len()) {
-                    Some(end) => self.encode(block.slice(offset..end)),
+                    Some(end) => self.encode(Bytes::copy_from_slice(&block[offset..end]), share),
                     None => {
                         let message = format!("Bad block part offset/size {offset}/{size} for {}", self.name);
                         text_error(StatusCode::BAD_REQUEST, message)
@@ -95,16 +126,25 @@ impl<'a> Question<'a> {
         pairs.find(|(key, _)| *key == name)?.1.parse().ok()
     }
 
-    fn encode(&self, bytes: Bytes) -> Response {
+    fn encode(&self, bytes: Bytes, share: Share) -> Response {
+        let mut content = Content::default();
         match self.format {
-            "bin" => http::response(StatusCode::OK, http::BINARY, bytes),
-            "hex" => http::response(StatusCode::OK, http::TEXT, const_hex::encode(bytes) + "\n"),
+            "bin" => {
+                content.push_shared(bytes);
+                content.respond(StatusCode::OK, http::BINARY, share)
+            }
+            "hex" => {
+                content.push_hex(bytes);
+                content.push("\n");
+                content.respond(StatusCode::OK, http::TEXT, share)
+            }
             "json" => text_error(StatusCode::BAD_REQUEST, "JSON output is not supported for this request type"),
             _ => text_error(StatusCode::NOT_FOUND, "output format not found (available: .bin, .hex, .json)"),
         }
     }
 }
 
-fn json(text: String) -> Response {
-    http::response(StatusCode::OK, http::JSON, text + "\n")
+fn json(mut content: Content, share: Share) -> Response {
+    content.push("\n");
+    content.respond(StatusCode::OK, http::JSON, share)
 }

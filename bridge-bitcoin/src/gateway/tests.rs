@@ -1,5 +1,7 @@
 //! The gateway in front of a stand-in. Its replies are compared with real Core's in the system tests.
 
+mod waiting;
+
 use std::time::Duration;
 
 use bitcoin::consensus::{deserialize, serialize};
@@ -155,26 +157,6 @@ async fn one_read_serves_concurrent_and_later_requests_and_a_reader_in_order_is_
     }
     *scene.pruned.archive.health.lock() = Health::Down;
     assert_eq!(scene.call(scene.getblock(52)).await["result"], scene.hex(52));
-}
-
-#[tokio::test]
-async fn a_block_that_cannot_be_had_gets_the_nodes_own_error() {
-    let scene = Scene::start(50).await;
-    *scene.pruned.archive.health.lock() = Health::Down;
-    let (status, text) = scene.send("/", None, scene.getblock(60).to_string()).await;
-    assert!(status == 500 && text.contains("Block not available (pruned data)"), "{text}");
-    assert_eq!((scene.rest_status(60).await, scene.rest_status(10).await), (503, 404));
-    *scene.pruned.archive.health.lock() = Health::Slow(Duration::ZERO);
-    assert_eq!(scene.rest_status(60).await, 200);
-}
-
-#[tokio::test]
-async fn a_group_that_never_answers_costs_a_batch_one_deadline() {
-    let scene = Scene::start(0).await;
-    *scene.pruned.archive.health.lock() = Health::Slow(Duration::from_secs(3600));
-    let replies = scene.call((0..20).map(|n| scene.getblock(5 * n)).collect()).await;
-    assert!(replies.as_array().unwrap().iter().all(|reply| reply["error"]["code"] == -1));
-    assert_eq!(scene.pruned.archive.reads.lock().len(), 8, "only the calls that began together were tried");
 }
 
 #[tokio::test]

@@ -167,9 +167,8 @@ fn real_core_peers_supply_a_block_that_the_group_cannot() {
     let mut site = Site::start(&["-rest"], mine_variety);
     site.kill_all_others();
     let (hash, rest) = (site.hash(104), (format!("/rest/block/{}.bin", site.hash(104)), None));
-    let refusal = site.pruned.call("getblock", json!([hash, 0]));
-    assert!(refusal.as_ref().is_err_and(|error| error.contains("pruned data")));
-    assert_eq!(site.call("getblock", json!([hash, 0])), refusal);
+    assert!(site.pruned.call("getblock", json!([hash, 0])).is_err_and(|error| error.contains("pruned data")));
+    assert!(site.call("getblock", json!([hash, 0])).is_err_and(|error| error.contains(r#""code":-28"#)));
     assert_eq!(reply(site.rpc_address(), "", &rest).0, 503);
 
     site.pruned.call("addnode", json!([site.archival.p2p_address().to_string(), "onetry"])).unwrap();

@@ -13,6 +13,7 @@ mod files;
 mod finding;
 mod gateway;
 mod gateway_clients;
+mod gateway_load;
 mod gateway_site;
 mod home_networks;
 mod leaving;

@@ -1,21 +1,26 @@
-//! Pruned blocks and spent outputs, from the cache, the group or the node's peers, within a time limit.
+//! Pruned blocks and spent outputs, from the cache, the group or the node's peers.
+//!
+//! A read goes on, or waits for its turn, for as long as the group makes progress.
 
 mod cache;
 mod flights;
 mod peers;
 mod read_ahead;
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::{Either, select};
 use overlay::{Archive, ChainError, ReadError};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
 use tfr::{BlockHash, Height, RecordKind};
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use self::cache::Cache;
 use self::flights::Flights;
@@ -24,8 +29,11 @@ use crate::node::rpc::{RpcError, code};
 use crate::wire::Malformed;
 use crate::{Method, Node};
 
-/// Leaves a second of the promised ten for the node's own answer.
-const DEADLINE: Duration = Duration::from_secs(9);
+/// How long the group may make no progress. It leaves a second of the promised ten for the node's own answer.
+const PATIENCE: Duration = Duration::from_secs(9);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
+/// Progress is that of all reads together, so it could hide one that never ends.
+const LONGEST_READ: Duration = Duration::from_secs(3600);
 /// How long the group has before the node's peers are asked too.
 const GROUP_HEAD_START: Duration = Duration::from_secs(3);
 const CACHE_BYTES: usize = 48 << 20;
@@ -43,6 +51,8 @@ pub(super) enum Miss {
     /// Asking again later may work.
     #[error("{0}")]
     Unavailable(String),
+    #[error("the outputs that this block spends are too large for JSON: ask without them, or for spenttxouts as .bin")]
+    TooLarge,
 }
 
 impl From<ReadError> for Miss {
@@ -95,6 +105,28 @@ struct Inner {
     from_peers: Flights<BlockHash, Option<Bytes>>,
     reads: Semaphore,
     reads_ahead: Arc<Semaphore>,
+    reads_done: AtomicU64,
+    stalls: Notify,
+}
+
+impl Inner {
+    /// Returns once no read has made progress for [`PATIENCE`].
+    async fn stall(&self) -> Miss {
+        let progress = || (self.archive.progress(), self.reads_done.load(Ordering::Relaxed));
+        let (mut seen, mut since) = (progress(), Instant::now());
+        while since.elapsed() < PATIENCE {
+            sleep(PROGRESS_INTERVAL).await;
+            if progress() != seen {
+                (seen, since) = (progress(), Instant::now());
+            }
+        }
+        self.stalls.notify_waiters();
+        stalled()
+    }
+}
+
+fn stalled() -> Miss {
+    Miss::Unavailable(format!("the group has sent nothing for {} s; see `gcblock status`", PATIENCE.as_secs()))
 }
 
 impl History {
@@ -108,6 +140,8 @@ impl History {
             from_peers: Flights::default(),
             reads: Semaphore::new(MAX_READS),
             reads_ahead: Arc::new(Semaphore::new(MAX_READS_AHEAD)),
+            reads_done: AtomicU64::new(0),
+            stalls: Notify::new(),
         }))
     }
 
@@ -139,44 +173,41 @@ impl History {
             self.read_ahead(kind, height);
             return Ok(bytes);
         }
-        let late = || Miss::Unavailable(format!("the group did not supply the {kind} of {hash} in time"));
-        let found = timeout(DEADLINE, self.fetch(kind, hash)).await.unwrap_or_else(|_| Err(late()));
+        let found = self.fetch(kind, hash).await;
         if let Err(Miss::Unavailable(reason)) = &found {
             tracing::warn!("a client asked for pruned data that cannot be had now: {reason}");
         }
         found
     }
 
+    /// Returns when next a read ends for want of progress.
+    pub(super) async fn next_stall(&self) -> Miss {
+        self.0.stalls.notified().await;
+        stalled()
+    }
+
     async fn fetch(&self, kind: RecordKind, hash: BlockHash) -> Result<Bytes, Miss> {
         let place = self.place(hash).await?;
-        let mut group = std::pin::pin!(async {
-            let _turn = self.0.reads.acquire().await;
+        let group = async {
+            let _turn = tokio::select! {
+                biased;
+                turn = self.0.reads.acquire() => turn,
+                miss = self.next_stall() => return Err(miss),
+            };
             let read = self.read_from_group(kind, place.height, hash);
             self.read_ahead(kind, place.height);
             read.await
-        });
+        };
         // No peer serves spent outputs, or blocks off the best chain.
         if kind != RecordKind::Block || place.confirmations < 1 {
             return group.await;
         }
         let peers = || {
             let node = self.node().clone();
-            self.0.from_peers.join(hash, DEADLINE, async move { peers::fetch(&node, hash).await })
+            let flight = self.0.from_peers.join(hash, PATIENCE, async move { peers::fetch(&node, hash).await });
+            async { flight.await.flatten() }
         };
-        match timeout(GROUP_HEAD_START, &mut group).await {
-            Ok(Ok(block)) => Ok(block),
-            Ok(Err(miss)) => peers().await.flatten().ok_or(miss),
-            Err(_) => {
-                let mut peers = std::pin::pin!(peers());
-                tokio::select! {
-                    read = &mut group => match read {
-                        Ok(block) => Ok(block),
-                        Err(miss) => peers.await.flatten().ok_or(miss),
-                    },
-                    Some(Some(block)) = &mut peers => Ok(block),
-                }
-            }
-        }
+        first_to_supply(group, peers).await
     }
 
     /// Starts the read at once, or joins the one under way.
@@ -187,12 +218,16 @@ impl History {
         hash: BlockHash,
     ) -> impl Future<Output = Result<Bytes, Miss>> + use<> {
         let inner = self.0.clone();
-        let flight = self.0.from_group.join((kind, hash), DEADLINE, async move {
+        let flight = self.0.from_group.join((kind, hash), LONGEST_READ, async move {
             // Another read may have ended since the caller looked.
             if let Some((_, bytes)) = inner.cache.lock().get((kind, hash)) {
                 return Ok(bytes);
             }
-            let bytes = inner.archive.read(kind, height, hash).await?;
+            let bytes = tokio::select! {
+                read = inner.archive.read(kind, height, hash) => read?,
+                miss = inner.stall() => return Err(miss),
+            };
+            inner.reads_done.fetch_add(1, Ordering::Relaxed);
             inner.cache.lock().insert((kind, hash), height, &bytes);
             Ok(bytes)
         });
@@ -212,4 +247,27 @@ impl History {
             drop(turns);
         });
     }
+}
+
+/// Asks the node's peers as soon as the group has failed, or has had its head start.
+async fn first_to_supply<F: Future<Output = Option<Bytes>>>(
+    group: impl Future<Output = Result<Bytes, Miss>>,
+    ask_peers: impl FnOnce() -> F,
+) -> Result<Bytes, Miss> {
+    let (began, mut group) = (Instant::now(), pin!(group));
+    let early = match timeout_at(began + GROUP_HEAD_START, &mut group).await {
+        Ok(Ok(block)) => return Ok(block),
+        Ok(Err(miss)) => Some(miss),
+        Err(_) => None,
+    };
+    let mut peers = pin!(ask_peers());
+    let miss = match early {
+        Some(miss) => miss,
+        None => match select(group, &mut peers).await {
+            Either::Left((Ok(block), _)) | Either::Right((Some(block), _)) => return Ok(block),
+            Either::Left((Err(miss), _)) => miss,
+            Either::Right((None, group)) => return group.await,
+        },
+    };
+    timeout_at(began + PATIENCE, peers).await.ok().flatten().ok_or(miss)
 }

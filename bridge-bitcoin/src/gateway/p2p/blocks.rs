@@ -2,12 +2,13 @@
 
 use std::io;
 
-use futures::{StreamExt, stream};
+use futures::future::join_all;
 use overlay::Chain;
 use tfr::{BlockHash, Height, RecordKind};
 
-use super::Outlet;
+use super::link::Outlet;
 use crate::block::Block;
+use crate::gateway::budget::{Budget, RECORD_LEN};
 use crate::gateway::history::{History, Miss};
 use crate::p2p_wire::{Item, Message, invalid};
 use crate::wire::{Cursor, Hash, Malformed, block_hash, reversed};
@@ -19,6 +20,7 @@ const MAX_ANNOUNCED: u32 = 500;
 
 pub(super) struct BlockServer<'a> {
     history: &'a History,
+    budget: &'a Budget,
     client: &'a Outlet,
     /// The last block of a full answer to `getblocks`. Once it is fetched, the tip is announced so that the client
     /// asks for more.
@@ -26,17 +28,26 @@ pub(super) struct BlockServer<'a> {
 }
 
 impl<'a> BlockServer<'a> {
-    pub(super) fn new(history: &'a History, client: &'a Outlet) -> Self {
-        Self { history, client, continuation: None }
+    pub(super) fn new(history: &'a History, budget: &'a Budget, client: &'a Outlet) -> Self {
+        Self { history, budget, client, continuation: None }
     }
 
     /// Sends blocks in the order asked. One that cannot be had ends the connection, since clients would wait for it
     /// or take the next one in its place, and some hang up on `notfound`.
     pub(super) async fn send(&mut self, items: &[Item]) -> io::Result<()> {
+        for items in items.chunks(BLOCKS_AT_ONCE) {
+            self.client.connection.working();
+            let _share = self.budget.to_reply(items.len() * RECORD_LEN, &self.client.connection).await;
+            self.send_together(items).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_together(&mut self, items: &[Item]) -> io::Result<()> {
         let history = self.history;
-        let loads: Vec<_> = items.iter().map(|&item| async move { (item.hash, load(history, item).await) }).collect();
-        let mut loads = stream::iter(loads).buffered(BLOCKS_AT_ONCE);
-        while let Some((hash, loaded)) = loads.next().await {
+        // All are loaded first: a load that waited behind a slow client would keep its turn at the group meanwhile.
+        let loads = join_all(items.iter().map(|&item| load(history, item))).await;
+        for (&Item { hash, .. }, loaded) in items.iter().zip(loads) {
             match loaded {
                 Ok(block) => self.client.send(block).await?,
                 Err(Miss::Unknown) => continue,

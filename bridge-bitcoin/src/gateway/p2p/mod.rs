@@ -2,24 +2,26 @@
 //! headers, announcements and transaction relay. Only requests for blocks are answered here.
 
 mod blocks;
+mod link;
 
 use std::convert::Infallible;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use overlay::Chain;
-use tokio::io::BufReader;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::blocks::BlockServer;
+use self::link::{Inlet, Outlet, split};
+use super::budget::Budget;
 use super::history::History;
+use crate::connection::Connection;
 use crate::http::accept;
 use crate::network::magic;
-use crate::p2p_wire::{Item, Magic, Message, invalid};
+use crate::p2p_wire::{Item, Message, invalid};
 
 const MAX_CLIENTS: usize = 32;
 /// Connections that have not yet said `version`. Beyond this the oldest is closed, so they keep no client out.
@@ -29,7 +31,12 @@ const NODE_NETWORK: u64 = 1;
 const NODE_P2P_V2: u64 = 1 << 11;
 
 /// Serves until dropped, which also closes every connection.
-pub(super) async fn serve(listener: TcpListener, history: History, node_address: Option<String>) -> Infallible {
+pub(super) async fn serve(
+    listener: TcpListener,
+    history: History,
+    budget: Arc<Budget>,
+    node_address: Option<String>,
+) -> Infallible {
     let (mut newcomers, mut clients) = (JoinSet::new(), JoinSet::new());
     let mut arrivals = std::collections::VecDeque::<tokio::task::AbortHandle>::new();
     loop {
@@ -39,11 +46,11 @@ pub(super) async fn serve(listener: TcpListener, history: History, node_address:
                 if arrivals.len() >= MAX_NEWCOMERS && let Some(oldest) = arrivals.pop_front() {
                     oldest.abort();
                 }
-                arrivals.push_back(newcomers.spawn(timeout(VERSION_TIMEOUT, greet(stream, history.clone()))));
+                arrivals.push_back(newcomers.spawn(timeout(VERSION_TIMEOUT, greet(stream, history.clone(), budget.clone()))));
             }
             Some(greeted) = newcomers.join_next() => match greeted {
                 Ok(Ok(Ok(client))) if clients.len() < MAX_CLIENTS => {
-                    clients.spawn(client.run(history.clone(), node_address.clone()));
+                    clients.spawn(client.run(history.clone(), budget.clone(), node_address.clone()));
                 }
                 Ok(Ok(Ok(_))) => tracing::warn!("turned a P2P client away: there are {MAX_CLIENTS} already"),
                 Ok(Ok(Err(error))) => tracing::debug!(%error, "turned a P2P connection away"),
@@ -56,35 +63,18 @@ pub(super) async fn serve(listener: TcpListener, history: History, node_address:
 
 /// A connection that has opened properly.
 struct Client {
-    from_client: BufReader<OwnedReadHalf>,
+    from_client: Inlet,
     to_client: Outlet,
     version: Message,
     chain: String,
 }
 
-/// The writing half of a connection, for several writers.
-struct Outlet {
-    stream: Mutex<OwnedWriteHalf>,
-    magic: Magic,
-}
-
-impl Outlet {
-    async fn send(&self, message: Message) -> io::Result<()> {
-        message.write(&mut *self.stream.lock().await, self.magic).await
-    }
-}
-
-fn split(stream: TcpStream, magic: Magic) -> (BufReader<OwnedReadHalf>, Outlet) {
-    let (reader, writer) = stream.into_split();
-    (BufReader::new(reader), Outlet { stream: Mutex::new(writer), magic })
-}
-
-async fn greet(stream: TcpStream, history: History) -> io::Result<Client> {
+async fn greet(stream: TcpStream, history: History, budget: Arc<Budget>) -> io::Result<Client> {
     stream.readable().await?;
     let chain = history.node().info().await.map_err(io::Error::other)?.chain;
     let magic = magic(&chain).ok_or_else(|| invalid("an unknown chain"))?;
-    let (mut from_client, to_client) = split(stream, magic);
-    let version = Message::read(&mut from_client, magic).await?;
+    let (mut from_client, to_client) = split(stream, magic, budget, Connection::default());
+    let version = from_client.read_short().await?;
     if !version.is("version") {
         return Err(invalid("a first message other than version"));
     }
@@ -92,7 +82,12 @@ async fn greet(stream: TcpStream, history: History) -> io::Result<Client> {
 }
 
 impl Client {
-    async fn run(mut self, history: History, node_address: Option<String>) -> io::Result<Infallible> {
+    async fn run(
+        mut self,
+        history: History,
+        budget: Arc<Budget>,
+        node_address: Option<String>,
+    ) -> io::Result<Infallible> {
         let address = node_address.unwrap_or_else(|| history.node().p2p_address(&self.chain));
         let connected = timeout(VERSION_TIMEOUT, TcpStream::connect(&address)).await;
         let stream = connected.unwrap_or_else(|late| Err(late.into())).inspect_err(|error| {
@@ -102,19 +97,21 @@ impl Client {
             );
         })?;
         stream.set_nodelay(true)?;
-        let (from_node, to_node) = split(stream, self.to_client.magic);
+        let client = self.to_client.connection.clone();
+        let (from_node, to_node) = split(stream, self.to_client.magic, budget.clone(), client.clone());
         to_node.send(self.version).await?;
-        let blocks = BlockServer::new(&history, &self.to_client);
+        let blocks = BlockServer::new(&history, &budget, &self.to_client);
         tokio::select! {
             ended = relay_node(from_node, &self.to_client) => ended,
             ended = relay_client(&mut self.from_client, &to_node, blocks) => ended,
+            () = client.hung_up() => Err(io::Error::other("it lagged while others waited for memory")),
         }
     }
 }
 
-async fn relay_node(mut from_node: BufReader<OwnedReadHalf>, to_client: &Outlet) -> io::Result<Infallible> {
+async fn relay_node(mut from_node: Inlet, to_client: &Outlet) -> io::Result<Infallible> {
     loop {
-        let message = Message::read(&mut from_node, to_client.magic).await?;
+        let (message, _share) = from_node.read().await?;
         to_client.send(if message.is("version") { archival_version(&message.payload)? } else { message }).await?;
     }
 }
@@ -130,16 +127,18 @@ fn archival_version(payload: &[u8]) -> io::Result<Message> {
 
 /// Takes one message at a time, as Core does: clients rely on a `pong` coming after the blocks asked for before.
 async fn relay_client(
-    from_client: &mut BufReader<OwnedReadHalf>,
+    from_client: &mut Inlet,
     to_node: &Outlet,
     mut blocks: BlockServer<'_>,
 ) -> io::Result<Infallible> {
     let mut is_established = false;
     loop {
-        let message = Message::read(from_client, to_node.magic).await?;
+        let (message, _share) = from_client.read().await?;
         is_established |= message.is("verack");
         if is_established && message.is("getdata") {
-            for run in Item::parse_list(&message.payload)?.chunk_by(|a, b| a.is_block() == b.is_block()) {
+            let items = Item::parse_list(&message.payload)?;
+            drop(message);
+            for run in items.chunk_by(|a, b| a.is_block() == b.is_block()) {
                 if run[0].is_block() {
                     blocks.send(run).await?
                 } else {

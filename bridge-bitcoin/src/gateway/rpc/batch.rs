@@ -1,0 +1,212 @@
+//! Mends the reply to a batch, a few calls at a time. Core answers in order, and ids need not be unique, so the order
+//! is all that pairs a reply with its call.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use hyper::StatusCode;
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::elements::{self, Fragment};
+use super::envelope::Envelope;
+use super::question::Question;
+use crate::Method;
+use crate::connection::Connection;
+use crate::gateway::budget::Share;
+use crate::gateway::content::{self, Content};
+use crate::gateway::history::Miss;
+use crate::gateway::mender::Mender;
+use crate::gateway::render::BLOCK_JSON_NEED;
+use crate::gateway::upstream::NodeReply;
+use crate::http::{self, Response};
+
+const CALLS_AT_ONCE: usize = 8;
+/// What the calls under way may need together. It fits the neediest.
+const GROUP_NEED: usize = BLOCK_JSON_NEED;
+/// Some clients need a `Content-Length`. A mended batch has one up to this length, and is sent in chunks beyond.
+const MAX_UNCHUNKED_LEN: usize = 32 << 20;
+/// Once a call has taken this long to fail, those after it are told to come again, and do not each wait as long.
+const SLOW_MISS: Duration = Duration::from_secs(3);
+/// Older nodes answer notifications too.
+const VERSION_WITH_NOTIFICATIONS: u32 = 280_000;
+
+pub(super) async fn mend(
+    mender: &Arc<Mender>,
+    request: &Bytes,
+    reply: NodeReply,
+    client: &Connection,
+) -> io::Result<Response> {
+    let matters = |call: Bytes| Question::of(&call, mender).is_some();
+    if reply.status() != StatusCode::OK || !elements::of(request.clone()).any(matters) {
+        return Ok(reply.pass());
+    }
+    let Some(share) = mender.budget.to_inspect(reply.len(), client).await else {
+        let Some(calls) = calls_answered(mender, request).await else { return Ok(reply.pass()) };
+        let batch = Batch::new(mender, client, calls, elements::streamed(reply.into_chunks()).boxed());
+        return Ok(content::streamed(StatusCode::OK, http::JSON, batch.into_pieces()));
+    };
+    let reply = reply.read(share).await?;
+    let body = reply.body.clone();
+    let replies = || elements::of(body.clone());
+    let skips_notifications = replies().count() < calls(request, false).count();
+    let calls = || calls(request, skips_notifications);
+    let questions = calls().zip(replies()).filter_map(|(call, reply)| open_question(mender, &call, &reply));
+    let need = questions.map(|question| question.need()).reduce(usize::saturating_add);
+    let Some(need) = need.filter(|_| calls().count() == replies().count()) else { return Ok(reply.pass()) };
+
+    let mut batch = Batch::new(mender, client, calls(), stream::iter(replies().map(Fragment::First).map(Ok)).boxed());
+    let share = batch.room(need.saturating_add(body.len()).min(MAX_UNCHUNKED_LEN + GROUP_NEED)).await;
+    let mut start = Content::default();
+    while !batch.has_ended && start.len() <= MAX_UNCHUNKED_LEN {
+        let group = batch.next_group().await?;
+        batch.mend(group, &mut start).await;
+    }
+    if batch.has_ended {
+        return Ok(start.respond(StatusCode::OK, http::JSON, share));
+    }
+    Ok(content::streamed(StatusCode::OK, http::JSON, start.into_pieces(share).chain(batch.into_pieces())))
+}
+
+type Calls = Box<dyn Iterator<Item = Bytes> + Send>;
+
+fn calls(request: &Bytes, skip_notifications: bool) -> Calls {
+    let is_skipped = move |call: &Bytes| skip_notifications && Envelope::of(call).is_notification();
+    Box::new(elements::of(request.clone()).filter(move |call| !is_skipped(call)))
+}
+
+/// The calls that the node replies to, for when its replies cannot be counted first.
+async fn calls_answered(mender: &Mender, request: &Bytes) -> Option<Calls> {
+    #[derive(Deserialize)]
+    struct NetworkInfo {
+        version: u32,
+    }
+    if !calls(request, false).any(|call| Envelope::of(&call).is_notification()) {
+        return Some(calls(request, false));
+    }
+    let info: NetworkInfo = mender.history.node().rpc().call(Method::GetNetworkInfo, json!([])).await.ok()?;
+    Some(calls(request, info.version >= VERSION_WITH_NOTIFICATIONS))
+}
+
+fn open_question(mender: &Mender, call: &[u8], reply: &[u8]) -> Option<Question> {
+    Question::of(call, mender).filter(|question| question.is_left_open_by(&Envelope::of(reply)))
+}
+
+/// A stretch of the node's reply, and the question to answer in its place.
+struct Entry {
+    before: &'static str,
+    text: Bytes,
+    question: Option<Question>,
+}
+
+impl Entry {
+    fn need(&self) -> usize {
+        self.question.as_ref().map_or(0, Question::need)
+    }
+}
+
+struct Batch {
+    mender: Arc<Mender>,
+    client: Connection,
+    calls: Calls,
+    replies: BoxStream<'static, io::Result<Fragment>>,
+    /// Read already, and left for the next group.
+    next: Option<Entry>,
+    has_begun: bool,
+    has_ended: bool,
+    has_given_up: bool,
+}
+
+impl Batch {
+    fn new(
+        mender: &Arc<Mender>,
+        client: &Connection,
+        calls: Calls,
+        replies: BoxStream<'static, io::Result<Fragment>>,
+    ) -> Self {
+        let (mender, client) = (mender.clone(), client.clone());
+        Self { mender, client, calls, replies, next: None, has_begun: false, has_ended: false, has_given_up: false }
+    }
+
+    async fn next_entry(&mut self) -> io::Result<Option<Entry>> {
+        if let Some(entry) = self.next.take() {
+            return Ok(Some(entry));
+        }
+        Ok(self.replies.try_next().await?.map(|fragment| match fragment {
+            Fragment::First(text) => {
+                let before = if std::mem::replace(&mut self.has_begun, true) { "," } else { "[" };
+                let question = self.calls.next().and_then(|call| open_question(&self.mender, &call, &text));
+                Entry { before, text, question }
+            }
+            Fragment::More(text) => Entry { before: "", text, question: None },
+        }))
+    }
+
+    async fn next_group(&mut self) -> io::Result<Vec<Entry>> {
+        let (mut group, mut need) = (Vec::new(), 0);
+        while let Some(entry) = self.next_entry().await? {
+            need += entry.need();
+            if group.len() == CALLS_AT_ONCE || (need > GROUP_NEED && !group.is_empty()) {
+                self.next = Some(entry);
+                return Ok(group);
+            }
+            group.push(entry);
+        }
+        group.push(Entry { before: "]\n", text: Bytes::new(), question: None });
+        self.has_ended = true;
+        Ok(group)
+    }
+
+    async fn room(&mut self, need: usize) -> Share {
+        if !self.has_given_up
+            && let Ok(share) = self.mender.room(need, &self.client).await
+        {
+            return share;
+        }
+        self.has_given_up = true;
+        self.mender.budget.to_reply(0, &self.client).await
+    }
+
+    async fn mend(&mut self, group: Vec<Entry>, content: &mut Content) {
+        let (mender, has_given_up) = (&*self.mender, self.has_given_up);
+        let outcomes = group.iter().map(|entry| async move {
+            let (question, began) = (entry.question.as_ref()?, Instant::now());
+            let outcome = if has_given_up && question.need() > 0 {
+                Err(Miss::Unavailable("the group has just failed to supply other pruned data".to_owned()))
+            } else {
+                question.answer(mender, &entry.text).await
+            };
+            Some((outcome, began.elapsed()))
+        });
+        for (entry, outcome) in group.iter().zip(join_all(outcomes).await) {
+            self.has_given_up |= matches!(outcome, Some((Err(_), time)) if time >= SLOW_MISS);
+            content.push(entry.before);
+            match outcome.and_then(|(outcome, _)| super::replacement(&entry.text, outcome)) {
+                Some((_, mended)) => content.append(mended),
+                None => content.push_shared(entry.text.clone()),
+            }
+        }
+    }
+
+    /// Each group waits for room of its own, so that others get their turns during a long batch.
+    fn into_pieces(self) -> BoxStream<'static, io::Result<Bytes>> {
+        let groups = stream::try_unfold(self, |mut batch| async move {
+            if batch.has_ended {
+                return io::Result::Ok(None);
+            }
+            batch.client.working();
+            let (group, mut content) = (batch.next_group().await?, Content::default());
+            let share = batch.room(group.iter().map(Entry::need).sum()).await;
+            batch.mend(group, &mut content).await;
+            batch.client.waiting();
+            Ok(Some((content.into_pieces(share), batch)))
+        });
+        groups.try_flatten().boxed()
+    }
+}

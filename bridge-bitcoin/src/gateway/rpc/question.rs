@@ -1,0 +1,129 @@
+//! The calls that pruning can affect, and their answers from the archive.
+
+use std::collections::BTreeSet;
+
+use tfr::{BlockHash, Height};
+
+use super::envelope::Envelope;
+use crate::call::Call;
+use crate::gateway::budget::RECORD_LEN;
+use crate::gateway::history::Miss;
+use crate::gateway::mender::Mender;
+use crate::gateway::render::{Answer, Detail, TRANSACTION_JSON_NEED, lacks_fees};
+use crate::node::rpc::{Refusal, code};
+use crate::wire::{Hash, hash_from_hex, parse_block_hash};
+
+/// Parsing takes many times a call's length. This is twice a proof of every transaction in the fullest block.
+const MAX_CALL_LEN: usize = 2 << 20;
+/// There are fewer statistics, so a longer list has its first wrong name among these.
+const MAX_STATISTICS: usize = 64;
+
+/// How Core says that it lacks a block. The last two come when it prunes the block in the middle of the call.
+const NO_BLOCK: [&str; 5] = [
+    "Block not available",
+    "Block not available (pruned data)",
+    "Block not available (not fully downloaded)",
+    "Block not found on disk",
+    "Can't read block from disk",
+];
+
+/// The node has accepted its parameters by the time that we use them.
+pub(super) enum Question {
+    Block { hash: BlockHash, detail: Detail },
+    Transaction { txid: Hash, block: BlockHash, verbosity: i64 },
+    Proof { txids: BTreeSet<Hash>, block: BlockHash },
+    Stats { block: BlockName, selected: BTreeSet<String> },
+    ChainInfo,
+}
+
+pub(super) enum BlockName {
+    Height(Height),
+    Hash(BlockHash),
+}
+
+impl Question {
+    pub(super) fn of(call: &[u8], mender: &Mender) -> Option<Self> {
+        if call.len() > MAX_CALL_LEN {
+            return None;
+        }
+        let call = Call::parse(str::from_utf8(call).ok()?)?;
+        Some(match call.method().as_str() {
+            "getblock" => Self::Block { hash: call.block_hash(0)?, detail: Detail::of_verbosity(call.verbosity(1)) },
+            "getrawtransaction" => Self::Transaction {
+                txid: hash_from_hex(&call.param::<String>(0, &["txid"])?)?,
+                block: call.block_hash(2)?,
+                verbosity: call.verbosity(0),
+            },
+            "gettxoutproof" => Self::Proof {
+                txids: call
+                    .param::<Vec<String>>(0, &["txids"])?
+                    .iter()
+                    .map(|id| hash_from_hex(id))
+                    .collect::<Option<_>>()?,
+                block: call.block_hash(1)?,
+            },
+            "getblockstats" => {
+                let block = match call.param(0, &["hash_or_height"]) {
+                    Some(height) => BlockName::Height(height),
+                    None => BlockName::Hash(parse_block_hash(&call.param::<String>(0, &["hash_or_height"])?)?),
+                };
+                let selected: BTreeSet<String> = call.param(1, &["stats"]).unwrap_or_default();
+                Self::Stats { block, selected: selected.into_iter().take(MAX_STATISTICS).collect() }
+            }
+            "getblockchaininfo" if mender.as_archival => Self::ChainInfo,
+            _ => return None,
+        })
+    }
+
+    /// Whether the node can succeed and still not answer as an archival node would.
+    pub(super) fn may_succeed_in_part(&self) -> bool {
+        match self {
+            Self::Block { detail, .. } => *detail >= Detail::Transactions,
+            Self::Transaction { verbosity, .. } => *verbosity >= 2,
+            Self::Proof { .. } | Self::Stats { .. } => false,
+            Self::ChainInfo => true,
+        }
+    }
+
+    pub(super) fn is_left_open_by(&self, reply: &Envelope) -> bool {
+        match (self, &reply.error) {
+            (Self::ChainInfo, error) => error.is_none(),
+            (_, None) => self.may_succeed_in_part() && reply.result.is_some_and(|result| lacks_fees(result.get())),
+            (_, Some(Refusal { code, message })) => {
+                let about_undo = message.starts_with("Undo data") || message.starts_with("Can't read undo data");
+                let about_block = NO_BLOCK.contains(&message.as_str());
+                [code::MISC, code::INTERNAL].contains(code) && (about_block || about_undo)
+            }
+        }
+    }
+
+    /// The memory to reserve for its answer.
+    pub(super) fn need(&self) -> usize {
+        match self {
+            Self::Block { detail, .. } => detail.need(),
+            Self::Transaction { verbosity: 1.., .. } => TRANSACTION_JSON_NEED,
+            Self::Transaction { .. } | Self::Proof { .. } => RECORD_LEN,
+            Self::Stats { .. } => 2 * RECORD_LEN,
+            Self::ChainInfo => 0,
+        }
+    }
+
+    /// What an archival node would have said in place of `reply`.
+    pub(super) async fn answer(&self, mender: &Mender, reply: &[u8]) -> Result<Answer, Miss> {
+        let renderer = &mender.renderer;
+        match self {
+            Self::Block { hash, detail } => renderer.block(*hash, *detail).await.map(Ok),
+            Self::Transaction { txid, block, verbosity } => renderer.transaction(*txid, *block, *verbosity).await,
+            Self::Proof { txids, block } => renderer.proof(txids, *block).await,
+            Self::Stats { block: BlockName::Hash(hash), selected } => renderer.stats(*hash, selected).await,
+            Self::Stats { block: BlockName::Height(height), selected } => {
+                let hash = mender.history.node().hashes(vec![*height]).await?.and_then(|mut all| all.pop());
+                renderer.stats(hash.ok_or(Miss::Unknown)?, selected).await
+            }
+            Self::ChainInfo => {
+                let info = Envelope::of(reply).result.and_then(|info| mender.archival_info(info.get().as_bytes()));
+                info.map(Ok).ok_or(Miss::Unknown)
+            }
+        }
+    }
+}
