@@ -3,20 +3,15 @@
 mod common;
 
 use std::error::Error;
-use std::fs;
 use std::hint::black_box;
 
 use gcblock_tfr::*;
 
-const SEGMENT_BYTES: u64 = 64 << 20;
 const LAYOUTS: [(Scheme, u16); 6] =
     [(Scheme::Tfr, 7), (Scheme::Tfr, 22), (Scheme::Tfr, 64), (Scheme::Rs, 22), (Scheme::Bft, 22), (Scheme::Lrc, 22)];
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let Some(folder) = common::data("mainnet-blocks") else { return Ok(()) };
-    let mut paths = fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect::<std::io::Result<Vec<_>>>()?;
-    paths.sort();
-    let blocks = paths.iter().map(fs::read).collect::<Result<Vec<_>, _>>()?;
+    let Some(blocks) = common::mainnet_blocks()? else { return Ok(()) };
     compression(&blocks);
     encoding(&blocks)
 }
@@ -40,29 +35,17 @@ fn compression(blocks: &[Vec<u8>]) {
     }
 }
 
-fn body<'a>(blocks: impl Iterator<Item = &'a Vec<u8>>) -> Result<Body, Box<dyn Error>> {
-    let codec = Codec::preferred(RecordKind::Block);
-    let mut builder = BodyBuilder::new(codec);
-    for block in blocks {
-        if builder.raw_bytes() >= SEGMENT_BYTES {
-            break;
-        }
-        builder.push(Record::pack(block, codec))?;
-    }
-    let heights = Heights::new(Height(1), Height(builder.records())).ok_or("there are no blocks")?;
-    let hash = BlockHash::default();
-    Ok(builder.finish(Extent { kind: RecordKind::Block, heights, parent_hash: hash, last_hash: hash })?)
-}
-
 fn encoding(blocks: &[Vec<u8>]) -> Result<(), Box<dyn Error>> {
     let columns = "Layout | k | Slice | Blocks to manifest, beside zstd -3 | Disk | Read | Read, decoding";
     common::table("A segment of 64 MiB, and one block of 1.5 MB from it", columns);
-    let segment = body(blocks.iter().cycle())?;
+    let segment = common::segment(blocks.iter().cycle())?;
     for (scheme, seats) in LAYOUTS {
         let layout = plan(&PlanRequest::new(scheme, seats, None))?;
         let encode = |body| Encoded::new(body, LayoutId(0), layout.code(), 1);
         let [ours, peer] =
-            common::race([&mut || _ = black_box(body(blocks.iter()).map(encode)), &mut || zstd_alone(blocks)]);
+            common::race([&mut || _ = black_box(common::segment(blocks.iter()).map(encode)), &mut || {
+                zstd_alone(blocks)
+            }]);
 
         let encoded = encode(segment.clone());
         let (manifest, k) = (encoded.manifest(), u64::from(layout.code().data_fragments()));

@@ -1,8 +1,14 @@
 //! What the benchmarks share: timing, tables and the way to their data.
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+use std::error::Error;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use gcblock_tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
+
+const SEGMENT_BYTES: u64 = 64 << 20;
 
 /// Each job's shortest time in seconds. The jobs take turns, so that a busy machine slows them alike.
 pub(crate) fn race<const N: usize>(mut jobs: [&mut dyn FnMut(); N]) -> [f64; N] {
@@ -38,4 +44,27 @@ pub(crate) fn data(name: &str) -> Option<PathBuf> {
         println!("\nNOT RUN: the part that needs {name}. Set GCBLOCK_BENCH_DATA to the folder that has it.");
     }
     path.exists().then_some(path)
+}
+
+/// The real blocks, in the order of their names.
+pub(crate) fn mainnet_blocks() -> io::Result<Option<Vec<Vec<u8>>>> {
+    let Some(folder) = data("mainnet-blocks") else { return Ok(None) };
+    let mut paths = fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect::<io::Result<Vec<_>>>()?;
+    paths.sort();
+    paths.iter().map(fs::read).collect::<io::Result<_>>().map(Some)
+}
+
+/// Packs blocks, from height 1, until they run out or the segment is full.
+pub(crate) fn segment<'a>(blocks: impl Iterator<Item = &'a Vec<u8>>) -> Result<Body, Box<dyn Error>> {
+    let codec = Codec::preferred(RecordKind::Block);
+    let mut builder = BodyBuilder::new(codec);
+    for block in blocks {
+        if builder.raw_bytes() >= SEGMENT_BYTES {
+            break;
+        }
+        builder.push(Record::pack(block, codec))?;
+    }
+    let heights = Heights::new(Height(1), Height(builder.records())).ok_or("there are no blocks")?;
+    let hash = BlockHash::default();
+    Ok(builder.finish(Extent { kind: RecordKind::Block, heights, parent_hash: hash, last_hash: hash })?)
 }

@@ -6,6 +6,7 @@ mod codecs;
 mod codes;
 mod golden;
 mod margins;
+mod merkle_peer;
 mod proofs;
 mod schemes;
 mod seating;
