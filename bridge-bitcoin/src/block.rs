@@ -1,13 +1,16 @@
-//! Finds the transactions in a block's bytes, without copying them or building a tree of objects.
+//! Views of a block's transactions, which `bitcoin_slices` parses without copying them or building a tree of objects.
 
 use std::iter;
 
+use bitcoin_slices::bsl;
 use overlay::{HEADER_LEN, Header};
 
 use crate::wire::{Cursor, Hash, Malformed, count_len, sha256d, write_bytes, write_count};
 
 /// No valid block is longer.
 pub(crate) const MAX_BLOCK_LEN: usize = 4_000_000;
+/// Follows the version of a transaction that has witnesses (BIP 144).
+const WITNESS_MARKER: [u8; 2] = [0, 1];
 /// What a coinbase spends.
 pub(crate) const NO_OUTPOINT: [u8; 36] = {
     let mut outpoint = [0; 36];
@@ -55,43 +58,21 @@ pub(crate) struct Tx<'a> {
     pub raw: &'a [u8],
     /// The inputs, then the outputs, each list after its count.
     lists: &'a [u8],
-    outputs: &'a [u8],
     /// Empty if it has none.
     witnesses: &'a [u8],
 }
 
 impl<'a> Tx<'a> {
     pub(crate) fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
-        let start = *cursor;
-        cursor.take(4)?;
-        let has_marker = cursor.0.first() == Some(&0);
-        if has_marker && cursor.array()? != &[0, 1] {
-            return Err(Malformed::BadFlags);
-        }
-        let inputs_start = *cursor;
-        let input_count = cursor.count()?;
-        for _ in 0..input_count {
-            Input::read(cursor)?;
-        }
-        let outputs_start = *cursor;
-        Outputs::read(cursor)?;
-        let witnesses_start = *cursor;
-        if has_marker {
-            let mut items = 0;
-            for _ in 0..input_count {
-                for _ in 0..cursor.count()? {
-                    cursor.bytes()?;
-                    items += 1;
-                }
-            }
-            if items == 0 {
-                return Err(Malformed::BadFlags);
-            }
-        }
-        let witnesses = cursor.since(witnesses_start);
-        cursor.take(4)?;
-        let (lists, outputs) = (witnesses_start.since(inputs_start), witnesses_start.since(outputs_start));
-        Ok(Self { raw: cursor.since(start), lists, outputs, witnesses })
+        let (tx, raw) = cursor.parse::<bsl::Transaction>()?;
+        let between_version_and_lock_time = &raw[4..raw.len() - 4];
+        let Some(after_marker) = between_version_and_lock_time.strip_prefix(&WITNESS_MARKER) else {
+            return Ok(Self { raw, lists: between_version_and_lock_time, witnesses: &[] });
+        };
+        let (_, lists, _) = tx.txid_preimage();
+        let witnesses = &after_marker[lists.len()..];
+        // The library lets a marker pass where there are no inputs. Core does not.
+        if witnesses.is_empty() { Err(Malformed::BadFlags) } else { Ok(Self { raw, lists, witnesses }) }
     }
 
     fn stripped_parts(&self) -> [&'a [u8]; 3] {
@@ -127,7 +108,8 @@ impl<'a> Tx<'a> {
     }
 
     pub(crate) fn outputs(&self) -> Outputs<'a> {
-        Outputs(self.outputs)
+        let (_, inputs) = Cursor(self.lists).parse::<bsl::TxIns>().expect("a parsed transaction has inputs");
+        Outputs(&self.lists[inputs.len()..])
     }
 
     /// The items of the first input's witness.
@@ -154,7 +136,10 @@ pub(crate) struct Input<'a> {
 
 impl<'a> Input<'a> {
     fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
-        Ok(Self { outpoint: cursor.array()?, script: cursor.bytes()?, sequence: u32::from_le_bytes(*cursor.array()?) })
+        let (input, raw) = cursor.parse::<bsl::TxIn>()?;
+        let script_end = raw.len() - size_of::<u32>();
+        let script = &raw[script_end - input.script_sig().len()..script_end];
+        Ok(Self { outpoint: Cursor(raw).array()?, script, sequence: input.sequence() })
     }
 }
 
@@ -166,7 +151,8 @@ pub(crate) struct Output<'a> {
 
 impl<'a> Output<'a> {
     fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
-        Ok(Self { satoshis: i64::from_le_bytes(*cursor.array()?), script: cursor.bytes()? })
+        let (output, raw) = cursor.parse::<bsl::TxOut>()?;
+        Ok(Self { satoshis: output.value().cast_signed(), script: &raw[raw.len() - output.script_pubkey().len()..] })
     }
 
     pub(crate) fn serialized_len(self) -> usize {
@@ -185,11 +171,7 @@ pub(crate) struct Outputs<'a>(&'a [u8]);
 
 impl<'a> Outputs<'a> {
     pub(crate) fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
-        let start = *cursor;
-        for _ in 0..cursor.count()? {
-            Output::read(cursor)?;
-        }
-        Ok(Self(cursor.since(start)))
+        cursor.parse::<bsl::TxOuts>().map(|(_, raw)| Self(raw))
     }
 
     pub(crate) fn raw(self) -> &'a [u8] {
@@ -202,5 +184,40 @@ impl<'a> Outputs<'a> {
 
     pub(crate) fn satoshis(self) -> i64 {
         self.iter().fold(0, |sum, output| sum.saturating_add(output.satoshis))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION: &[u8] = &[2, 0, 0, 0];
+    const LOCK_TIME: &[u8] = &[0; 4];
+
+    fn read(parts: &[&[u8]]) -> Result<(), Malformed> {
+        Tx::read(&mut Cursor(&parts.concat())).map(drop)
+    }
+
+    fn one_input() -> Vec<u8> {
+        [&[1][..], &NO_OUTPOINT, &[0], &[0xff; 4]].concat()
+    }
+
+    #[test]
+    fn a_witness_marker_needs_a_witness() {
+        let (inputs, no_outputs) = (one_input(), &[0]);
+        assert_eq!(read(&[VERSION, &WITNESS_MARKER, &inputs, no_outputs, &[1, 0], LOCK_TIME]), Ok(()));
+        assert_eq!(read(&[VERSION, &WITNESS_MARKER, &inputs, no_outputs, &[0], LOCK_TIME]), Err(Malformed::BadFlags));
+        assert_eq!(read(&[VERSION, &WITNESS_MARKER, &[0], no_outputs, LOCK_TIME]), Err(Malformed::BadFlags));
+        assert_eq!(read(&[VERSION, &[0, 2], &inputs, no_outputs, &[1, 0], LOCK_TIME]), Err(Malformed::BadFlags));
+    }
+
+    #[test]
+    fn the_largest_count_is_refused_wherever_it_stands() {
+        let tx = [VERSION, &WITNESS_MARKER, &one_input(), &[1], &[0; 9], &[1, 0], LOCK_TIME].concat();
+        assert_eq!(read(&[&tx]), Ok(()));
+        // The inputs, their script, the outputs, their script, the witness and its item.
+        for at in [6, 43, 48, 57, 58, 59] {
+            assert_eq!(read(&[&tx[..at], &[0xff; 9], &tx[at + 1..]]), Err(Malformed::Truncated), "byte {at}");
+        }
     }
 }

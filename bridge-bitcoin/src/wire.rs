@@ -1,5 +1,6 @@
 //! Bitcoin's serialization and hashing, on borrowed bytes.
 
+use bitcoin_slices::{Parse, bsl};
 use overlay::{Header, Link};
 use sha2::{Digest as _, Sha256};
 use tfr::{BlockHash, Digest};
@@ -83,6 +84,20 @@ pub(crate) enum Malformed {
     NoCoinbase,
 }
 
+impl From<bitcoin_slices::Error> for Malformed {
+    fn from(error: bitcoin_slices::Error) -> Self {
+        use bitcoin_slices::Error;
+        match error {
+            Error::NonMinimalVarInt => Self::PaddedCount,
+            Error::UnknownSegwitFlag(_) | Error::SegwitFlagWithoutWitnesses => Self::BadFlags,
+            // The others need a visitor, or a transaction of over 4 GiB.
+            Error::MoreBytesNeeded | Error::TransactionTooLarge | Error::VisitBreak | Error::Other(_) => {
+                Self::Truncated
+            }
+        }
+    }
+}
+
 /// The bytes that are still to be read.
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor<'a>(pub &'a [u8]);
@@ -98,32 +113,25 @@ impl<'a> Cursor<'a> {
         Ok(array)
     }
 
+    /// One of `bitcoin_slices`' types, and its bytes. They outlive it, which those that it lends do not.
+    pub(crate) fn parse<T: Parse<'a>>(&mut self) -> Result<(T, &'a [u8]), Malformed> {
+        let result = T::parse(self.0)?;
+        let raw = self.take(result.consumed())?;
+        Ok((result.parsed_owned(), raw))
+    }
+
     /// A number of things that follow. Each takes at least a byte, so the count is bounded by the input.
     pub(crate) fn count(&mut self) -> Result<usize, Malformed> {
-        let (count, least) = match self.array::<1>()?[0] {
-            0xfd => (usize::from(u16::from_le_bytes(*self.array()?)), 0xfd),
-            0xfe => (u32::from_le_bytes(*self.array()?) as usize, 0x1_0000),
-            0xff => return Err(Malformed::Truncated),
-            small => (usize::from(small), 0),
-        };
-        if count < least {
-            Err(Malformed::PaddedCount)
-        } else if count > self.0.len() {
-            Err(Malformed::Truncated)
-        } else {
-            Ok(count)
-        }
+        let mut consumed = 0;
+        let count = bsl::scan_len(self.0, &mut consumed)?;
+        self.take(consumed)?;
+        usize::try_from(count).ok().filter(|&count| count <= self.0.len()).ok_or(Malformed::Truncated)
     }
 
     /// Bytes that follow their length.
     pub(crate) fn bytes(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self.count()?;
         self.take(len)
-    }
-
-    /// What was read since this cursor was `earlier`.
-    pub(crate) fn since(self, earlier: Self) -> &'a [u8] {
-        &earlier.0[..earlier.0.len() - self.0.len()]
     }
 
     pub(crate) fn finish(self) -> Result<(), Malformed> {

@@ -1,8 +1,10 @@
-//! Sorts a Bitcoin block's fields into streams. It may lose an odd encoding: the caller joins them again and compares.
+//! Sorts a Bitcoin block's fields into streams, as `bitcoin_slices` finds them.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::ops::ControlFlow;
 
+use bitcoin_slices::{Visit as _, Visitor, bsl};
 use foldhash::fast::RandomState;
 
 use super::streams::{self, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, tag, take};
@@ -11,21 +13,20 @@ use super::streams::{self, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, tag, take
 const BYTES_AN_ITEM: usize = 80;
 
 /// `None` if the bytes do not parse as a block. Transaction IDs beyond `known_ids` are worked out.
+///
+/// Bytes after the block's end are lost, and so is an odd encoding: the caller joins the streams again and compares.
 pub(super) fn split(block: &[u8], known_ids: &[[u8; 32]]) -> Option<[Vec<u8>; STREAMS]> {
-    let mut splitter = Splitter { rest: block, known_ids, ..Splitter::default() };
+    let mut splitter = Splitter { block, known_ids, ..Splitter::default() };
     splitter.streams[Stream::Noise as usize].reserve(block.len());
     splitter.items.reserve(block.len() / BYTES_AN_ITEM);
     splitter.transaction_numbers.reserve(known_ids.len());
-    splitter.copy(80, Stream::Noise)?;
-    for _ in 0..splitter.count()? {
-        splitter.transaction()?;
-    }
+    bsl::Block::visit(block, &mut splitter).ok()?;
     Some(splitter.streams)
 }
 
 #[derive(Default)]
 struct Splitter<'a> {
-    rest: &'a [u8],
+    block: &'a [u8],
     known_ids: &'a [[u8; 32]],
     streams: [Vec<u8>; STREAMS],
     /// The number of each item that can be repeated.
@@ -33,49 +34,87 @@ struct Splitter<'a> {
     /// The number of each transaction so far, by its ID.
     transaction_numbers: HashMap<[u8; 32], usize, RandomState>,
     transactions: usize,
+    /// Where the count of this transaction's inputs starts in its stream. Its lowest bit says that witnesses follow.
+    input_count_at: usize,
     /// Those of the script in hand.
     pushes: Vec<&'a [u8]>,
 }
 
-impl<'a> Splitter<'a> {
-    fn transaction(&mut self) -> Option<()> {
-        let version = self.copy(4, Stream::Versions)?;
-        let has_witness = self.rest.strip_prefix(&[0, 1]).map(|rest| self.rest = rest).is_some();
-        let body = self.rest;
-        let inputs = self.compact_size()?;
-        self.number(Stream::Counts, inputs.checked_mul(2)? + u64::from(has_witness));
-        for _ in 0..inputs {
-            self.input()?;
-        }
-        for _ in 0..self.count()? {
-            self.output()?;
-        }
-        let body = &body[..body.len() - self.rest.len()];
-        for _ in 0..if has_witness { inputs } else { 0 } {
-            for _ in 0..self.count()? {
-                self.sized().map(|item| self.item(item))?;
-            }
-        }
-        let lock_time = self.copy(4, Stream::LockTimes)?;
-        let known_id = self.known_ids.get(self.transactions).copied();
-        let id = known_id.unwrap_or_else(|| streams::transaction_id([version, body, lock_time]));
-        self.transaction_numbers.insert(id, self.transactions);
-        self.transactions += 1;
-        Some(())
+impl Visitor for Splitter<'_> {
+    fn visit_block_header(&mut self, header: &bsl::BlockHeader) -> ControlFlow<()> {
+        self.put(Stream::Noise, header.as_ref());
+        ControlFlow::Continue(())
     }
 
-    fn input(&mut self) -> Option<()> {
-        let spent = take(&mut self.rest, 32)?;
-        if let Some(&earlier) = self.transaction_numbers.get(spent) {
+    fn visit_block_begin(&mut self, transactions: usize) {
+        self.number(Stream::Counts, transactions as u64);
+    }
+
+    fn visit_tx_ins(&mut self, inputs: usize) {
+        self.input_count_at = self.streams[Stream::Counts as usize].len();
+        // The count is only a claim so far. One that overflows fails to parse.
+        self.number(Stream::Counts, (inputs as u64).saturating_mul(2));
+    }
+
+    fn visit_tx_in(&mut self, _: usize, input: &bsl::TxIn) -> ControlFlow<()> {
+        self.spent_transaction(self.in_block(input.prevout().txid()));
+        self.number(Stream::OutputIndices, input.prevout().vout().into());
+        self.input_script(self.in_block(input.script_sig()));
+        self.put(Stream::Sequences, &input.sequence().to_le_bytes());
+        ControlFlow::Continue(())
+    }
+
+    fn visit_tx_outs(&mut self, outputs: usize) {
+        self.number(Stream::Counts, outputs as u64);
+    }
+
+    fn visit_tx_out(&mut self, _: usize, output: &bsl::TxOut) -> ControlFlow<()> {
+        let Some(amount) = short_amount(output.value()) else { return ControlFlow::Break(()) };
+        self.number(Stream::Amounts, amount);
+        self.item(self.in_block(output.script_pubkey()));
+        ControlFlow::Continue(())
+    }
+
+    fn visit_witness_total_element(&mut self, items: usize) {
+        self.streams[Stream::Counts as usize][self.input_count_at] |= 1;
+        self.number(Stream::Counts, items as u64);
+    }
+
+    fn visit_witness_element(&mut self, _: usize, item: &[u8]) {
+        self.item(self.in_block(item));
+    }
+
+    /// Comes after the transaction's parts.
+    fn visit_transaction(&mut self, transaction: &bsl::Transaction) -> ControlFlow<()> {
+        self.put(Stream::Versions, &transaction.version().to_le_bytes());
+        self.put(Stream::LockTimes, &transaction.locktime().to_le_bytes());
+        let known_id = self.known_ids.get(self.transactions).copied();
+        let id = known_id.unwrap_or_else(|| streams::transaction_id(transaction.txid_preimage().into()));
+        self.transaction_numbers.insert(id, self.transactions);
+        self.transactions += 1;
+        ControlFlow::Continue(())
+    }
+}
+
+impl<'a> Splitter<'a> {
+    /// The same bytes, for as long as the block lives. A visitor is lent its parts for one call only.
+    #[inline]
+    fn in_block(&self, part: &[u8]) -> &'a [u8] {
+        let start = part.as_ptr().addr() - self.block.as_ptr().addr();
+        &self.block[start..][..part.len()]
+    }
+
+    fn spent_transaction(&mut self, id: &'a [u8]) {
+        if let Some(&earlier) = self.transaction_numbers.get(id) {
             self.put(Stream::Tags, &[tag::EARLIER_TRANSACTION]);
             self.number(Stream::Distances, (self.transactions - 1 - earlier) as u64);
         } else {
-            self.item(spent);
+            self.item(id);
         }
-        self.integer(4).map(|index| self.number(Stream::OutputIndices, index))?;
+    }
 
-        // A script of pushes is stored as their count plus one; any other as 0, and then as one item.
-        let script = self.sized()?;
+    /// A script of pushes is stored as their count plus one; any other as 0, and then as one item.
+    fn input_script(&mut self, script: &'a [u8]) {
         if find_pushes(script, &mut self.pushes).is_some() {
             self.number(Stream::Counts, self.pushes.len() as u64 + 1);
             (0..self.pushes.len()).for_each(|index| self.item(self.pushes[index]));
@@ -83,17 +122,6 @@ impl<'a> Splitter<'a> {
             self.number(Stream::Counts, 0);
             self.item(script);
         }
-        self.copy(4, Stream::Sequences).map(drop)
-    }
-
-    fn output(&mut self) -> Option<()> {
-        // People like round amounts, so the last digit counts the zeros that were taken off.
-        let (mut amount, mut zeros) = (self.integer(8)?, 0);
-        while amount != 0 && amount % 10 == 0 && zeros < 9 {
-            (amount, zeros) = (amount / 10, zeros + 1);
-        }
-        self.number(Stream::Amounts, amount.checked_mul(10)?.checked_add(zeros)?);
-        self.sized().map(|script| self.item(script))
     }
 
     fn item(&mut self, item: &'a [u8]) {
@@ -134,34 +162,15 @@ impl<'a> Splitter<'a> {
     fn number(&mut self, stream: Stream, number: u64) {
         streams::put_number(&mut self.streams[stream as usize], number);
     }
+}
 
-    #[inline]
-    fn copy(&mut self, len: u64, stream: Stream) -> Option<&'a [u8]> {
-        take(&mut self.rest, len).inspect(|bytes| self.put(stream, bytes))
+/// People like round amounts, so the last digit counts the zeros that were taken off. `None` if that overflows.
+fn short_amount(mut satoshis: u64) -> Option<u64> {
+    let mut zeros = 0;
+    while satoshis != 0 && satoshis.is_multiple_of(10) && zeros < 9 {
+        (satoshis, zeros) = (satoshis / 10, zeros + 1);
     }
-
-    #[inline]
-    fn integer(&mut self, len: u64) -> Option<u64> {
-        take(&mut self.rest, len).map(little_endian)
-    }
-
-    #[inline]
-    fn compact_size(&mut self) -> Option<u64> {
-        match self.integer(1)? {
-            marker @ 0xfd.. => self.integer(2 << (marker - 0xfd)),
-            size => Some(size),
-        }
-    }
-
-    fn count(&mut self) -> Option<u64> {
-        self.compact_size().inspect(|&count| self.number(Stream::Counts, count))
-    }
-
-    #[inline]
-    fn sized(&mut self) -> Option<&'a [u8]> {
-        let len = self.compact_size()?;
-        take(&mut self.rest, len)
-    }
+    satoshis.checked_mul(10)?.checked_add(zeros)
 }
 
 fn little_endian(bytes: &[u8]) -> u64 {

@@ -76,6 +76,14 @@ fn a_block_is_split_and_an_odd_one_falls_back() {
 }
 
 #[test]
+fn the_largest_count_or_amount_anywhere_in_a_block_loses_nothing() {
+    let block = small_block();
+    for at in 0..block.len() {
+        round_trip(&[&block[..at], &[0xff; 9], &block[at + 1..]].concat(), Codec::FIELDS);
+    }
+}
+
+#[test]
 fn transaction_ids_from_the_caller_change_nothing_if_right_and_lose_nothing_if_wrong() {
     let block = small_block();
     let second = block.windows(7).position(|bytes| bytes == [2, 0, 0, 0, 0, 1, 1]).unwrap();
