@@ -1,5 +1,6 @@
 //! Regroups one patch of hosts by simulated annealing: hosts move and swap, at first even when it costs a little.
 
+use ndarray::{Array2, ArrayView1};
 use rand::{Rng, RngExt};
 
 use super::bounds::Bounds;
@@ -12,7 +13,7 @@ const TRIALS_PER_HOST_AND_STAGE: usize = 16;
 /// A few groups and the spare hosts, with all their distances at hand. Hosts are numbered from 0 within it.
 pub(super) struct Patch {
     hosts: Vec<usize>,
-    distances: Vec<f32>,
+    distances: Array2<f32>,
     bounds: Bounds,
     /// The present groups, and after them the spare hosts.
     start: Vec<Group>,
@@ -30,12 +31,12 @@ impl Patch {
             start.push((hosts.len()..hosts.len() + group.len()).collect());
             hosts.extend(group);
         }
-        let mut distances = vec![0.0; hosts.len() * hosts.len()];
+        let mut distances = Array2::zeros((hosts.len(), hosts.len()));
         for (a, &host) in hosts.iter().enumerate() {
             for (b, &other) in hosts.iter().enumerate().take(a) {
                 let distance = space.between(host, other);
-                distances[a * hosts.len() + b] = distance;
-                distances[b * hosts.len() + a] = distance;
+                distances[[a, b]] = distance;
+                distances[[b, a]] = distance;
             }
         }
         Self { hosts, distances, bounds, start }
@@ -63,8 +64,8 @@ impl Patch {
         })
     }
 
-    fn row(&self, host: usize) -> &[f32] {
-        &self.distances[host * self.hosts.len()..][..self.hosts.len()]
+    fn row(&self, host: usize) -> ArrayView1<'_, f32> {
+        self.distances.row(host)
     }
 
     /// `count` new groups, each a host and its nearest; then the rest join whichever is nearest, or stay spare.
@@ -80,7 +81,9 @@ impl Patch {
         }
         free.retain(|&host| {
             let with_room = groups.iter_mut().filter(|group| group.len() < self.bounds.max);
-            let mean = |group: &Group| group.iter().map(|&mate| self.row(host)[mate]).sum::<f32>() / group.len() as f32;
+            let mean = |group: &Group| {
+                group.iter().map(|&mate| self.distances[[host, mate]]).sum::<f32>() / group.len() as f32
+            };
             cheapest(with_room, |group| mean(group)).map(|group| group.push(host)).is_none()
         });
         groups.push(free);
@@ -94,7 +97,7 @@ struct State<'a> {
     group_of: Vec<usize>,
     sizes: Vec<usize>,
     /// For each group, each host's summed distance to its members.
-    pulls: Vec<Vec<f32>>,
+    pulls: Array2<f32>,
     /// For each group, the summed distance of its pairs.
     sums: Vec<f32>,
     /// By size: what a unit of a group's sum adds to its members' mean distances.
@@ -108,7 +111,7 @@ impl<'a> State<'a> {
             patch,
             group_of: vec![0; hosts],
             sizes: vec![0; groups.len()],
-            pulls: vec![vec![0.0; hosts]; groups.len()],
+            pulls: Array2::zeros((groups.len(), hosts)),
             sums: vec![0.0; groups.len()],
             // Spare hosts are fewer than the smallest group, and cost nothing.
             weights: (0..=hosts)
@@ -130,14 +133,14 @@ impl<'a> State<'a> {
     /// Summed afresh, because the running sums drift.
     fn cost(&self) -> f64 {
         let pairs = |group: &Group| -> f64 {
-            group.iter().flat_map(|&a| group.iter().map(move |&b| f64::from(self.patch.row(a)[b]))).sum()
+            group.iter().flat_map(|&a| group.iter().map(move |&b| f64::from(self.patch.distances[[a, b]]))).sum()
         };
         self.groups().iter().map(|group| pairs(group) / 2.0 * f64::from(self.weights[group.len()])).sum()
     }
 
     /// The median host's mean distance to its mates.
     fn typical_cost(&self) -> f32 {
-        let cost = |(host, &group): (usize, &usize)| self.pulls[group][host] * self.weights[self.sizes[group]] / 2.0;
+        let cost = |(host, &group): (usize, &usize)| self.pulls[[group, host]] * self.weights[self.sizes[group]] / 2.0;
         median(self.group_of.iter().enumerate().map(cost).collect()).unwrap_or(0.0)
     }
 
@@ -155,7 +158,7 @@ impl<'a> State<'a> {
             // Shaped like the exponential of Metropolis' rule, in arithmetic that every platform rounds alike.
             let tolerance = temperature * 3.0 * chance * chance;
             let (from_size, to_size) = (self.sizes[from], self.sizes[to]);
-            let (leaves, joins) = (self.pulls[from][a], self.pulls[to][a]);
+            let (leaves, joins) = (self.pulls[[from, a]], self.pulls[[to, a]]);
             let (from_weight, to_weight) = (self.weights[from_size], self.weights[to_size]);
             if from_size > min && (min..max).contains(&to_size) {
                 let shrunk = (self.sums[from] - leaves) * self.weights[from_size - 1] - self.sums[from] * from_weight;
@@ -165,9 +168,9 @@ impl<'a> State<'a> {
                     continue;
                 }
             }
-            let apart = self.patch.row(a)[b];
-            let swapped =
-                (self.pulls[from][b] - apart - leaves) * from_weight + (joins - apart - self.pulls[to][b]) * to_weight;
+            let apart = self.patch.distances[[a, b]];
+            let swapped = (self.pulls[[from, b]] - apart - leaves) * from_weight
+                + (joins - apart - self.pulls[[to, b]]) * to_weight;
             if swapped < tolerance {
                 self.shift(a, to);
                 self.shift(b, from);
@@ -178,15 +181,17 @@ impl<'a> State<'a> {
     fn shift(&mut self, host: usize, to: usize) {
         let from = self.group_of[host];
         self.sizes[from] -= 1;
-        self.sums[from] -= self.pulls[from][host];
-        self.pulls[from].iter_mut().zip(self.patch.row(host)).for_each(|(pull, distance)| *pull -= distance);
+        self.sums[from] -= self.pulls[[from, host]];
+        let mut pulls = self.pulls.row_mut(from);
+        pulls -= &self.patch.row(host);
         self.enter(host, to);
     }
 
     fn enter(&mut self, host: usize, group: usize) {
         self.group_of[host] = group;
         self.sizes[group] += 1;
-        self.sums[group] += self.pulls[group][host];
-        self.pulls[group].iter_mut().zip(self.patch.row(host)).for_each(|(pull, distance)| *pull += distance);
+        self.sums[group] += self.pulls[[group, host]];
+        let mut pulls = self.pulls.row_mut(group);
+        pulls += &self.patch.row(host);
     }
 }

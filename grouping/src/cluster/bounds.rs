@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::points::{Points, squared_distance};
+use super::points::Points;
 use super::{Group, cheapest};
 
 #[derive(Debug, Clone, Copy)]
@@ -51,7 +51,7 @@ impl Bounds {
         let centre = points.mean(&group);
         let parts = *self.counts(group.len()).start();
         if group.len() > parts * self.max {
-            let from_centre = |point: &usize| squared_distance(points.get(*point), &centre);
+            let from_centre = |point: &usize| points.squared_distance(*point, centre.view());
             group.sort_by(|a, b| from_centre(a).total_cmp(&from_centre(b)));
             waiting.extend(group.drain(parts * self.max..));
         }
@@ -59,7 +59,7 @@ impl Bounds {
             fitting.extend((parts == 1).then_some(group));
             return;
         }
-        let (axis, _) = points.widest_axis(&group, &centre);
+        let (axis, _) = points.widest_axis(&group, centre.view());
         group.sort_by(|&a, &b| points.get(a)[axis].total_cmp(&points.get(b)[axis]));
         let upper = group.split_off(group.len() * (parts / 2) / parts);
         self.cut(points, group, fitting, waiting);
@@ -71,7 +71,7 @@ impl Bounds {
         let centres = points.means(groups);
         waiting.retain(|&point| {
             let with_room = (0..groups.len()).filter(|&number| groups[number].len() < self.max);
-            let home = cheapest(with_room, |&number| squared_distance(points.get(point), centres.get(number)));
+            let home = cheapest(with_room, |&number| points.squared_distance(point, centres.get(number)));
             home.map(|number| groups[number].push(point)).is_none()
         });
         waiting
@@ -84,7 +84,7 @@ impl Bounds {
             let donors = groups.iter().enumerate().filter(|(_, group)| group.len() > self.min);
             let offers = donors.flat_map(|(number, group)| (0..group.len()).map(move |at| (number, at)));
             let (number, at) =
-                cheapest(offers, |&(number, at)| squared_distance(points.get(groups[number][at]), &centre))
+                cheapest(offers, |&(number, at)| points.squared_distance(groups[number][at], centre.view()))
                     .expect("there are points enough for one more group of the smallest size");
             founders.push(groups[number].swap_remove(at));
         }

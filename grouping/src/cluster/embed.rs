@@ -6,7 +6,8 @@
 use rand::RngExt;
 
 use super::Random;
-use super::space::{MEDIAN_UNITS, Space};
+use super::measurements::{MEDIAN_UNITS, Measurements};
+use super::points::squared_distance;
 
 pub(super) const AXES: usize = 8;
 const EPOCHS: usize = 60;
@@ -27,7 +28,7 @@ impl Place {
     }
 
     fn span(&self, other: &Self) -> f32 {
-        super::points::squared_distance(&self.point, &other.point).sqrt()
+        squared_distance(&self.point, &other.point).sqrt()
     }
 
     /// Moves away from `other` by `step`, shared between point and height.
@@ -39,14 +40,15 @@ impl Place {
     }
 }
 
-pub(super) fn embed(space: &Space, random: &mut Random) -> Vec<Place> {
-    let (hosts, landmarks) = (space.matrix.hosts(), space.matrix.landmarks());
+pub(super) fn embed(measurements: &Measurements, random: &mut Random) -> Vec<Place> {
+    let matrix = measurements.matrix;
+    let (hosts, landmarks) = (matrix.hosts(), matrix.landmarks());
     let mut coordinate = || (random.random::<f32>() - 0.5) * 0.2 * MEDIAN_UNITS;
     let mut places: Vec<Place> =
         (0..hosts).map(|_| Place { point: std::array::from_fn(|_| coordinate()), height: 0.0 }).collect();
     // Drawing from what was measured gives a sparse row as many steps as a full one.
     let measured: Vec<Vec<u16>> = (0..hosts)
-        .map(|host| (0..).zip(space.matrix.row(host)).filter(|(_, cell)| **cell > 0.0).map(|(at, _)| at).collect())
+        .map(|host| (0..).zip(matrix.row(host)).filter(|(_, cell)| **cell > 0.0).map(|(at, _)| at).collect())
         .collect();
     // A landmark is drawn far more often than it draws, so each draw moves it less.
     let landmark_share = landmarks.len() as f32 / hosts as f32;
@@ -56,7 +58,7 @@ pub(super) fn embed(space: &Space, random: &mut Random) -> Vec<Place> {
         for (host, columns) in measured.iter().enumerate().filter(|(_, columns)| !columns.is_empty()) {
             for _ in 0..DRAWS {
                 let other = landmarks[usize::from(columns[random.random_range(0..columns.len() as u32) as usize])];
-                let Some(wanted) = space.measured(host, other) else { continue };
+                let Some(wanted) = measurements.get(host, other) else { continue };
                 let (here, there) = (places[host], places[other]);
                 let span = here.span(&there).max(1.0);
                 let fitted = span + here.height + there.height;

@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use super::points::{Points, squared_distance};
+use super::points::Points;
 use super::space::Space;
 use super::{Group, Options, Random, median};
 
@@ -27,8 +27,8 @@ impl Rules {
             centres: options.centres.unwrap_or(hosts / (2 * options.min_size)).clamp(1, hosts.max(1)),
             spread_seeds: true,
             min_size: options.min_size,
-            merge_distance: options.merge_distance.map(|distance| space.in_units(distance)),
-            split_variance: options.split_variance.map(|variance| space.in_units(variance.sqrt()).powi(2)),
+            merge_distance: options.merge_distance.map(|distance| space.measurements.in_units(distance)),
+            split_variance: options.split_variance.map(|variance| space.measurements.in_units(variance.sqrt()).powi(2)),
             iterations: options.iterations,
             fuzziness: options.fuzziness as f32,
         }
@@ -76,9 +76,9 @@ fn seed(points: &Points, rules: &Rules, random: &mut Random) -> Points {
         centres.push(points.get(chosen));
         weights[chosen] = 0.0;
         if rules.spread_seeds {
-            for (weight, point) in weights.iter_mut().zip(points.iter()) {
+            for (index, weight) in weights.iter_mut().enumerate() {
                 // Not squared, as k-means++ has it, or stray hosts would take the centres.
-                let distance = f64::from(squared_distance(point, points.get(chosen)).sqrt());
+                let distance = f64::from(points.squared_distance(index, points.get(chosen)).sqrt());
                 *weight = if round == 0 { distance } else { weight.min(distance) };
             }
         }
@@ -101,7 +101,7 @@ fn assign(points: &Points, centres: &Points, rules: &Rules) -> (Vec<Group>, Poin
     let mut moved = points.empty_like();
     let mut kept = Vec::new();
     for (group, weights) in groups.into_iter().zip(weights).filter(|(group, _)| group.len() >= rules.min_size) {
-        moved.push(&points.centre(weights));
+        moved.push(points.centre(weights).view());
         kept.push(group);
     }
     (kept, moved)
@@ -170,9 +170,9 @@ fn split_and_merge(
         if variance > limits.split_variance && group.len() > 2 * min_size {
             used[number] = true;
             for side in [-1.0, 1.0] {
-                let mut half = centre.to_vec();
+                let mut half = centre.to_owned();
                 half[axis] += side * limits.split_variance.sqrt().max(1.0);
-                next.push(&half);
+                next.push(half.view());
             }
         }
     }
@@ -184,7 +184,7 @@ fn split_and_merge(
         match centres.nearest::<SOFT_CENTRES>(centre).into_iter().find(is_close) {
             Some((_, other)) => {
                 used[other] = true;
-                next.push(&centres.centre([number, other].map(|at| (at, groups[at].len() as f32))));
+                next.push(centres.centre([number, other].map(|at| (at, groups[at].len() as f32))).view());
             }
             None => next.push(centre),
         }

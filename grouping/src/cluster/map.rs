@@ -2,13 +2,13 @@
 
 use std::fmt;
 
+use ndarray::{Array1, Array2, Axis};
+
 use super::Clustering;
 use super::embed::AXES;
 
 const SIDE: f32 = 900.0;
 const MARGIN: f32 = 40.0;
-
-type Vector = [f32; AXES];
 
 impl Clustering<'_> {
     /// A picture with a dot for each host, tied to the middle of its group. A dot's tooltip names the host.
@@ -50,10 +50,8 @@ impl Clustering<'_> {
     /// Each host's position on the page.
     fn spots(&self) -> Vec<[f32; 2]> {
         let hosts = self.space.matrix.hosts();
-        let mut points: Vec<Vector> = (0..hosts).map(|host| self.space.place(host).point).collect();
-        let middle: Vector =
-            std::array::from_fn(|axis| points.iter().map(|point| point[axis]).sum::<f32>() / hosts as f32);
-        points.iter_mut().for_each(|point| add(point, &middle, -1.0));
+        let mut points = Array2::from_shape_fn((hosts, AXES), |(host, axis)| self.space.place(host).point[axis]);
+        points -= &(points.sum_axis(Axis(0)) / hosts as f32);
         let sides = [take_principal_component(&mut points), take_principal_component(&mut points)];
         let ends = sides
             .each_ref()
@@ -66,28 +64,17 @@ impl Clustering<'_> {
 }
 
 /// Finds the direction of most spread by power iteration, removes it from the points, and returns their parts along it.
-fn take_principal_component(points: &mut [Vector]) -> Vec<f32> {
-    let mut direction: Vector = [1.0; AXES];
+fn take_principal_component(points: &mut Array2<f32>) -> Array1<f32> {
+    let mut direction = Array1::ones(AXES);
     for _ in 0..40 {
-        let mut next = [0.0; AXES];
-        points.iter().for_each(|point| add(&mut next, point, dot(point, &direction) / points.len() as f32));
-        let length = dot(&next, &next).sqrt().max(f32::MIN_POSITIVE);
-        direction = next.map(|part| part / length);
+        let next = points.t().dot(&points.dot(&direction)) / points.nrows() as f32;
+        direction = &next / next.dot(&next).sqrt().max(f32::MIN_POSITIVE);
     }
-    let remove = |point: &mut Vector| {
-        let part = dot(point, &direction);
-        add(point, &direction, -part);
-        part
-    };
-    points.iter_mut().map(remove).collect()
-}
-
-fn dot(a: &Vector, b: &Vector) -> f32 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
-
-fn add(sum: &mut Vector, vector: &Vector, times: f32) {
-    sum.iter_mut().zip(vector).for_each(|(sum, part)| *sum += times * part);
+    let parts = points.dot(&direction);
+    for (mut point, part) in points.outer_iter_mut().zip(&parts) {
+        point.scaled_add(-part, &direction);
+    }
+    parts
 }
 
 /// Escapes markup, and blanks the characters that XML forbids.

@@ -8,6 +8,7 @@ mod bounds;
 mod embed;
 mod isodata;
 mod map;
+mod measurements;
 mod points;
 mod reach;
 mod refine;
@@ -21,7 +22,6 @@ use rand::seq::SliceRandom;
 
 use crate::matrix::Matrix;
 use bounds::Bounds;
-use points::Points;
 pub use report::{Clustering, Placement};
 use space::Space;
 
@@ -136,12 +136,12 @@ pub fn cluster<'a>(matrix: &'a Matrix, options: &Options) -> Result<Clustering<'
         Method::Paper => {
             let hosts = space.measured_hosts();
             let rules = isodata::Rules::paper(options, &space, hosts.len());
-            named(isodata::run(&Points::from_rows(&space, &hosts), &rules, &mut random), &hosts)
+            named(isodata::run(&space.rows(&hosts), &rules, &mut random), &hosts)
         }
         Method::Fuzzy | Method::Refined => {
             let mut form = |hosts: &[usize]| by_distance(&space, hosts, bounds, options, &mut random);
             match options.max_distance {
-                Some(limit) => reach::form_within(&space, bounds, space.in_units(limit), form),
+                Some(limit) => reach::form_within(&space, bounds, space.measurements.in_units(limit), form),
                 None => form(&space.measured_hosts()),
             }
         }
@@ -153,7 +153,7 @@ fn by_distance(space: &Space, hosts: &[usize], bounds: Bounds, options: &Options
     if hosts.len() < bounds.min {
         return Vec::new();
     }
-    let points = Points::from_embedding(space, hosts);
+    let points = space.embedded(hosts);
     let found = isodata::run(&points, &isodata::Rules::fuzzy(options, space, hosts.len()), random);
     let (groups, spare) = bounds.impose(&points, found);
     let mut groups = named(groups, hosts);

@@ -1,89 +1,89 @@
-//! Points in Euclidean space, on which ISODATA works.
+//! Points in Euclidean space, on which k-means and ISODATA work.
 
-use super::embed::AXES;
-use super::space::Space;
+use ndarray::{Array1, Array2, ArrayView1, Zip};
+
 use super::{Group, cheapest};
 
-/// Points of one dimension, stored end to end.
+/// Points of one dimension, a row for each.
 #[derive(Debug, Clone)]
-pub(super) struct Points {
-    axes: usize,
-    coordinates: Vec<f32>,
-}
+pub(super) struct Points(Array2<f32>);
 
 impl Points {
-    /// Each host's place. Its height is left out: it adds the same to the distance from every group.
-    pub(super) fn from_embedding(space: &Space, hosts: &[usize]) -> Self {
-        let point = |&host: &usize| {
-            let mut point = space.place(host).point;
-            point[0] += space.island_offset(host);
-            point
-        };
-        Self { axes: AXES, coordinates: hosts.iter().flat_map(point).collect() }
-    }
-
-    /// Each host's row of the matrix, as the paper has it.
-    pub(super) fn from_rows(space: &Space, hosts: &[usize]) -> Self {
-        let landmarks = space.matrix.landmarks();
-        let row = |&host: &usize| landmarks.iter().map(move |&other| space.between(host, other));
-        Self { axes: landmarks.len().max(1), coordinates: hosts.iter().flat_map(row).collect() }
+    /// `coordinate` takes a point's index and an axis.
+    pub(super) fn from_fn(len: usize, axes: usize, coordinate: impl Fn(usize, usize) -> f32) -> Self {
+        Self(Array2::from_shape_fn((len, axes), |(index, axis)| coordinate(index, axis)))
     }
 
     /// No points, in the same space.
     pub(super) fn empty_like(&self) -> Self {
-        Self { axes: self.axes, coordinates: Vec::new() }
+        Self(Array2::zeros((0, self.axes())))
     }
 
     pub(super) fn len(&self) -> usize {
-        self.coordinates.len() / self.axes
+        self.0.nrows()
     }
 
-    pub(super) fn get(&self, index: usize) -> &[f32] {
-        &self.coordinates[index * self.axes..][..self.axes]
+    fn axes(&self) -> usize {
+        self.0.ncols()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &[f32]> {
-        self.coordinates.chunks_exact(self.axes)
+    pub(super) fn get(&self, index: usize) -> ArrayView1<'_, f32> {
+        self.0.row(index)
     }
 
-    pub(super) fn push(&mut self, point: &[f32]) {
-        self.coordinates.extend_from_slice(point);
+    pub(super) fn iter(&self) -> impl Iterator<Item = ArrayView1<'_, f32>> {
+        self.0.outer_iter()
+    }
+
+    pub(super) fn push(&mut self, point: ArrayView1<f32>) {
+        self.0.push_row(point).expect("the point is from the same space");
     }
 
     /// The weighted mean of some points.
-    pub(super) fn centre(&self, members: impl IntoIterator<Item = (usize, f32)>) -> Vec<f32> {
-        let (mut sum, mut total) = (vec![0.0; self.axes], 0.0);
+    pub(super) fn centre(&self, members: impl IntoIterator<Item = (usize, f32)>) -> Array1<f32> {
+        let (mut sum, mut total) = (Array1::zeros(self.axes()), 0.0);
         for (index, weight) in members {
-            sum.iter_mut().zip(self.get(index)).for_each(|(sum, value)| *sum += weight * value);
+            sum.scaled_add(weight, &self.get(index));
             total += weight;
         }
-        sum.iter().map(|sum| sum / f32::max(total, f32::MIN_POSITIVE)).collect()
+        sum / f32::max(total, f32::MIN_POSITIVE)
     }
 
-    pub(super) fn mean(&self, group: &[usize]) -> Vec<f32> {
+    pub(super) fn mean(&self, group: &[usize]) -> Array1<f32> {
         self.centre(group.iter().map(|&index| (index, 1.0)))
     }
 
     pub(super) fn means(&self, groups: &[Group]) -> Self {
-        Self { axes: self.axes, coordinates: groups.iter().flat_map(|group| self.mean(group)).collect() }
+        let mut means = self.empty_like();
+        for group in groups {
+            means.push(self.mean(group).view());
+        }
+        means
     }
 
     /// The axis along which a group spreads most around `centre`, and its variance there.
-    pub(super) fn widest_axis(&self, group: &[usize], centre: &[f32]) -> (usize, f32) {
-        let mut squares = vec![0.0; self.axes];
+    pub(super) fn widest_axis(&self, group: &[usize], centre: ArrayView1<f32>) -> (usize, f32) {
+        let mut squares = Array1::<f32>::zeros(self.axes());
         for &index in group {
-            for ((sum, value), middle) in squares.iter_mut().zip(self.get(index)).zip(centre) {
+            Zip::from(&mut squares).and(self.get(index)).and(centre).for_each(|sum, value, middle| {
                 *sum += (value - middle) * (value - middle);
-            }
+            });
         }
-        let axis = cheapest(0..self.axes, |&axis| -squares[axis]).unwrap_or(0);
+        let axis = cheapest(0..self.axes(), |&axis| -squares[axis]).unwrap_or(0);
         (axis, squares[axis] / group.len().max(1) as f32)
     }
 
+    /// The squared distance from one of the points to `other`.
+    pub(super) fn squared_distance(&self, index: usize, other: ArrayView1<f32>) -> f32 {
+        squared_distance(coordinates(self.get(index)), coordinates(other))
+    }
+
     /// The `N` points nearest to `point`, nearest first, as (squared distance, index). Spare places are infinitely far.
-    pub(super) fn nearest<const N: usize>(&self, point: &[f32]) -> [(f32, usize); N] {
+    pub(super) fn nearest<const N: usize>(&self, point: ArrayView1<f32>) -> [(f32, usize); N] {
+        // The innermost loop of ISODATA. It runs on slices, since making a view costs more than a distance.
+        let (point, all) = (coordinates(point), self.0.as_slice().expect("points are stored row by row"));
         let mut nearest = [(f32::INFINITY, 0); N];
-        for (index, other) in self.iter().enumerate() {
+        for (index, other) in all.chunks_exact(self.axes().max(1)).enumerate() {
             let distance = squared_distance(point, other);
             if distance < nearest[N - 1].0 {
                 let at = nearest.partition_point(|&(known, _)| known <= distance);
@@ -93,6 +93,10 @@ impl Points {
         }
         nearest
     }
+}
+
+fn coordinates(point: ArrayView1<'_, f32>) -> &[f32] {
+    point.to_slice().expect("points are stored row by row")
 }
 
 /// Summed in lanes, which the compiler turns into vector instructions.

@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use super::points::Points;
 use super::space::Space;
 use super::{Group, cheapest, isodata};
 use crate::matrix::csv_text;
@@ -42,12 +41,12 @@ impl<'a> Clustering<'a> {
         let everyone: Vec<usize> = (0..space.matrix.hosts()).collect();
         let mut placed = vec![false; everyone.len()];
         groups.iter().flatten().for_each(|&host| placed[host] = true);
-        let centres = Points::from_embedding(&space, &everyone).means(&groups);
-        let around = |(number, centre): (usize, &[f32])| {
-            let nearest = centres.nearest::<{ NEIGHBOURS + 1 }>(centre).into_iter();
+        let centres = space.embedded(&everyone).means(&groups);
+        let around = |number: usize| {
+            let nearest = centres.nearest::<{ NEIGHBOURS + 1 }>(centres.get(number)).into_iter();
             nearest.filter(|&(distance, other)| distance.is_finite() && other != number).map(|near| near.1).collect()
         };
-        let neighbours = centres.iter().enumerate().map(around).collect();
+        let neighbours = (0..groups.len()).map(around).collect();
         let ungrouped = everyone.into_iter().filter(|&host| !placed[host]).collect();
         Self { space, groups, ungrouped, neighbours, fuzziness: fuzziness as f32 }
     }
@@ -98,7 +97,7 @@ impl<'a> Clustering<'a> {
                 placements.push(Placement {
                     host,
                     group,
-                    distance: self.distance(&[host], hosts).unwrap_or(self.space.as_value(distances[0])),
+                    distance: self.distance(&[host], hosts).unwrap_or(self.space.measurements.as_value(distances[0])),
                     membership: isodata::memberships(&distances, self.fuzziness)[0].into(),
                     next_group: cheapest(0..neighbours.len(), |&at| distances[at + 1]).map(|at| neighbours[at]),
                 });
@@ -133,7 +132,8 @@ impl<'a> Clustering<'a> {
             return mean(pairs(these, those).filter_map(measured));
         }
         let known = pairs(these, those).filter(|&(a, b)| self.space.connects(a, b));
-        mean(known.map(|(a, b)| measured((a, b)).unwrap_or_else(|| self.space.as_value(self.space.between(a, b)))))
+        let estimated = |(a, b)| self.space.measurements.as_value(self.space.between(a, b));
+        mean(known.map(|pair| measured(pair).unwrap_or_else(|| estimated(pair))))
     }
 }
 

@@ -1,18 +1,14 @@
 //! The distance between any two hosts: as measured where there is a measurement, else estimated.
 
-use super::embed::{self, Place};
-use super::{Random, median};
+use super::Random;
+use super::embed::{self, AXES, Place};
+use super::measurements::{FAR_UNITS, MEDIAN_UNITS, Measurements};
+use super::points::Points;
 use crate::matrix::Matrix;
-
-/// The median distance, in the units that clustering works in. Distances are rounded to whole units, so that a matrix
-/// in seconds gives the same groups as one in milliseconds.
-pub(super) const MEDIAN_UNITS: f32 = 4096.0;
-/// The distance between hosts that no chain of measurements connects, and the most that a measurement counts for.
-const FAR_UNITS: f32 = 256.0 * MEDIAN_UNITS;
 
 pub(super) struct Space<'a> {
     pub(super) matrix: &'a Matrix,
-    units_per_value: f64,
+    pub(super) measurements: Measurements<'a>,
     places: Vec<Place>,
     /// Hosts on one island are connected by measurements. A host without any has none.
     islands: Vec<Option<u32>>,
@@ -20,30 +16,13 @@ pub(super) struct Space<'a> {
 
 impl<'a> Space<'a> {
     pub(super) fn fit(matrix: &'a Matrix, random: &mut Random) -> Self {
-        let step = matrix.hosts().div_ceil(500).max(1);
-        let values = |step| (0..matrix.hosts()).step_by(step).flat_map(|host| matrix.row(host)).filter(|&&v| v > 0.0);
-        let typical = median(values(step).copied().collect()).or_else(|| values(1).next().copied()).unwrap_or(1.0);
-        let units_per_value = f64::from(MEDIAN_UNITS) / f64::from(typical);
-        let mut space = Self { matrix, units_per_value, places: Vec::new(), islands: islands(matrix) };
-        space.places = embed::embed(&space, random);
-        space
-    }
-
-    pub(super) fn in_units(&self, value: f64) -> f32 {
-        (value * self.units_per_value) as f32
-    }
-
-    /// Back in the unit of the matrix.
-    pub(super) fn as_value(&self, units: f32) -> f64 {
-        f64::from(units) / self.units_per_value
-    }
-
-    pub(super) fn measured(&self, a: usize, b: usize) -> Option<f32> {
-        self.matrix.get(a, b).map(|value| (self.in_units(value.into()) + 0.5).clamp(1.0, FAR_UNITS) as u32 as f32)
+        let measurements = Measurements::new(matrix);
+        let places = embed::embed(&measurements, random);
+        Self { matrix, measurements, places, islands: islands(matrix) }
     }
 
     pub(super) fn between(&self, a: usize, b: usize) -> f32 {
-        match self.measured(a, b) {
+        match self.measurements.get(a, b) {
             Some(units) => units,
             None if a == b => 0.0,
             None if self.connects(a, b) => self.places[a].distance(&self.places[b]) as u32 as f32,
@@ -66,9 +45,20 @@ impl<'a> Space<'a> {
         &self.places[host]
     }
 
-    /// A coordinate that sets the islands apart.
-    pub(super) fn island_offset(&self, host: usize) -> f32 {
-        self.islands[host].unwrap_or(0) as f32 * 8.0 * MEDIAN_UNITS
+    /// Each host's place, with the islands set apart. Heights are left out: one adds the same to the distance from
+    /// every group.
+    pub(super) fn embedded(&self, hosts: &[usize]) -> Points {
+        Points::from_fn(hosts.len(), AXES, |index, axis| {
+            let host = hosts[index];
+            let island = if axis == 0 { self.islands[host].unwrap_or(0) } else { 0 };
+            self.places[host].point[axis] + island as f32 * 8.0 * MEDIAN_UNITS
+        })
+    }
+
+    /// Each host's row of the matrix, as the paper has it.
+    pub(super) fn rows(&self, hosts: &[usize]) -> Points {
+        let landmarks = self.matrix.landmarks();
+        Points::from_fn(hosts.len(), landmarks.len(), |index, axis| self.between(hosts[index], landmarks[axis]))
     }
 
     pub(super) fn measured_hosts(&self) -> Vec<usize> {
