@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 
 type Outcome = Result<(), Box<dyn Error>>;
 
-const METHODS: [Method; 4] = [Method::Refined, Method::Fuzzy, Method::Paper, Method::Random];
+const METHODS: [Method; 5] = [Method::Refined, Method::Fuzzy, Method::KMeans, Method::Paper, Method::Random];
 /// As many addresses as the paper's crawl found.
 const GRAPH_NODES: usize = 27_403;
 const LINKS_PER_NODE: usize = 8;

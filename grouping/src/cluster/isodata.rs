@@ -1,19 +1,20 @@
 //! ISODATA: k-means that discards small groups, splits wide ones and merges close ones, with hard or soft memberships.
 
-use rand::RngExt;
-
 use super::points::Points;
 use super::space::Space;
-use super::{Group, Options, Random, median};
+use super::{Group, Options, Random, k_means, median, seeds};
 
 /// A point belongs in part to this many centres. Among hundreds, the rest would only drag every centre to the middle.
 const SOFT_CENTRES: usize = 4;
 
+/// ISODATA moves the centres on, so k-means need not settle.
+const SEEDING_ITERATIONS: usize = 3;
+
 /// The paper's parameters, in the units of [`Space`].
 pub(super) struct Rules {
     centres: usize,
-    /// Whether the first centres are spread out (k-means++) or drawn evenly.
-    spread_seeds: bool,
+    /// Whether the first centres come from k-means, or are drawn evenly.
+    seeded_by_k_means: bool,
     min_size: usize,
     merge_distance: Option<f32>,
     split_variance: Option<f32>,
@@ -24,8 +25,8 @@ pub(super) struct Rules {
 impl Rules {
     pub(super) fn fuzzy(options: &Options, space: &Space, hosts: usize) -> Self {
         Self {
-            centres: options.centres.unwrap_or(hosts / (2 * options.min_size)).clamp(1, hosts.max(1)),
-            spread_seeds: true,
+            centres: options.centres_for(hosts),
+            seeded_by_k_means: true,
             min_size: options.min_size,
             merge_distance: options.merge_distance.map(|distance| space.measurements.in_units(distance)),
             split_variance: options.split_variance.map(|variance| space.measurements.in_units(variance.sqrt()).powi(2)),
@@ -35,7 +36,7 @@ impl Rules {
     }
 
     pub(super) fn paper(options: &Options, space: &Space, hosts: usize) -> Self {
-        Self { spread_seeds: false, fuzziness: 1.0, ..Self::fuzzy(options, space, hosts) }
+        Self { seeded_by_k_means: false, fuzziness: 1.0, ..Self::fuzzy(options, space, hosts) }
     }
 }
 
@@ -44,7 +45,11 @@ pub(super) fn run(points: &Points, rules: &Rules, random: &mut Random) -> Vec<Gr
     if points.len() < rules.min_size {
         return Vec::new();
     }
-    let mut centres = seed(points, rules, random);
+    let mut centres = if rules.seeded_by_k_means {
+        k_means::centres(points, rules.centres, SEEDING_ITERATIONS, random)
+    } else {
+        seeds::even(points, rules.centres, random)
+    };
     let mut thresholds = None;
     let mut earlier: Vec<Vec<Group>> = Vec::new();
     let mut groups = Vec::new();
@@ -57,33 +62,9 @@ pub(super) fn run(points: &Points, rules: &Rules, random: &mut Random) -> Vec<Gr
         earlier.truncate(3);
         earlier.insert(0, groups.clone());
         let thresholds = thresholds.get_or_insert_with(|| Thresholds::fit(points, &groups, &centres, rules));
-        centres = split_and_merge(points, &groups, &centres, thresholds, rules.min_size);
+        centres = split_and_merge(points, &groups, &centres, thresholds, rules);
     }
     groups
-}
-
-fn seed(points: &Points, rules: &Rules, random: &mut Random) -> Points {
-    let mut centres = points.empty_like();
-    let mut weights = vec![1.0_f64; points.len()];
-    for round in 0..rules.centres {
-        let mut ticket = random.random::<f64>() * weights.iter().sum::<f64>();
-        let Some(chosen) = weights.iter().position(|weight| {
-            ticket -= weight;
-            ticket < 0.0
-        }) else {
-            break;
-        };
-        centres.push(points.get(chosen));
-        weights[chosen] = 0.0;
-        if rules.spread_seeds {
-            for (index, weight) in weights.iter_mut().enumerate() {
-                // Not squared, as k-means++ has it, or stray hosts would take the centres.
-                let distance = f64::from(points.squared_distance(index, points.get(chosen)).sqrt());
-                *weight = if round == 0 { distance } else { weight.min(distance) };
-            }
-        }
-    }
-    centres
 }
 
 /// Steps 2 to 4 of the paper: each point joins its nearest centre, small groups go, and the centres move.
@@ -156,22 +137,18 @@ impl Thresholds {
 }
 
 /// Steps 4 and 5. A centre takes part in one split or one merge at a time.
-fn split_and_merge(
-    points: &Points,
-    groups: &[Group],
-    centres: &Points,
-    limits: &Thresholds,
-    min_size: usize,
-) -> Points {
+fn split_and_merge(points: &Points, groups: &[Group], centres: &Points, limits: &Thresholds, rules: &Rules) -> Points {
     let mut next = centres.empty_like();
     let mut used = vec![false; groups.len()];
     for (number, (group, centre)) in groups.iter().zip(centres.iter()).enumerate() {
         let (axis, variance) = points.widest_axis(group, centre);
-        if variance > limits.split_variance && group.len() > 2 * min_size {
+        if variance > limits.split_variance && group.len() > 2 * rules.min_size {
             used[number] = true;
+            // Under soft memberships, halves that start close share every point, and so fall together again.
+            let spread = if rules.fuzziness > 1.0 { variance } else { limits.split_variance };
             for side in [-1.0, 1.0] {
                 let mut half = centre.to_owned();
-                half[axis] += side * limits.split_variance.sqrt().max(1.0);
+                half[axis] += side * spread.sqrt().max(1.0);
                 next.push(half.view());
             }
         }

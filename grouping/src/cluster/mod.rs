@@ -1,18 +1,21 @@
 //! Forms groups of hosts that are near each other.
 //!
-//! The default method embeds the matrix, runs fuzzy ISODATA on the points, brings the groups within their size bounds,
-//! and refines them on the measured distances. It lowers a host's mean distance to its group mates, averaged over hosts.
+//! The default method embeds the matrix, runs fuzzy ISODATA on the points from centres that k-means gives, brings the
+//! groups within their size bounds, and refines them on the measured distances. It lowers a host's mean distance to its
+//! group mates, averaged over hosts.
 
 mod anneal;
 mod bounds;
 mod embed;
 mod isodata;
+mod k_means;
 mod map;
 mod measurements;
 mod points;
 mod reach;
 mod refine;
 mod report;
+mod seeds;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -45,6 +48,8 @@ pub enum Method {
     Paper,
     /// Groups drawn by lot, which a regional outage does not hit all at once.
     Random,
+    /// Plain k-means on the embedding, within the size bounds: a baseline for `Fuzzy`.
+    KMeans,
 }
 
 /// What to ask of the groups. ISODATA's parameters carry the paper's symbols; those left unset are fitted to the data.
@@ -95,7 +100,7 @@ pub enum OptionsError {
     Sizes { min: usize, max: usize },
     #[error("the {name} is {value}; give a number from {least} to {most}")]
     OutOfRange { name: &'static str, value: f64, least: f64, most: f64 },
-    #[error("a maximum distance works only with the methods refined and fuzzy; drop it, or use one of them")]
+    #[error("a maximum distance works only with the methods refined, fuzzy and k-means; drop it, or use one of them")]
     MaxDistanceUnsupported,
 }
 
@@ -123,6 +128,10 @@ impl Options {
         }
         Ok(())
     }
+
+    fn centres_for(&self, hosts: usize) -> usize {
+        self.centres.unwrap_or(hosts / (2 * self.min_size)).clamp(1, hosts.max(1))
+    }
 }
 
 /// Groups the hosts of `matrix`. The same matrix and options give the same groups.
@@ -138,7 +147,7 @@ pub fn cluster<'a>(matrix: &'a Matrix, options: &Options) -> Result<Clustering<'
             let rules = isodata::Rules::paper(options, &space, hosts.len());
             named(isodata::run(&space.rows(&hosts), &rules, &mut random), &hosts)
         }
-        Method::Fuzzy | Method::Refined => {
+        Method::Fuzzy | Method::Refined | Method::KMeans => {
             let mut form = |hosts: &[usize]| by_distance(&space, hosts, bounds, options, &mut random);
             match options.max_distance {
                 Some(limit) => reach::form_within(&space, bounds, space.measurements.in_units(limit), form),
@@ -154,7 +163,12 @@ fn by_distance(space: &Space, hosts: &[usize], bounds: Bounds, options: &Options
         return Vec::new();
     }
     let points = space.embedded(hosts);
-    let found = isodata::run(&points, &isodata::Rules::fuzzy(options, space, hosts.len()), random);
+    let found = if options.method == Method::KMeans {
+        let centres = k_means::centres(&points, options.centres_for(hosts.len()), options.iterations, random);
+        k_means::groups(&points, &centres, bounds.min)
+    } else {
+        isodata::run(&points, &isodata::Rules::fuzzy(options, space, hosts.len()), random)
+    };
     let (groups, spare) = bounds.impose(&points, found);
     let mut groups = named(groups, hosts);
     if options.method == Method::Refined {

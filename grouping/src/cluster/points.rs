@@ -1,6 +1,6 @@
 //! Points in Euclidean space, on which k-means and ISODATA work.
 
-use ndarray::{Array1, Array2, ArrayView1, Zip};
+use ndarray::{Array1, Array2, ArrayView1, ArrayView2, Zip};
 
 use super::{Group, cheapest};
 
@@ -12,6 +12,14 @@ impl Points {
     /// `coordinate` takes a point's index and an axis.
     pub(super) fn from_fn(len: usize, axes: usize, coordinate: impl Fn(usize, usize) -> f32) -> Self {
         Self(Array2::from_shape_fn((len, axes), |(index, axis)| coordinate(index, axis)))
+    }
+
+    pub(super) fn from_view(rows: ArrayView2<f32>) -> Self {
+        Self(rows.as_standard_layout().into_owned())
+    }
+
+    pub(super) fn view(&self) -> ArrayView2<'_, f32> {
+        self.0.view()
     }
 
     /// No points, in the same space.
@@ -78,13 +86,16 @@ impl Points {
         squared_distance(coordinates(self.get(index)), coordinates(other))
     }
 
+    /// From each of the points to `other`. This is the innermost loop, so it runs on slices and makes no views.
+    pub(super) fn squared_distances<'a>(&'a self, other: ArrayView1<'a, f32>) -> impl Iterator<Item = f32> {
+        let (all, other) = (self.0.as_slice().expect("points are stored row by row"), coordinates(other));
+        all.chunks_exact(self.axes().max(1)).map(move |point| squared_distance(point, other))
+    }
+
     /// The `N` points nearest to `point`, nearest first, as (squared distance, index). Spare places are infinitely far.
     pub(super) fn nearest<const N: usize>(&self, point: ArrayView1<f32>) -> [(f32, usize); N] {
-        // The innermost loop of ISODATA. It runs on slices, since making a view costs more than a distance.
-        let (point, all) = (coordinates(point), self.0.as_slice().expect("points are stored row by row"));
         let mut nearest = [(f32::INFINITY, 0); N];
-        for (index, other) in all.chunks_exact(self.axes().max(1)).enumerate() {
-            let distance = squared_distance(point, other);
+        for (index, distance) in self.squared_distances(point.view()).enumerate() {
             if distance < nearest[N - 1].0 {
                 let at = nearest.partition_point(|&(known, _)| known <= distance);
                 nearest[at..].rotate_right(1);

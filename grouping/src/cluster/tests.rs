@@ -25,8 +25,10 @@ fn assert_unmixed(clustering: &Clustering, towns: &[usize]) {
 fn every_method_finds_planted_towns_and_lots_do_not() {
     let homes: Vec<usize> = (0..60).map(|host| host % 4).collect();
     let matrix = towns(&homes, 0..60);
-    for method in [Method::Refined, Method::Fuzzy, Method::Paper] {
-        let clustering = cluster(&matrix, &Options { method, ..sized(10, 40) }).unwrap();
+    for method in [Method::Refined, Method::Fuzzy, Method::KMeans, Method::Paper] {
+        // k-means cannot split a group, so it must be told how many there are.
+        let centres = (method == Method::KMeans).then_some(4);
+        let clustering = cluster(&matrix, &Options { method, centres, ..sized(10, 40) }).unwrap();
         assert_unmixed(&clustering, &homes);
         assert_eq!((clustering.groups().len(), clustering.ungrouped()), (4, &[][..]), "{method:?}");
         assert!(
@@ -36,6 +38,16 @@ fn every_method_finds_planted_towns_and_lots_do_not() {
         assert!(clustering.placements().iter().all(|placement| placement.membership > 0.99));
     }
     assert!(cluster(&matrix, &Options { method: Method::Random, ..sized(10, 40) }).unwrap().within().unwrap() > 100.0);
+}
+
+#[test]
+fn soft_memberships_part_two_towns_that_share_a_centre() {
+    let homes: Vec<usize> = (0..60).map(|host| host % 4).collect();
+    let matrix = towns(&homes, 0..60);
+    for seed in 0..20 {
+        let options = Options { method: Method::Fuzzy, centres: Some(3), seed, ..sized(10, 40) };
+        assert_unmixed(&cluster(&matrix, &options).unwrap(), &homes);
+    }
 }
 
 #[test]
@@ -57,12 +69,12 @@ fn the_papers_parameters_discard_split_and_merge() {
 #[test]
 fn sizes_stay_within_bounds_and_only_hosts_without_room_are_left() {
     let mut random = Random::seed_from_u64(1);
-    for seed in 0..120 {
+    for seed in 0..150 {
         let (hosts, min) = (random.random_range(2..60), random.random_range(2..12));
         let max = min + random.random_range(0..4);
         let homes: Vec<usize> = (0..hosts).map(|_| random.random_range(0..5)).collect();
         let matrix = towns(&homes, 0..hosts);
-        let method = [Method::Refined, Method::Fuzzy, Method::Fuzzy, Method::Random][seed as usize % 4];
+        let method = [Method::Refined, Method::Fuzzy, Method::Fuzzy, Method::KMeans, Method::Random][seed as usize % 5];
         let clustering = cluster(&matrix, &Options { method, seed, ..sized(min, max) }).unwrap();
         assert!(clustering.groups().iter().all(|group| (min..=max).contains(&group.len())), "seed {seed}");
         assert_eq!(clustering.ungrouped().len(), hosts.saturating_sub(hosts / min * max), "seed {seed}");
@@ -116,6 +128,27 @@ fn a_seed_fixes_the_groups_whatever_the_unit() {
 }
 
 #[test]
+fn k_means_gives_the_same_centres_on_any_number_of_threads() {
+    let points = points::Points::from_fn(2000, 8, |index, axis| (index * index * (axis + 3) % 1009) as f32 * 7.3);
+    let centres = |threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| k_means::centres(&points, 30, 20, &mut Random::seed_from_u64(4)))
+    };
+    let alone = centres(1);
+    assert_ne!(alone.view(), seeds::spread(&points, 30, &mut Random::seed_from_u64(4)).view());
+    for threads in [2, 7] {
+        assert_eq!(centres(threads).view(), alone.view(), "{threads} threads");
+    }
+}
+
+#[test]
+fn k_means_takes_more_centres_than_there_are_different_points() {
+    let points = points::Points::from_fn(12, 8, |_, _| 5.0);
+    let centres = k_means::centres(&points, 12, 100, &mut Random::seed_from_u64(5));
+    assert_eq!(k_means::groups(&points, &centres, 2), [Vec::from_iter(0..12)]);
+}
+
+#[test]
 fn labels_stay_text_in_the_map_and_the_csv() {
     let matrix =
         towns(&[0, 0, 5], 0..3).with_labels(["<script>&\u{1}", "=cmd(),\"x\"", "far"].map(String::from).to_vec());
@@ -139,7 +172,7 @@ fn impossible_options_are_refused() {
 
 #[test]
 #[ignore = "needs ../shared/data"]
-fn shared_data_planetlab_groups_are_within_22_4_ms() {
+fn shared_data_planetlab_groups_are_within_19_6_ms() {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/latency");
     let read = |name: &str| Matrix::parse(&std::fs::read(folder.join(name)).unwrap(), ReadOptions::default()).unwrap();
     let matrix = read("planetlab-490-median.csv");
@@ -153,7 +186,7 @@ fn shared_data_planetlab_groups_are_within_22_4_ms() {
     let mean =
         clustering.groups().iter().flat_map(|group| group.iter().map(|&host| to_mates(group, host))).sum::<f32>()
             / 490.0;
-    assert!(mean <= 22.4 && (clustering.within().unwrap() - f64::from(mean)).abs() < 0.01, "{mean}");
+    assert!(mean <= 19.6 && (clustering.within().unwrap() - f64::from(mean)).abs() < 0.01, "{mean}");
 
     let (milliseconds, seconds) = (read("seattle-99-t001.csv"), read("seattle-99-seconds.tsv"));
     assert_eq!(

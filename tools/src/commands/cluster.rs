@@ -82,6 +82,8 @@ enum MethodArg {
     Refined,
     /// The same without refinement
     Fuzzy,
+    /// Plain k-means on the embedding, within the size bounds, as a baseline
+    KMeans,
     /// The paper's plain ISODATA, which knows no largest size
     Paper,
     /// Groups drawn by lot, against regional outages
@@ -110,6 +112,7 @@ impl ClusterArgs {
         options.method = match self.method {
             MethodArg::Refined => Method::Refined,
             MethodArg::Fuzzy => Method::Fuzzy,
+            MethodArg::KMeans => Method::KMeans,
             MethodArg::Paper => Method::Paper,
             MethodArg::Random => Method::Random,
         };
