@@ -70,6 +70,15 @@ impl Base {
         seed.map(SecretKey::from_seed).ok_or_else(|| damaged("it has no voting key"))
     }
 
+    /// Loads what was found out before the last stop, and cannot be found out again.
+    pub(crate) fn recall(&self) -> io::Result<()> {
+        let (lowest_seen, snapshot_seen) =
+            (self.store.table.get(Name::LowestBlock)?, self.store.table.get(Name::Snapshot)?);
+        let mut node = self.node.lock();
+        (node.lowest_seen, node.snapshot_seen) = (lowest_seen, snapshot_seen);
+        self.store.recall_damage()
+    }
+
     pub(crate) fn now(&self) -> Now {
         Now { wall: self.host.wall_clock(), uptime: self.uptime() }
     }

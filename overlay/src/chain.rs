@@ -98,6 +98,11 @@ pub trait Chain: Send + Sync + 'static {
         Ok(self.record(RecordKind::Spent, block).await?.is_some())
     }
 
+    /// The heights at which a node on the chain named `chain` can start from a snapshot.
+    fn snapshot_heights(&self, _chain: &str) -> Vec<Height> {
+        Vec::new()
+    }
+
     /// Lets the node delete blocks up to `height`. It may delete fewer, or none.
     async fn prune(&self, height: Height) -> Result<(), ChainError>;
 

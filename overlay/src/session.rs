@@ -47,6 +47,7 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) fn open(base: Arc<Base>, group: Group) -> io::Result<Arc<Self>> {
         let group = Arc::new(group);
+        base.recall()?;
         let session = Self {
             vote_key: base.vote_key()?,
             agreement: Agreement::new(group.clone()),

@@ -28,12 +28,6 @@ pub struct Settings {
     pub profile: Profile,
 }
 
-impl Settings {
-    pub(crate) fn waives_spent_at(&self, height: Height) -> bool {
-        self.waive_spent || self.waive_spent_at.contains(&height)
-    }
-}
-
 impl Default for Settings {
     fn default() -> Self {
         Self {

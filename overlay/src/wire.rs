@@ -100,9 +100,18 @@ pub enum GroupRequest {
 #[non_exhaustive]
 pub enum Notice {
     /// To the duty node: the sender's node holds these blocks too, below those that its heartbeats name.
-    LowBlocks(Heights),
+    LowBlocks(LowOffer),
     /// From the duty node: why sealing waits, or `None` once it goes on.
     SealingWaits(Option<String>),
+}
+
+/// Blocks that a node holds below a UTXO snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LowOffer {
+    pub heights: Heights,
+    /// No more will come above them.
+    pub is_all: bool,
 }
 
 /// About members' files. Their slices are asked for like any others.

@@ -30,20 +30,26 @@ impl Session {
     pub(crate) async fn take_stock(&self) {
         let (group, turn) = (self.group(), self.base.random_below(u32::MAX as usize));
         let version = self.base.store.packs.version();
-        let count_lost = move |store: &Store| -> io::Result<usize> {
-            let mut lost = 0;
-            for packs in [&store.packs, &*store.files] {
+        let count_lost = move |store: &Store| -> [io::Result<usize>; 3] {
+            let [chain, files] = [&store.packs, &*store.files].map(|packs| {
                 packs.measure();
-                lost += packs.take_stock()?;
-                packs.probe(turn)?;
-            }
+                let lost = packs.take_stock()?;
+                packs.probe(turn).map(|()| lost)
+            });
             let extents = group.catalog().iter().map(|segment| &segment.extent);
-            Ok(lost + store.headers.take_stock(extents.filter(|extent| extent.kind == RecordKind::Block))?)
+            [chain, files, store.headers.take_stock(extents.filter(|extent| extent.kind == RecordKind::Block))]
         };
-        let outcome = self.base.with_store(count_lost).await;
-        let warn = |error| format!("Fragments cannot be read: {error}. This member claims none until they can.");
-        self.base.board.set_warning(Topic::Disk, outcome.as_ref().err().map(warn));
-        let lost = outcome.unwrap_or(0);
+        let outcomes = self.base.with_store(count_lost).await;
+        let warning = match &outcomes {
+            [Err(error), ..] => {
+                Some(format!("Fragments cannot be read: {error}. This member claims none until they can."))
+            }
+            [_, Err(error), _] => Some(format!("The fragments of members' files cannot be read: {error}.")),
+            [.., Err(error)] => Some(format!("The archived headers cannot be read: {error}.")),
+            [Ok(_), Ok(_), Ok(_)] => None,
+        };
+        self.base.board.set_warning(Topic::Disk, warning);
+        let lost: usize = outcomes.into_iter().flatten().sum();
         if lost > 0 {
             let files = if lost == 1 { "1 file is".to_owned() } else { format!("{lost} files are") };
             self.base.board.tell_bad_news(format!("{files} missing or cut short on this member's disk; repairing."));

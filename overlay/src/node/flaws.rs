@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
-use tfr::{BlockHash, Codec, Height, RecordKind};
+use tfr::{BlockHash, Codec, Height, Heights, RecordKind};
 
 use crate::session::Session;
 use crate::status::Topic;
@@ -44,6 +44,12 @@ impl Session {
         }
     }
 
+    pub(crate) fn too_long_in(&self, heights: Heights) -> Option<Height> {
+        let flaws = self.flaws.0.lock();
+        let mut too_long = flaws.iter().filter(|(_, (_, flaw))| matches!(flaw, Flaw::TooLong(_)));
+        too_long.find_map(|(&(height, _), _)| heights.contains(height).then_some(height))
+    }
+
     /// Forgets the records that the node has mended, pruned or reorganised away.
     pub(super) async fn review_flaws(&self, node: &NodeInfo) -> Result<(), ChainError> {
         let flaws = self.flaws.0.lock().clone();
@@ -73,10 +79,14 @@ impl Session {
     }
 
     fn warn_of_flaws(&self) {
-        let is_waived = |height, kind| kind == RecordKind::Spent && self.base.settings.waives_spent_at(height);
+        let (group, settings) = (self.group(), &self.base.settings);
+        let is_waived = |height| {
+            let blocks = group.catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
+            settings.waive_spent || settings.waive_spent_at.iter().any(|&at| blocks.is_some_and(|it| it.contains(at)))
+        };
         let describe = |(&(height, kind), (_, flaw)): (&(Height, RecordKind), &(Header, Flaw))| match flaw {
             Flaw::Corrupt(_) => Some(format!("The node's {kind} at height {height} {flaw}; its disk may be damaged.")),
-            Flaw::TooLong(_) if is_waived(height, kind) => None,
+            Flaw::TooLong(_) if is_waived(height) => None,
             Flaw::TooLong(_) => Some(format!(
                 "The {kind} at height {height} {flaw}, so their segment cannot be archived, and pruning stops below \
                  it. `--waive-spent-at {height}` prunes without that one segment's spent outputs."

@@ -4,16 +4,18 @@
 //! those blocks until they all have come, and for good if any above the snapshot were pruned meanwhile. Pruning
 //! deletes them all the same.
 
+use std::ops::Range;
+
 use tfr::{Height, Heights, RecordKind};
 
 use crate::session::Session;
 use crate::store::Name;
-use crate::wire::{GroupRequest, Notice};
+use crate::wire::{GroupRequest, LowOffer, Notice};
 use crate::{Backfill, ChainError, NodeInfo};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LowBlocks {
-    /// From genesis up, with their spent outputs.
+    /// With their spent outputs. They start at genesis, unless the node has pruned by itself.
     pub(crate) held: Option<Heights>,
     pub(crate) backfill: Option<Backfill>,
 }
@@ -23,6 +25,15 @@ impl LowBlocks {
     pub(crate) fn end(self) -> Height {
         let last = self.backfill.map(|backfill| backfill.snapshot).max(self.held.map(Heights::last));
         last.map_or(Height(0), Height::next)
+    }
+
+    pub(crate) fn start(self) -> Height {
+        self.held.map(Heights::first).or(self.backfill.map(|backfill| backfill.validated.next())).unwrap_or_default()
+    }
+
+    /// The heights that a node with these and with all from `first_block` has pruned: below them, and above.
+    pub(crate) fn pruned(self, first_block: Height) -> [Range<u32>; 2] {
+        [0..self.start().0.min(first_block.0), self.end().0..first_block.0]
     }
 }
 
@@ -38,34 +49,56 @@ impl Session {
         let mut low = LowBlocks::default();
         if let Some(below_first) = node.first_block.previous() {
             low.backfill = self.base.ask_node(self.base.chain.backfill()).await?;
-            let last = match low.backfill {
-                Some(backfill) => Some(backfill.validated.min(below_first)),
-                None => self.last_low_block(below_first).await?,
-            };
-            low.held = last.and_then(|last| Heights::new(Height(0), last));
+            low.held = self.low_run(self.anchors(low.backfill), below_first).await?;
+        }
+        if let Some(backfill) = low.backfill {
+            self.note_snapshot(backfill.snapshot).await;
         }
         if std::mem::replace(&mut self.base.node.lock().low_blocks, low) != low {
             self.base.changed.raise();
         }
-        self.note_lowest_block(if low.held.is_some() { Height(0) } else { node.first_block }).await;
+        self.note_lowest_block(low.held.map_or(node.first_block, Heights::first)).await;
         Ok(low)
     }
 
-    /// The end of the run from genesis, by bisection. Genesis itself proves nothing, since it has no undo data.
-    async fn last_low_block(&self, at_most: Height) -> Result<Option<Height>, ChainError> {
-        let (mut held, mut lacking) = (1, at_most.next().0);
-        if lacking <= held || !self.has_validated(Height(held)).await? {
-            return Ok(None);
+    /// Where the run of low blocks must be, if there is one. Pruning takes it from below, so its top lasts longest.
+    fn anchors(&self, backfill: Option<Backfill>) -> Vec<Height> {
+        if let Some(backfill) = backfill {
+            return vec![backfill.validated];
         }
-        while held + 1 < lacking {
-            let middle = held.midpoint(lacking);
-            if self.has_validated(Height(middle)).await? {
+        let seen = self.base.node.lock().snapshot_seen;
+        let mut anchors = self.base.chain.snapshot_heights(self.group().chain());
+        anchors.extend(seen.into_iter().chain([Height(1)]));
+        anchors
+    }
+
+    /// The run of held blocks around the first anchor that is held.
+    async fn low_run(&self, anchors: Vec<Height>, at_most: Height) -> Result<Option<Heights>, ChainError> {
+        for anchor in anchors.into_iter().filter(|&anchor| anchor <= at_most) {
+            // Genesis has no undo data, so asking for it proves nothing.
+            if anchor == Height(0) {
+                return Ok(Some(Heights::single(anchor)));
+            }
+            if self.has_validated(anchor).await? {
+                let first = self.last_held_towards(Height(0), anchor).await?;
+                let last = self.last_held_towards(at_most.next(), anchor).await?;
+                return Ok(Heights::new(if first == Height(1) { Height(0) } else { first }, last));
+            }
+        }
+        Ok(None)
+    }
+
+    /// By bisection between a height that is `held` and one that is taken to be `lacking`.
+    async fn last_held_towards(&self, mut lacking: Height, mut held: Height) -> Result<Height, ChainError> {
+        while held.0.abs_diff(lacking.0) > 1 {
+            let middle = Height(held.0.midpoint(lacking.0));
+            if self.has_validated(middle).await? {
                 held = middle;
             } else {
                 lacking = middle;
             }
         }
-        Ok(Some(Height(held)))
+        Ok(held)
     }
 
     async fn has_validated(&self, height: Height) -> Result<bool, ChainError> {
@@ -73,13 +106,39 @@ impl Session {
         self.base.ask_node(self.base.chain.holds_validated(hash)).await
     }
 
+    /// The low blocks that may be sealed now.
+    ///
+    /// The log takes a segment that is not full only below another. So where nothing above the snapshot will be
+    /// archived, a segment's worth is held back, to be sealed downward once the download has ended.
+    pub(crate) fn low_blocks_on_offer(&self) -> Option<LowOffer> {
+        let (group, node, low) = (self.group(), self.node()?, self.low_blocks());
+        let held = low.held?;
+        let Some(Backfill { snapshot, .. }) = low.backfill else {
+            return Some(LowOffer { heights: held, is_all: true });
+        };
+        let goes_on_above =
+            node.first_block == snapshot.next() || group.catalog().at(RecordKind::Block, snapshot.next()).is_some();
+        let held_back = if goes_on_above { 0 } else { group.policy().segment_blocks };
+        let heights = Heights::new(held.first(), held.last().min(Height(snapshot.0.checked_sub(held_back)?)))?;
+        Some(LowOffer { heights, is_all: false })
+    }
+
     /// A heartbeat has room for one span of blocks, so the duty node is told of these apart.
     pub(super) async fn offer_low_blocks(&self) {
-        let (group, Some(held)) = (self.group(), self.low_blocks().held) else { return };
-        let is_archived = |kind| group.catalog().runs(kind).iter().any(|run| run.overlap(held) == Some(held));
+        let (group, Some(offer)) = (self.group(), self.low_blocks_on_offer()) else { return };
+        let covers = |run: &Heights| run.overlap(offer.heights) == Some(offer.heights);
+        let is_archived = |kind| group.catalog().runs(kind).iter().any(covers);
         if group.duty() != self.me() && !(is_archived(RecordKind::Block) && is_archived(RecordKind::Spent)) {
             // An older duty node refuses this. The blocks then wait in the node for the next.
-            self.ask(group.duty(), GroupRequest::Notice(Notice::LowBlocks(held)), self.timing().reply()).await.ok();
+            self.ask(group.duty(), GroupRequest::Notice(Notice::LowBlocks(offer)), self.timing().reply()).await.ok();
+        }
+    }
+
+    /// A later Core may have snapshots that the chain's list lacks.
+    async fn note_snapshot(&self, snapshot: Height) {
+        let is_news = self.base.node.lock().snapshot_seen.replace(snapshot) != Some(snapshot);
+        if is_news && let Err(error) = self.base.save(Name::Snapshot, snapshot).await {
+            tracing::debug!(%error, "the node's snapshot could not be noted");
         }
     }
 

@@ -33,6 +33,7 @@ pub(crate) struct NodeState {
     pub(crate) low_blocks: LowBlocks,
     /// The lowest block that the node has been seen to hold. What it had pruned before, it did not prune on our word.
     pub(crate) lowest_seen: Option<Height>,
+    pub(crate) snapshot_seen: Option<Height>,
 }
 
 impl Base {

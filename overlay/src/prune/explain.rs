@@ -1,10 +1,11 @@
 //! Putting names to what holds pruning up.
 
 use grouping::MemberId;
-use tfr::{Heights, RecordKind};
+use tfr::{Height, Heights, RecordKind};
 
 use super::{Halt, Obstacle, Proofs};
 use crate::session::Session;
+use crate::status::Topic;
 use crate::work_error::WorkError;
 
 impl Session {
@@ -20,6 +21,11 @@ impl Session {
                     other => other.to_string(),
                 })
             }
+            Obstacle::SpentNotSealed(height) => Some(self.why_spent_is_unsealed(height)),
+            Obstacle::NotSealed(height) if height < self.low_blocks().end() => Some(format!(
+                "the node has them from its snapshot's download; if they cannot be sealed, --waive-below {} gives them up",
+                self.low_blocks().end()
+            )),
             Obstacle::NodeDown => self.base.node.lock().error.as_ref().map(ToString::to_string),
             Obstacle::Stalled => {
                 let able = self.able_voters(&group);
@@ -30,6 +36,18 @@ impl Session {
             _ => None,
         };
         cause.map_or_else(|| obstacle.to_string(), |cause| format!("{obstacle}: {cause}"))
+    }
+
+    /// Giving data up is offered only where waiting may not help.
+    fn why_spent_is_unsealed(&self, height: Height) -> String {
+        let blocks = self.group().catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
+        if let Some(at) = blocks.and_then(|heights| self.too_long_in(heights)) {
+            return format!(
+                "those of block {at} are past the limit, and --waive-spent-at {at} gives up their segment's"
+            );
+        }
+        let sealing = self.base.board.warning(Topic::Sealing);
+        sealing.unwrap_or_else(|| "if no member's node has them any more, --waive-spent prunes without them".to_owned())
     }
 
     /// `None` if every seat is taken by a member that holds its fragments: the demand itself is then too high.

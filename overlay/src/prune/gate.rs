@@ -32,9 +32,7 @@ pub(crate) enum Obstacle {
     /// The usual end of the road, at the archive's top.
     #[error("the blocks from height {0} are not archived yet")]
     NotSealed(Height),
-    #[error(
-        "the spent outputs from height {0} are not archived yet; --waive-spent-at {0} gives up one segment's, and --waive-spent all"
-    )]
+    #[error("the spent outputs from height {0} are not archived yet")]
     SpentNotSealed(Height),
     #[error("the node has not reached height {0} yet")]
     NodeBehind(Height),
@@ -122,7 +120,7 @@ impl Facts {
         // Any pruning deletes the low blocks, so it goes ahead only when every one of them may go.
         let low_end = self.low_blocks.end();
         if self.waive_below < low_end {
-            let (height, obstacle) = self.walk(self.waive_below, &mut segment_at);
+            let (height, obstacle) = self.walk(self.low_blocks.start().max(self.waive_below), &mut segment_at);
             if height < low_end {
                 return (Height(0), obstacle);
             }

@@ -10,14 +10,14 @@ use grouping::{Attestation, Group, MemberId, Motion, Objection, Seal};
 use tfr::{Extent, Height, Manifest};
 
 use super::attest::check_offer;
-use super::jobs::Prospect;
+use super::jobs::{Prospect, Supply};
 use super::round::{Round, Signatures};
 use super::setbacks::{JobError, Setbacks};
 use super::workbench::DRAFT_BYTES;
 use crate::base::PeerError;
 use crate::session::Session;
 use crate::status::Topic;
-use crate::wire::{GroupRequest, Job, NodeSpan, Notice, Refusal, Reply};
+use crate::wire::{GroupRequest, Job, LowOffer, Notice, Refusal, Reply};
 
 /// Drafts that are out for signing at once.
 const MAX_IN_HAND: usize = 4;
@@ -40,7 +40,7 @@ pub(crate) async fn seal(session: Arc<Session>) {
     let mut changes = session.base.changed.listen();
     let (mut setbacks, mut announced) = (Setbacks::default(), Announced::default());
     loop {
-        session.seal_all(&mut setbacks).await;
+        session.seal_all(&mut setbacks, &mut announced).await;
         session.explain_wait(&setbacks, &mut announced).await;
         session.rest(&mut changes).await;
     }
@@ -48,10 +48,16 @@ pub(crate) async fn seal(session: Arc<Session>) {
 
 impl Session {
     /// Returns when nothing more can be sealed now. After a failure the later drafts are dropped, as they may not fit.
-    async fn seal_all(&self, setbacks: &mut Setbacks) {
+    async fn seal_all(&self, setbacks: &mut Setbacks, announced: &mut Announced) {
         let mut in_hand = VecDeque::<Drafted>::new();
         let (mut drafting, mut signing) = (FuturesUnordered::new(), FuturesOrdered::new());
+        let mut explained_at = self.base.uptime();
         loop {
+            // A backlog can keep this going for days.
+            if self.base.uptime() >= explained_at + self.timing().heartbeat {
+                self.explain_wait(setbacks, announced).await;
+                explained_at = self.base.uptime();
+            }
             let bytes: u64 = in_hand.iter().map(|drafted| drafted.manifest.data_len()).sum();
             if drafting.is_empty()
                 && in_hand.len() < MAX_IN_HAND
@@ -100,7 +106,7 @@ impl Session {
         let why = if is_on_duty {
             let suppliers = self.suppliers(&group, 0);
             let wanted = Prospect { group: &group, in_hand: &[] }.jobs(&suppliers, |_, _| false);
-            setbacks.describe(&wanted).or_else(|| self.why_nothing_is_sealed(&group, suppliers.is_empty()))
+            setbacks.describe(&wanted).or_else(|| self.why_nothing_is_sealed(&group))
         } else {
             self.why_sealing_waits(&group)
         };
@@ -115,10 +121,11 @@ impl Session {
         }
     }
 
-    fn why_nothing_is_sealed(&self, group: &Group, has_no_supplier: bool) -> Option<String> {
+    fn why_nothing_is_sealed(&self, group: &Group) -> Option<String> {
         if !group.is_archiving() || !self.has_quorum(group) {
             return None;
         }
+        let has_no_supplier = self.node().is_none() && self.online(group).iter().all(|(_, peer)| peer.node.is_none());
         match self.fork() {
             Some(fork) => Some(format!("for the duty node's node, which leaves the archive at height {}", fork.height)),
             None => has_no_supplier.then(|| "for a node: no member online has one that answers".to_owned()),
@@ -126,23 +133,22 @@ impl Session {
     }
 
     /// The blocks that each node at hand holds: our own first, then the others' from the `turn`th on.
-    fn suppliers(&self, group: &Group, turn: usize) -> Vec<(MemberId, NodeSpan)> {
+    fn suppliers(&self, group: &Group, turn: usize) -> Vec<Supply> {
         let mut peers = self.online(group);
         peers.retain(|(id, _)| group.is_present(*id));
         let turn = turn % peers.len().max(1);
         peers.rotate_left(turn);
         let others = peers.iter().map(|(id, peer)| (*id, peer.node, self.low_blocks_of(*id)));
 
+        let own = (self.me(), self.node_span(), self.low_blocks_on_offer());
         let mut suppliers = Vec::new();
-        for (member, node, low_blocks) in
-            [(self.me(), self.node_span(), self.low_blocks().held)].into_iter().chain(others)
-        {
+        for (member, node, low_blocks) in [own].into_iter().chain(others) {
             let Some(node) = node else { continue };
-            suppliers.push((member, node));
-            if let Some(low) = low_blocks {
-                // A span's newest blocks are too shallow to seal, and these lie deep below the tip.
-                let height = Height(low.last().0.saturating_add(group.policy().depth)).min(node.height);
-                suppliers.push((member, NodeSpan { first_block: low.first(), height }));
+            let Some(deepest) = node.height.0.checked_sub(group.policy().depth).map(Height) else { continue };
+            suppliers.push(Supply { member, first: node.first_block, last: deepest, ends_there: false });
+            if let Some(LowOffer { heights, is_all }) = low_blocks {
+                let (first, last) = (heights.first(), heights.last().min(deepest));
+                suppliers.push(Supply { member, first, last, ends_there: is_all && last == heights.last() });
             }
         }
         suppliers

@@ -44,7 +44,7 @@ pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool
 impl Session {
     /// Whether this member's node can supply all of `extent`.
     pub(crate) fn node_holds(&self, extent: &Extent) -> bool {
-        let is_low = self.low_blocks().held.is_some_and(|low| low.contains(extent.heights.last()));
+        let is_low = self.low_blocks().held.is_some_and(|low| low.overlap(extent.heights) == Some(extent.heights));
         self.node_span().is_some_and(|node| is_low || can_supply(&self.group(), node, extent))
     }
 

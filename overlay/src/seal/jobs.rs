@@ -4,9 +4,20 @@ use grouping::{Group, MemberId, join_runs};
 use tfr::{Extent, Height, Heights, Manifest, RecordKind};
 
 use super::from_node::reach;
-use crate::wire::{Job, NodeSpan};
+use crate::wire::Job;
 
 const TOP: Height = Height(u32::MAX);
+
+/// A run of blocks that a member's node holds.
+#[derive(Clone, Copy)]
+pub(super) struct Supply {
+    pub(super) member: MemberId,
+    pub(super) first: Height,
+    /// The highest that is deep enough to seal.
+    pub(super) last: Height,
+    /// The node will never have the block above `last`.
+    pub(super) ends_there: bool,
+}
 
 /// The archive as it will be once the drafts in hand are sealed.
 pub(super) struct Prospect<'a> {
@@ -40,11 +51,7 @@ impl Prospect<'_> {
     }
 
     /// Every job that would extend the chain, the most pressing first. Among equals, `suppliers` keep their order.
-    pub(super) fn jobs(
-        &self,
-        suppliers: &[(MemberId, NodeSpan)],
-        is_stuck: impl Fn(MemberId, Job) -> bool,
-    ) -> Vec<(MemberId, Job)> {
+    pub(super) fn jobs(&self, suppliers: &[Supply], is_stuck: impl Fn(MemberId, Job) -> bool) -> Vec<(MemberId, Job)> {
         let block_runs = self.runs(RecordKind::Block);
         let spent_gaps = self.gaps(RecordKind::Spent);
         let spent_gaps = spent_gaps.iter().flat_map(|gap| block_runs.iter().filter_map(|run| run.overlap(*gap)));
@@ -52,9 +59,12 @@ impl Prospect<'_> {
         let mut jobs = Vec::new();
         for (kind, gap) in spent_gaps.map(|gap| (RecordKind::Spent, gap)).chain(block_gaps) {
             let mut offers = Vec::new();
-            for &(supplier, node) in suppliers {
-                let mut part = self.sealable_part(kind, gap, node);
-                while let Some((first, job)) = part.and_then(|part| Some((part.first(), self.job(kind, gap, part)?))) {
+            for supply in suppliers {
+                let (supplier, lowest) = (supply.member, reach(self.group, kind, supply.first));
+                let mut part = Heights::new(lowest, supply.last).and_then(|held| held.overlap(gap));
+                while let Some((first, job)) =
+                    part.and_then(|part| Some((part.first(), self.job(kind, gap, part, supply.ends_there)?)))
+                {
                     offers.push((first, supplier, job));
                     // Spent outputs end where their blocks do, so a segment that fails need not hold up the next.
                     part = match job {
@@ -71,24 +81,19 @@ impl Prospect<'_> {
         jobs
     }
 
-    /// The part of `gap` that `node` holds and that is deep enough.
-    fn sealable_part(&self, kind: RecordKind, gap: Heights, node: NodeSpan) -> Option<Heights> {
-        let deepest = Height(node.height.0.checked_sub(self.group.policy().depth)?);
-        Heights::new(reach(self.group, kind, node.first_block), deepest)?.overlap(gap)
-    }
-
     /// The job for a supplier that has `part` of `gap`.
-    fn job(&self, kind: RecordKind, gap: Heights, part: Heights) -> Option<Job> {
+    fn job(&self, kind: RecordKind, gap: Heights, part: Heights, ends_there: bool) -> Option<Job> {
         let first = part.first();
         match kind {
-            RecordKind::Block if part.last() == gap.last() && gap.last() != TOP => {
-                Some(Job::Downward { last: gap.last(), floor: first })
+            RecordKind::Block if ends_there || (part.last() == gap.last() && gap.last() != TOP) => {
+                Some(Job::Downward { last: part.last(), floor: first })
             }
             RecordKind::Block => {
                 let longest = Height(first.0.saturating_add(self.group.policy().segment_blocks - 1));
                 Some(Job::Upward { kind, first, limit: part.last().min(longest), may_end: false })
             }
-            _ => {
+            RecordKind::File => None,
+            RecordKind::Spent => {
                 let limit = self.block_segment_at(first)?.last().min(gap.last());
                 (limit <= part.last()).then_some(Job::Upward { kind, first, limit, may_end: true })
             }

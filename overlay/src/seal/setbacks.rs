@@ -55,9 +55,20 @@ fn kind_of(job: Job) -> Option<RecordKind> {
     }
 }
 
+/// At the tip a job's limit moves with every block, and what makes the job fail does not.
+fn without_limit(job: Job) -> Job {
+    match job {
+        Job::Upward { kind: kind @ RecordKind::Block, first, may_end, .. } => {
+            Job::Upward { kind, first, limit: first, may_end }
+        }
+        other => other,
+    }
+}
+
 impl Setbacks {
     pub(super) fn allow(&self, supplier: MemberId, job: Job, group: &Group, uptime: Duration) -> bool {
-        let job_waits = self.jobs.get(&(supplier, job)).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
+        let waits = |job| self.jobs.get(&(supplier, job)).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
+        let job_waits = waits(job) || waits(without_limit(job));
         let supplier_waits = self.suppliers.get(&(supplier, kind_of(job))).is_some_and(|it| it.is_waiting(uptime));
         !job_waits && !supplier_waits && !self.is_too_short(job, group)
     }
@@ -80,6 +91,11 @@ impl Setbacks {
         if !error.is_not_yet() && !self.is_stuck(supplier, job) {
             self.suppliers.entry((supplier, kind_of(job))).or_default().fail(uptime, timing);
         }
+        // One more block may be all that a job was short of.
+        let job = if error.is_not_yet() { job } else { without_limit(job) };
+        if job != without_limit(job) {
+            self.jobs.remove(&(supplier, without_limit(job)));
+        }
         let mut backoff = self.jobs.get(&(supplier, job)).map(|(backoff, _)| *backoff).unwrap_or_default();
         backoff.fail(uptime, timing);
         self.jobs.insert((supplier, job), (backoff, error));
@@ -87,11 +103,11 @@ impl Setbacks {
 
     pub(super) fn succeed(&mut self, supplier: MemberId, job: Job) {
         self.suppliers.remove(&(supplier, kind_of(job)));
-        self.jobs.retain(|(_, failed), _| *failed != job);
+        self.jobs.retain(|(_, failed), _| without_limit(*failed) != without_limit(job));
     }
 
     fn stuck_on(&self, supplier: MemberId, job: Job) -> Option<&JobError> {
-        let (backoff, error) = self.jobs.get(&(supplier, job))?;
+        let (backoff, error) = self.jobs.get(&(supplier, without_limit(job)))?;
         (backoff.is_persistent() && !error.is_not_yet()).then_some(error)
     }
 
@@ -110,5 +126,28 @@ impl Setbacks {
                 Job::Move(_) | Job::Rebuild(_) => None,
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use grouping::SecretKey;
+    use tfr::Height;
+
+    use super::*;
+
+    #[test]
+    fn a_job_at_the_tip_stays_stuck_while_the_chain_grows_and_until_it_no_longer_fails() {
+        let (supplier, timing) = (SecretKey::from_seed([1; 32]).id(), Timing { heartbeat: Duration::from_secs(1) });
+        let job =
+            |limit| Job::Upward { kind: RecordKind::Block, first: Height(5), limit: Height(limit), may_end: false };
+        let mut setbacks = Setbacks::default();
+        let mut fail = |limit, refusal: Refusal| {
+            setbacks.fail(supplier, job(limit), JobError::Draft(refusal.into()), Duration::ZERO, timing);
+            setbacks.describe(&[(supplier, job(limit + 1))])
+        };
+        assert_eq!(fail(10, Refusal::Missing), None);
+        assert!(fail(11, Refusal::Missing).unwrap().starts_with("for the blocks from height 5: member "));
+        assert_eq!(fail(12, Refusal::NotYet), None);
     }
 }

@@ -124,6 +124,10 @@ impl Board {
         }
     }
 
+    pub(crate) fn warning(&self, topic: Topic) -> Option<String> {
+        self.warnings.lock().get(&topic).map(|raised| raised.text.clone())
+    }
+
     /// Ends a warning of something that may never be tried again, once it has not been raised for `quiet_for`.
     pub(crate) fn expire_warning(&self, topic: Topic, quiet_for: Duration) {
         let is_old = self.warnings.lock().get(&topic).is_some_and(|raised| raised.at.elapsed() >= quiet_for);

@@ -29,21 +29,21 @@ impl fmt::Display for Gap {
 }
 
 /// The gaps around the `archived` runs, cut where the heights that the node has `pruned` begin and end.
-pub(super) fn gaps(archived: &[Heights], pruned: Range<u32>) -> Vec<Gap> {
+pub(super) fn gaps(archived: &[Heights], pruned: &[Range<u32>]) -> Vec<Gap> {
+    let pruned: Vec<_> = pruned.iter().filter(|range| !range.is_empty()).collect();
     let ends = [0].into_iter().chain(archived.iter().map(|run| run.last().next().0));
     // Above the top, blocks that the node still has are only waiting their turn.
-    let last_start = archived.last().filter(|_| !pruned.is_empty()).map(|_| pruned.end);
+    let last_start = archived.last().and(pruned.last()).map(|range| range.end);
     let starts = archived.iter().map(|run| run.first().0).chain(last_start);
     let mut gaps = Vec::new();
-    for (from, to) in ends.zip(starts).filter(|(from, to)| from < to) {
-        let (lost_from, lost_to) = (pruned.start.clamp(from, to), pruned.end.clamp(from, to));
-        let parts = if lost_from < lost_to {
-            vec![(from..lost_from, true), (lost_from..lost_to, false), (lost_to..to, true)]
-        } else {
-            vec![(from..to, true)]
-        };
-        let parts = parts.into_iter().filter(|(part, _)| !part.is_empty());
-        gaps.extend(parts.map(|(part, in_node)| Gap { first_height: part.start, last_height: part.end - 1, in_node }));
+    for (mut from, to) in ends.zip(starts) {
+        while from < to {
+            let edges = pruned.iter().flat_map(|range| [range.start, range.end]);
+            let next = edges.filter(|&edge| edge > from).fold(to, u32::min);
+            let in_node = !pruned.iter().any(|range| range.contains(&from));
+            gaps.push(Gap { first_height: from, last_height: next - 1, in_node });
+            from = next;
+        }
     }
     gaps
 }
@@ -56,7 +56,7 @@ mod tests {
 
     fn of(archived: &[(u32, u32)], pruned: Range<u32>) -> Vec<(u32, u32, bool)> {
         let runs: Vec<_> = archived.iter().map(|&(a, b)| Heights::new(Height(a), Height(b)).unwrap()).collect();
-        gaps(&runs, pruned).into_iter().map(|gap| (gap.first_height, gap.last_height, gap.in_node)).collect()
+        gaps(&runs, &[pruned]).into_iter().map(|gap| (gap.first_height, gap.last_height, gap.in_node)).collect()
     }
 
     #[test]

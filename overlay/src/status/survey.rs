@@ -73,8 +73,8 @@ impl Session {
         let first_block = node.last_info.filter(|info| info.chain == group.chain()).map(|info| info.first_block);
         // A node that has never answered is not known to hold anything.
         let top = group.catalog().runs(RecordKind::Block).pop().map_or(Height(0), |run| run.last().next());
-        let pruned = node.low_blocks.end().0..first_block.unwrap_or(top).0;
-        let freed_from = node.lowest_seen.zip(first_block).map_or(pruned.end, |(lowest, _)| lowest.0.max(pruned.start));
+        let pruned = node.low_blocks.pruned(first_block.unwrap_or(top));
+        let freed_from = first_block.and(node.lowest_seen).map_or(u32::MAX, |lowest| lowest.0);
 
         let (mut census, packs) = (self.online_census(group), &self.base.store.packs);
         let filling = self.filling_segments(group, &mut census);
@@ -94,7 +94,9 @@ impl Session {
                 archive.unavailable_segments += u64::from(margin.is_none());
                 archive.raw_bytes += segment.raw_bytes;
                 archive.packed_bytes += segment.coding.data_len;
-                let freed = pruned.end.min(last_height + 1).saturating_sub(freed_from.max(first_height));
+                let (from, to) = (first_height.max(freed_from), last_height + 1);
+                let freed: u32 =
+                    pruned.iter().map(|range| range.end.min(to).saturating_sub(range.start.max(from))).sum();
                 archive.saved_bytes += segment.raw_bytes * u64::from(freed) / heights.count();
                 match archive.stretches.last_mut() {
                     _ if kind == RecordKind::Spent => archive.spent_top_height = Some(last_height),
@@ -108,7 +110,7 @@ impl Session {
         archive.margin = least.flatten();
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
-        archive.gaps = gaps(&self.runs_in_reach(group), pruned);
+        archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
         archive
     }
 

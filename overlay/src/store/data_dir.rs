@@ -127,7 +127,13 @@ impl Disk for DataDir {
 
     fn list_files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let mut files = Vec::new();
-        for entry in fs::read_dir(self.root.join(folder))? {
+        let path = self.root.join(folder);
+        // A folder that was deleted is made again. A disk that has dropped out takes the version file along, or leaves
+        // a link to nowhere.
+        if path.symlink_metadata().is_err() && self.root.join(VERSION_FILE).exists() {
+            fs::create_dir(&path)?;
+        }
+        for entry in fs::read_dir(path)? {
             let entry = entry?;
             match entry.metadata() {
                 Ok(metadata) => files.push((entry.file_name().to_string_lossy().into(), metadata.len())),

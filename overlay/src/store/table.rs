@@ -36,6 +36,7 @@ pub(crate) enum Name {
     DownloadPaused,
     Directory,
     LowestBlock,
+    Snapshot,
     Damage,
 }
 
@@ -51,6 +52,7 @@ impl Name {
             Self::DownloadPaused => "download paused",
             Self::Directory => "directory",
             Self::LowestBlock => "lowest block",
+            Self::Snapshot => "snapshot",
             Self::Damage => "damage",
         };
         key(RECORD, name.as_bytes())

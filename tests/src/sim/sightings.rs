@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use grouping::MemberId;
-use tfr::{Digest, FragmentSet};
+use tfr::{Digest, FragmentSet, SegmentId};
 
 use super::disk::pack_name;
 use super::machine::Machine;
@@ -25,6 +25,8 @@ pub(super) struct Sightings {
     /// The last message of any kind, and the last answer to a heartbeat, which always has the present receipt.
     pub(super) spoke: BTreeMap<Pair, Duration>,
     pub(super) gave_receipt: BTreeMap<Pair, Duration>,
+    /// When each member was first seen to have a segment in its log.
+    pub(super) knew_of: BTreeMap<(MemberId, SegmentId), Duration>,
     /// When the listener saw the speaker's connection close, if the speaker has been down since.
     pub(super) hung_up: BTreeMap<Pair, Duration>,
 }

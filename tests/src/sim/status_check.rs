@@ -15,6 +15,8 @@ use super::world::{HEARTBEAT, World};
 /// The manual's times for a member to show as offline: once it is silent, and once its connection has closed.
 const SILENCE: Duration = HEARTBEAT.saturating_mul(3).saturating_add(Duration::from_secs(3));
 const AFTER_HANG_UP: Duration = Duration::from_secs(15);
+/// And for a new segment to be shown.
+const LONGEST_FILLING: Duration = Duration::from_secs(120);
 
 impl World {
     pub(super) fn check_statuses(&self) {
@@ -23,6 +25,7 @@ impl World {
             let (status, Some(group)) = (sidecar.status(), sidecar.group()) else { continue };
             self.count("statuses checked");
             self.check_margins(machine, &group, &status);
+            self.check_nothing_hidden(machine, &group, &status);
             self.check_no_hole(machine, &group, &status);
         }
     }
@@ -43,6 +46,19 @@ impl World {
         let in_chain: Vec<_> = group.catalog().iter().filter(|segment| !segment.retracted).collect();
         if status.archive.segments == in_chain.len() as u64 {
             in_chain.into_iter().for_each(|segment| check(segment, status.archive.margin));
+        }
+    }
+
+    /// A margin could be made to look good by leaving a weak segment out.
+    fn check_nothing_hidden(&self, reader: &Machine, group: &Group, status: &Status) {
+        for segment in group.catalog().from(RecordKind::Block, Height(0)) {
+            let first = segment.extent.heights.first().0;
+            let is_shown =
+                status.archive.stretches.iter().any(|it| (it.first_height..=it.last_height).contains(&first));
+            let known_since = *self.sightings.lock().knew_of.entry((reader.id, segment.id)).or_insert(self.now());
+            self.demand(is_shown || self.now() <= known_since + LONGEST_FILLING, Promise::TrueStatus, || {
+                format!("{:?} leaves out {:?}", reader.id, segment.extent)
+            });
         }
     }
 

@@ -1,9 +1,10 @@
 //! Nodes that are not what a sidecar would like: started from a snapshot, frozen, or with a record past the limit.
 
 use std::fs;
+use std::process::Stdio;
 
-use bridge_bitcoin::stand_in::StandInChain;
-use gcblock_tests::core::Core;
+use bridge_bitcoin::stand_in::{StandIn, StandInChain};
+use gcblock_tests::core::{Core, call};
 use gcblock_tests::core_group::{self, PRUNED};
 use gcblock_tests::miner;
 use gcblock_tests::sidecar::eventually;
@@ -17,19 +18,26 @@ fn waits_for(status: &Value, words: &str) -> bool {
     status["pruning_waits"].as_str().is_some_and(|why| why.contains(words))
 }
 
-/// Three members whose nodes started from a snapshot at 99, on a chain of 510.
-fn snapshot_group(first_block: u32) -> Site {
+/// Three members whose nodes started from a snapshot at `height`, on a chain of 510.
+fn snapshot_group(height: u32) -> Site {
     let mut site = Site::new(StandInChain::generate(510, 1));
     for _ in 0..3 {
-        site.add_with(&[], |node| node.first_block = Height(first_block)).node.load_snapshot(Height(99));
-        site.members.last().unwrap().wait_until(|status| status["node"]["prune_height"] == first_block.max(100));
+        let member = site.add(&[]);
+        member.node.load_snapshot(Height(height));
+        member.wait_until(|status| status["node"]["prune_height"] == height + 1);
     }
     site
 }
 
+fn prune_by_hand(node: &StandIn, height: u32) {
+    let (address, cookie) =
+        (node.url()["http://".len()..].parse().unwrap(), fs::read_to_string(node.cookie_path()).unwrap());
+    call(address, "/", &cookie, "pruneblockchain", json!([height])).unwrap();
+}
+
 #[test]
 fn blocks_below_a_snapshot_are_archived_as_they_come_and_none_is_pruned_before() {
-    let mut site = snapshot_group(0);
+    let mut site = snapshot_group(99);
     site.found(&["--seats", "3"]);
     site.members[0].wait_until(|status| status["archive"]["spent_top_height"] == 499);
 
@@ -49,12 +57,35 @@ fn blocks_below_a_snapshot_are_archived_as_they_come_and_none_is_pruned_before()
 
 #[test]
 fn blocks_that_a_node_holds_below_its_prune_height_are_archived_before_it_prunes() {
-    let site = snapshot_group(150);
-    site.members.iter().for_each(|member| member.node.set_backfilled(Height(99)));
+    // The snapshot ends inside a segment, and nobody has the blocks just above it.
+    let site = snapshot_group(110);
+    for member in &site.members {
+        prune_by_hand(&member.node, 149);
+        member.node.set_backfilled(Height(105));
+        member.wait_until(|status| status["node"]["prune_height"] == 150);
+    }
+    site.found(&["--seats", "3"]);
+    site.members[0].wait_until(|status| status["archive"]["first_height"] == 0);
+    site.members.iter().for_each(|member| member.node.set_backfilled(Height(110)));
+    site.wait_for_pruning(499);
+    assert!(!site.members[1].node.holds(Height(110)));
+    site.assert_restores(&site.members[1], 0..=110);
+}
+
+/// As a node that pruned by itself during its download, and was given to the sidecar after that.
+#[test]
+fn low_blocks_that_do_not_start_at_genesis_are_archived_too() {
+    let site = snapshot_group(110);
+    for member in &site.members {
+        prune_by_hand(&member.node, 149);
+        member.node.set_backfilled(Height(110));
+        prune_by_hand(&member.node, 39);
+        member.wait_until(|status| status["node"]["prune_height"] == 150);
+    }
     site.found(&["--seats", "3"]);
     site.wait_for_pruning(499);
-    site.assert_restores(&site.members[1], 0..=99);
-    assert!(!site.members[1].node.holds(Height(1)));
+    assert!(!site.members[1].node.holds(Height(110)));
+    site.assert_restores(&site.members[1], 40..=110);
 }
 
 #[test]
@@ -101,19 +132,15 @@ fn restore_and_repair_do_without_a_frozen_node() {
     let member = &site.members[1];
     let before = packs(member.datadir()).len();
     member.node.set_frozen(true);
-    for folder in ["fragments", "headers"] {
-        member
-            .datadir()
-            .join(folder)
-            .read_dir()
-            .unwrap()
-            .for_each(|file| fs::remove_file(file.unwrap().path()).unwrap());
-    }
+    ["fragments", "headers"]
+        .iter()
+        .for_each(|folder| fs::rename(member.datadir().join(folder), site.folder().join(folder)).unwrap());
     let out = site.folder().join("restored.blk");
-    let mut restore = member.command(&["restore", "0..499", "--json", "--out", out.to_str().unwrap()]).spawn().unwrap();
+    let mut restore =
+        member.command(&["restore", "0..499", "--out", out.to_str().unwrap()]).stdout(Stdio::null()).spawn().unwrap();
     assert!(eventually(|| restore.try_wait().unwrap().ok_or_else(|| "restore still runs".to_owned())).success());
     assert!(fs::read(out).unwrap() == site.blk_file(0..=499));
-    member.wait_until(|status| status["archive"]["segments_to_repair"] == 0 && packs(member.datadir()).len() == before);
+    member.wait_until(|_| member.datadir().join("fragments").exists() && packs(member.datadir()).len() == before);
 }
 
 #[test]

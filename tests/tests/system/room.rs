@@ -1,6 +1,7 @@
 //! A member that cannot fill its share does not hold up the group for good.
 
 use gcblock_tests::site::{Member, Site};
+use rustix::process::Signal;
 use tfr::Height;
 
 use crate::reshaping::wait_until_settled;
@@ -63,13 +64,17 @@ fn long_run_a_member_whose_disk_drops_out_is_evicted_and_not_banned() {
     site.wait_for_pruning(499);
     let (member, id) = (&site.members[3], site.members[3].id());
     let [fragments, away] = ["fragments", "away"].map(|folder| member.datadir().join(folder));
+    // The folder is a link to another disk, which is no longer mounted.
+    member.signal(Signal::STOP);
     std::fs::rename(&fragments, &away).unwrap();
+    std::os::unix::fs::symlink("unmounted", &fragments).unwrap();
+    member.signal(Signal::CONT);
     let is_out = |status: &serde_json::Value| status["events"].to_string().contains(&format!("Member {id:.8} was"));
     site.members[0].wait_until(is_out);
     assert_eq!(site.members[0].after_audits(10)["group"]["blacklist"], serde_json::json!([]));
     member.wait_until(|status| warns(status, "cannot be read"));
 
-    std::fs::rename(&away, &fragments).unwrap();
+    std::fs::rename(&away, member.datadir().join("unmounted")).unwrap();
     member.wait_until(|status| status["group"]["standing"] == "present" && !warns(status, "cannot be read"));
     site.wait_for_pruning(499);
     assert_eq!(member.status()["group"]["blacklist"], serde_json::json!([]));
