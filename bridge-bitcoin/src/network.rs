@@ -21,21 +21,33 @@ pub(crate) struct Network {
     /// The first height at which a witness commitment counts.
     pub segwit: Height,
     pub halving_interval: u32,
+    /// The heights of the UTXO snapshots that Core 31 accepts.
+    pub snapshots: &'static [u32],
 }
 
-pub(crate) const MAIN: Network = network("main", "", 8332, [0xf9, 0xbe, 0xb4, 0xd9], 481_824);
-pub(crate) const REGTEST: Network =
-    Network { halving_interval: 150, ..network("regtest", "regtest", 18443, [0xfa, 0xbf, 0xb5, 0xda], 0) };
+pub(crate) const MAIN: Network = Network {
+    snapshots: &[840_000, 880_000, 910_000, 935_000],
+    ..network("main", "", 8332, [0xf9, 0xbe, 0xb4, 0xd9], 481_824)
+};
+pub(crate) const REGTEST: Network = Network {
+    halving_interval: 150,
+    snapshots: &[110, 200, 299],
+    ..network("regtest", "regtest", 18443, [0xfa, 0xbf, 0xb5, 0xda], 0)
+};
 pub(crate) static NETWORKS: [Network; 5] = [
     MAIN,
-    network("test", "testnet3", 18332, [0x0b, 0x11, 0x09, 0x07], 834_624),
-    network("testnet4", "testnet4", 48332, [0x1c, 0x16, 0x3f, 0x28], 1),
-    network("signet", "signet", 38332, PUBLIC_SIGNET_MAGIC, 1),
+    Network {
+        snapshots: &[2_500_000, 4_840_000],
+        ..network("test", "testnet3", 18332, [0x0b, 0x11, 0x09, 0x07], 834_624)
+    },
+    Network { snapshots: &[90_000, 120_000], ..network("testnet4", "testnet4", 48332, [0x1c, 0x16, 0x3f, 0x28], 1) },
+    Network { snapshots: &[160_000, 290_000], ..network("signet", "signet", 38332, PUBLIC_SIGNET_MAGIC, 1) },
     REGTEST,
 ];
 
 const fn network(name: &'static str, folder: &'static str, rpc_port: u16, magic: [u8; 4], segwit: u32) -> Network {
-    Network { name, folder, rpc_port, p2p_port: rpc_port + 1, magic, segwit: Height(segwit), halving_interval: 210_000 }
+    let (p2p_port, segwit) = (rpc_port + 1, Height(segwit));
+    Network { name, folder, rpc_port, p2p_port, magic, segwit, halving_interval: 210_000, snapshots: &[] }
 }
 
 impl Network {

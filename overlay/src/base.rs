@@ -76,7 +76,7 @@ impl Base {
             (self.store.table.get(Name::LowestBlock)?, self.store.table.get(Name::Snapshot)?);
         let mut node = self.node.lock();
         (node.lowest_seen, node.snapshot_seen) = (lowest_seen, snapshot_seen);
-        self.store.recall_damage()
+        Ok(())
     }
 
     pub(crate) fn now(&self) -> Now {

@@ -13,7 +13,7 @@ use crate::base::Base;
 use crate::session::Session;
 use crate::signal::Signal;
 use crate::status::Topic;
-use crate::store::{Name, TableFault};
+use crate::store::TableFault;
 use crate::{Chain, CommandError, Disk, Host, Inbox, PruneMode, Settings, Transport};
 
 /// What a sidecar is made of.
@@ -83,7 +83,6 @@ impl Sidecar {
         let table = &self.base.store.table;
         table.refuse_newer()?;
         self.base.store.recall_damage()?;
-        self.base.node.lock().lowest_seen = table.get(Name::LowestBlock)?;
         let Some(group) = table.group()? else {
             self.warn_of_lost_log();
             return Ok(());

@@ -223,6 +223,27 @@ impl Chain for Node {
         }
     }
 
+    async fn holds_validated(&self, block: BlockHash) -> Result<bool, ChainError> {
+        match self.rest(&self.0.rest.spent, format!("spenttxouts/{block}.bin")).await? {
+            RestAnswer::Data(_) => Ok(true),
+            RestAnswer::NotHeld => Ok(false),
+            // `getblock` does without undo data, and for a lone coinbase its reply does not show that.
+            RestAnswer::AskByRpc if self.block(block).await?.is_none() => Ok(false),
+            RestAnswer::AskByRpc => {
+                let params = json!([block.to_string(), ["height"]]);
+                match self.rpc().call::<IgnoredAny>(Method::GetBlockStats, params).await {
+                    // Older nodes try to read what they do not have.
+                    Err(error) if error.is(code::MISC, "Can't read undo data") => Ok(false),
+                    reply => Ok(if_held(reply)?.is_some()),
+                }
+            }
+        }
+    }
+
+    fn snapshot_heights(&self, chain: &str) -> Vec<Height> {
+        Network::of_chain(chain).into_iter().flat_map(|network| network.snapshots).copied().map(Height).collect()
+    }
+
     async fn prune(&self, height: Height) -> Result<(), ChainError> {
         match self.rpc().call::<IgnoredAny>(Method::PruneBlockchain, json!([height.0])).await {
             Err(error) if !error.is(code::MISC, "too short for pruning") => Err(error.into()),

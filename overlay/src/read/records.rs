@@ -292,7 +292,14 @@ impl Session {
 
 impl Sidecar {
     fn archive(&self) -> Result<Arc<Session>, ReadError> {
-        self.session().map_err(|error| ReadError::NotArchived(error.to_string()))
+        self.session().map_err(|error| {
+            // It will have its archive again, so this is no final answer.
+            if self.awaits_its_log() {
+                ReadError::Unavailable("this sidecar has lost its group's log, and is waiting to fetch it".to_owned())
+            } else {
+                ReadError::NotArchived(error.to_string())
+            }
+        })
     }
 
     /// The records at `heights`, upward. It needs neither the node nor a quorum.

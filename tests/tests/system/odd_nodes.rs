@@ -147,8 +147,15 @@ fn restore_and_repair_do_without_a_frozen_node() {
 fn a_node_that_refuses_to_prune_is_the_reason_given_until_it_prunes() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     (0..3).for_each(|_| _ = site.add(&[]));
-    let allowed =
-        ["getblockchaininfo", "getblockcount", "getblockhash", "getblockheader", "getblock", "getnetworkinfo"];
+    let allowed = [
+        "getblockchaininfo",
+        "getblockcount",
+        "getblockhash",
+        "getblockheader",
+        "getblock",
+        "getnetworkinfo",
+        "getchainstates",
+    ];
     site.members[1].node.set_whitelist(Some(&allowed));
     site.found(&["--seats", "3", "--segment-blocks", "250"]);
     site.members[1].wait_until(|status| waits_for(status, "pruneblockchain") && warns(status, "does not prune"));
