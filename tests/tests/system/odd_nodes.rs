@@ -167,8 +167,13 @@ fn a_node_that_refuses_to_prune_is_the_reason_given_until_it_prunes() {
 #[ignore = "needs BITCOIND_EXE and ../shared/data"]
 fn real_core_with_a_snapshot_loses_no_block_of_its_background_download() {
     let data = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/core-regtest");
-    let source = Core::start(&[&format!("-loadblock={}", data.join("snapshot-chain.blk").display())]);
-    eventually(|| if source.height() >= 299 { Ok(()) } else { Err("it is loading the chain".to_owned()) });
+    let (source, file) = (Core::start(&[]), fs::read(data.join("snapshot-chain.blk")).unwrap());
+    let mut frames = &file[..];
+    while let Some((head, rest)) = frames.split_first_chunk::<8>() {
+        let (block, rest) = rest.split_at(u32::from_le_bytes(*head.last_chunk().unwrap()) as usize);
+        source.call("submitblock", json!([data_encoding::HEXLOWER.encode(block)])).unwrap();
+        frames = rest;
+    }
     miner::mine(&source, 900 - source.height());
     let hash = |height: u32| source.call("getblockhash", json!([height])).unwrap();
     let submit = |node: &Core, heights: std::ops::RangeInclusive<u32>| {
