@@ -176,6 +176,6 @@ fn blocks_that_were_once_put_back_need_the_whole_margin_in_a_node_that_has_synce
     site.members[0].flags.extend(["--min-margin".into(), "2".into()]);
     site.replace_node(0);
     let member = &site.members[0];
-    member.wait_until(|status| pruning_waits_for(status, "receipts give 0..124 a margin below the 2"));
+    member.wait_until(|status| pruning_waits_for(status, "receipts give the blocks of 0..124 a margin below the 2"));
     assert_eq!(member.node.first_block(), Height(0));
 }
