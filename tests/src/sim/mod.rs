@@ -7,6 +7,7 @@ mod chain;
 mod cheats;
 mod checks;
 mod disk;
+mod files;
 mod harms;
 mod healing;
 mod machine;

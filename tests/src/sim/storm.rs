@@ -16,7 +16,7 @@ use super::healing::{enrol, heal};
 use super::machine::Machine;
 use super::network::Weather;
 use super::world::{HEARTBEAT, World};
-use super::{Sabotage, harms, readers};
+use super::{Sabotage, files, harms, readers};
 
 const STEPS: usize = 24;
 /// Below any reorganisation, and not at the end of a segment.
@@ -97,6 +97,7 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
         world.check_nothing_lost(None);
     }
     heal(world).await;
+    files::get_all(world, storm.spent).await;
 }
 
 pub(super) fn mine(world: &World, blocks: usize) {
@@ -194,6 +195,8 @@ impl Storm<'_> {
                 readers::restore_newest(world, &victim);
             }
             71..76 => readers::restore_newest(world, &victim),
+            76..81 => files::put(world, &victim),
+            81..86 => files::get_one(world, &victim),
             _ => readers::read_one(world, &victim),
         }
     }

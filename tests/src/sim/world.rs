@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::chain::Branch;
 use super::checks::Ledger;
+use super::files::StoredFile;
 use super::machine::Machine;
 use super::network::Weather;
 use super::patient::Traffic;
@@ -27,6 +28,7 @@ pub(super) struct World {
     pub(super) chain: Mutex<Branch>,
     pub(super) weather: Mutex<Weather>,
     pub(super) ledger: Mutex<Ledger>,
+    pub(super) files: Mutex<Vec<StoredFile>>,
     pub(super) sightings: Mutex<Sightings>,
     /// For fuzzing: the messages so far, if they are being kept, and what the first machine replies to everything.
     pub(super) traffic: Mutex<Option<Traffic>>,
@@ -48,6 +50,7 @@ impl World {
             chain,
             weather,
             ledger,
+            files: Mutex::default(),
             sightings: Mutex::default(),
             traffic,
             forced_reply,
