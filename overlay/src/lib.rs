@@ -1,50 +1,45 @@
-//! The running sidecar: network, store, sealing, reading, repair and pruning. It knows nothing of Bitcoin.
+//! The running sidecar: network, store, sealing, reading, repair and pruning.
+//!
+//! Each module is a layer, and imports only those below it. `tests/layers.rs` lists them in order, and holds
+//! the code to that.
 
 pub mod finding;
 pub mod net;
-pub mod status;
 pub mod wire;
 
-mod agreement;
-mod answer;
-mod archive;
-mod base;
-mod care;
-mod chain;
-mod commands;
-mod damaged_log;
+mod api;
+mod consensus;
+mod context;
 mod files;
-mod host;
+mod foundation;
+mod governance;
+mod maintenance;
 mod node;
 mod peers;
+mod ports;
 mod prune;
 mod read;
+mod runtime;
 mod seal;
+mod segments;
 mod session;
-mod settings;
 mod sidecar;
-mod signal;
 mod store;
-mod ticket;
-mod timing;
-mod transport;
-mod work_error;
+mod view;
 
-pub use archive::{Archive, ReadError};
-pub use base::PeerError;
-pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
-pub use commands::{CommandError, Damage, ReshapeCost, Verification};
+pub use api::{Damage, ReshapeCost, Verification, status};
+pub use context::{CommandError, Parts};
 pub use files::{FileError, FileHealth, FileInfo, FileList, NewFile};
-pub use host::{Host, SystemHost};
+pub use ports::{
+    Access, Archive, Backfill, Chain, ChainError, Change, Disk, HEADER_LEN, Header, Host, Inbox, Incoming, Lane, Link,
+    MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, NodeInfo, PruneMode, ReadError, SystemHost, Transport,
+    TransportError, Visitor,
+};
 pub use read::Restored;
-pub use settings::Settings;
-pub use sidecar::{Fatal, Parts, Sidecar};
+pub use runtime::Settings;
+pub use sidecar::{Fatal, Sidecar};
 pub use store::{
-    Change, DataDir, DataDirError, Disk, IdentityError, Visitor, free_bytes, identity_text, import_identity,
-    read_identity, read_identity_file,
+    DataDir, DataDirError, IdentityError, free_bytes, identity_text, import_identity, read_identity, read_identity_file,
 };
-pub use ticket::{Ticket, TicketError};
-pub use transport::{
-    Access, Inbox, Incoming, Lane, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, Transport,
-    TransportError,
-};
+pub use wire::peer_error::PeerError;
+pub use wire::ticket::{Ticket, TicketError};

@@ -1,140 +1,169 @@
-//! A sidecar's life in one group: the state that its workers share.
+//! A sidecar's life in one group: building the layers, and starting their workers.
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use grouping::{Group, MemberId, SecretKey, Standing};
-use parking_lot::{Mutex, RwLock};
+use grouping::Group;
 use tokio::task::JoinSet;
 
-use crate::agreement::Agreement;
-use crate::base::{Base, PeerError};
-use crate::care::Care;
-use crate::files::{self, Filing};
-use crate::node::{Flaws, Fork};
+use crate::api::status::Reporter;
+use crate::api::{Departure, Proposer, Responder, Sponsor, Verifier};
+use crate::consensus::Consensus;
+use crate::context::Context;
+use crate::files::{
+    Deeds, FileChecker, FileCollector, FileHolders, FileManager, FileReader, FileRepairer, FileServer, FileWriter,
+    Keyring,
+};
+use crate::foundation::Foundation;
+use crate::governance::{Governor, Measurer, Operations, OwnRecord, Reshaper, Voter};
+use crate::maintenance::{Auditor, Collector, Repairer, Scrubber, Stocktaker};
+use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::prune::Pruning;
-use crate::read::Reading;
-use crate::seal::Workbench;
-use crate::signal::{Listener, Signal};
-use crate::status::Filling;
-use crate::timing::Timing;
-use crate::wire::{GroupRequest, Refusal, Reply, Request};
-use crate::{agreement, care, node, peers, prune, seal, status};
+use crate::prune::Pruner;
+use crate::read::{Fetcher, ReadPriority, Reader, SliceServer};
+use crate::seal::{Attester, Sealer, Supplier};
+use crate::view::View;
 
+/// The layers that have a worker, or that the sidecar passes calls to.
 pub(crate) struct Session {
-    pub(crate) base: Arc<Base>,
-    pub(crate) vote_key: SecretKey,
-    /// The log as far as it is on disk.
-    group: RwLock<Arc<Group>>,
-    /// Raised when `group` has moved on.
-    pub(crate) logged: Signal,
-    pub(crate) agreement: Agreement,
-    pub(crate) peers: Peers,
-    pub(crate) reading: Reading,
-    pub(crate) workbench: Workbench,
-    pub(crate) care: Care,
-    pub(crate) pruning: Pruning,
-    pub(crate) filing: Filing,
-    pub(crate) fork: Mutex<Option<Fork>>,
-    pub(crate) flaws: Flaws,
-    pub(crate) filling: Filling,
-    /// The uptime at which it began.
-    pub(crate) began: Duration,
+    pub(crate) view: Arc<View>,
+    pub(crate) node: Arc<Node>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) consensus: Arc<Consensus>,
+    pub(crate) fetcher: Arc<Fetcher>,
+    pub(crate) reader: Arc<Reader>,
+    pub(crate) sealer: Arc<Sealer>,
+    pub(crate) file_writer: Arc<FileWriter>,
+    pub(crate) file_reader: Arc<FileReader>,
+    pub(crate) file_manager: Arc<FileManager>,
+    pub(crate) file_repairer: Arc<FileRepairer>,
+    pub(crate) file_checker: Arc<FileChecker>,
+    pub(crate) file_collector: Arc<FileCollector>,
+    pub(crate) repairer: Arc<Repairer>,
+    pub(crate) scrubber: Arc<Scrubber>,
+    pub(crate) stocktaker: Arc<Stocktaker>,
+    pub(crate) auditor: Arc<Auditor>,
+    pub(crate) collector: Arc<Collector>,
+    pub(crate) operations: Arc<Operations>,
+    pub(crate) governor: Arc<Governor>,
+    pub(crate) pruner: Arc<Pruner>,
+    pub(crate) proposer: Arc<Proposer>,
+    pub(crate) departure: Arc<Departure>,
+    pub(crate) verifier: Arc<Verifier>,
+    pub(crate) sponsor: Arc<Sponsor>,
+    pub(crate) reporter: Arc<Reporter>,
+    pub(crate) responder: Arc<Responder>,
 }
 
 impl Session {
-    pub(crate) fn open(base: Arc<Base>, group: Group) -> io::Result<Arc<Self>> {
-        let group = Arc::new(group);
-        base.recall()?;
-        let session = Self {
-            vote_key: base.vote_key()?,
-            agreement: Agreement::new(group.clone()),
-            peers: Peers::open(&base, &group)?,
-            reading: Reading::default(),
-            workbench: Workbench::default(),
-            care: Care::open(&base)?,
-            pruning: Pruning::open(&base)?,
-            filing: Filing::default(),
-            filling: Filling::new(&group),
-            group: RwLock::new(group),
-            logged: Signal::default(),
-            fork: Mutex::default(),
-            flaws: Flaws::default(),
-            began: base.uptime(),
-            base,
-        };
-        session.update_access();
-        session.withdraw_short_packs();
-        Ok(Arc::new(session))
+    pub(crate) fn open(context: &Arc<Context>, node_client: &Arc<NodeClient>, group: Group) -> io::Result<Arc<Self>> {
+        let foundation = Foundation::open(context, node_client, group)?;
+        let priority = ReadPriority::new(&foundation);
+        let slice_server = SliceServer::new(&foundation, &priority);
+        let fetcher = Fetcher::new(&foundation, &priority, &slice_server);
+        let reader = Reader::new(&foundation, &priority, &fetcher);
+        let supplier = Supplier::new(&foundation, &fetcher, &reader);
+        let attester = Attester::new(&foundation, &fetcher, &reader, &supplier);
+        let sealer = Sealer::new(&foundation, &supplier, &attester);
+        let deeds = Deeds::new(&foundation);
+        let keyring = Keyring::new(&foundation);
+        let file_server = FileServer::new(&foundation, &priority, &slice_server);
+        let file_holders = FileHolders::new(&foundation, &fetcher, &file_server);
+        let file_writer = FileWriter::new(&foundation, &priority, &deeds, &keyring, &file_holders);
+        let file_reader = FileReader::new(&foundation, &priority, &fetcher, &deeds, &keyring, &file_holders);
+        let file_manager = FileManager::new(&foundation, &deeds, &keyring, &file_holders);
+        let file_repairer = FileRepairer::new(&foundation, &priority, &fetcher, &deeds, &file_server, &file_holders);
+        let file_checker =
+            FileChecker::new(&foundation, &priority, &fetcher, &deeds, &file_server, &file_holders, &file_repairer);
+        let file_collector =
+            FileCollector::new(&foundation, &deeds, &keyring, &file_server, &file_holders, &file_writer);
+        let repairer = Repairer::new(&foundation, &fetcher, &reader, &supplier);
+        let scrubber = Scrubber::new(&foundation, &priority);
+        let stocktaker = Stocktaker::new(&foundation);
+        let auditor = Auditor::new(&foundation, &fetcher);
+        let collector = Collector::new(&foundation);
+        let measurer = Measurer::new(&foundation);
+        let operations = Operations::open(&foundation)?;
+        let reshaper = Reshaper::new(&foundation, &sealer, &measurer);
+        let voter = Voter::new(&foundation, &supplier, &sealer, &operations, &reshaper);
+        let own_record = OwnRecord::new(&foundation, &file_server, &repairer, &operations);
+        let governor = Governor::new(&foundation, &operations, &voter, &own_record);
+        let pruner = Pruner::open(&foundation, &reader, &supplier, &scrubber, &stocktaker, &operations)?;
+        let proposer = Proposer::new(&foundation, &measurer, &operations);
+        let departure = Departure::new(&foundation, &operations, &own_record);
+        let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);
+        let sponsor = Sponsor::new(&foundation);
+        let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer);
+        let responder =
+            Responder::new(&foundation, &slice_server, &reader, &supplier, &attester, &file_server, &measurer);
+        stocktaker.withdraw_short_packs();
+        let Foundation { view, node, peers, consensus, .. } = foundation;
+        Ok(Arc::new(Self {
+            view,
+            node,
+            peers,
+            consensus,
+            fetcher,
+            reader,
+            sealer,
+            file_writer,
+            file_reader,
+            file_manager,
+            file_repairer,
+            file_checker,
+            file_collector,
+            repairer,
+            scrubber,
+            stocktaker,
+            auditor,
+            collector,
+            operations,
+            governor,
+            pruner,
+            proposer,
+            departure,
+            verifier,
+            sponsor,
+            reporter,
+            responder,
+        }))
     }
 
     /// Starts the workers. None of them ever returns.
     pub(crate) fn start(self: &Arc<Self>) -> JoinSet<()> {
         let mut workers = JoinSet::new();
-        workers.spawn(agreement::agree(self.clone()));
-        workers.spawn(agreement::deliver(self.clone()));
-        workers.spawn(agreement::catch_up(self.clone()));
-        workers.spawn(peers::beat(self.clone()));
-        workers.spawn(seal::seal(self.clone()));
-        workers.spawn(care::repair(self.clone()));
-        workers.spawn(care::tidy(self.clone()));
-        workers.spawn(care::scrub(self.clone()));
-        workers.spawn(care::audit(self.clone()));
-        workers.spawn(care::upkeep(self.clone()));
-        workers.spawn(prune::prune(self.clone()));
-        workers.spawn(files::keep(self.clone()));
-        workers.spawn(node::inspect(self.clone()));
-        workers.spawn(care::take_stock(self.clone()));
-        workers.spawn(status::watch_health(self.clone()));
+        let it = self.clone();
+        workers.spawn(async move { it.consensus.agree().await });
+        let it = self.clone();
+        workers.spawn(async move { it.consensus.deliver().await });
+        let it = self.clone();
+        workers.spawn(async move { it.consensus.catch_up().await });
+        let it = self.clone();
+        workers.spawn(async move { it.peers.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.sealer.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.repairer.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.collector.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.scrubber.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.auditor.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.governor.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.pruner.run().await });
+        let it = self.clone();
+        workers.spawn(async move {
+            futures::future::join3(it.file_collector.tidy(), it.file_repairer.mend(), it.file_checker.check()).await;
+        });
+        let it = self.clone();
+        workers.spawn(async move { it.node.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.stocktaker.run().await });
+        let it = self.clone();
+        workers.spawn(async move { it.reporter.run().await });
         workers
-    }
-
-    pub(crate) fn group(&self) -> Arc<Group> {
-        self.group.read().clone()
-    }
-
-    pub(crate) fn publish(&self, group: Arc<Group>) {
-        *self.group.write() = group;
-        self.update_access();
-        self.logged.raise();
-        self.base.changed.raise();
-    }
-
-    /// Does `act` if the group satisfies `holds`. No entry is published meanwhile.
-    pub(crate) fn act_if(&self, holds: impl FnOnce(&Group) -> bool, act: impl FnOnce()) -> bool {
-        let group = self.group.read();
-        holds(&group).then(act).is_some()
-    }
-
-    pub(crate) fn me(&self) -> MemberId {
-        self.base.me
-    }
-
-    pub(crate) fn standing(&self, group: &Group) -> Standing {
-        group.member(self.me()).map_or(Standing::Left, |me| me.standing)
-    }
-
-    pub(crate) fn timing(&self) -> Timing {
-        Timing { heartbeat: self.group().policy().heartbeat }
-    }
-
-    /// Between a worker's passes: a short pause, then until something changes or a heartbeat has passed.
-    pub(crate) async fn rest(&self, changes: &mut Listener<'_>) {
-        let timing = self.timing();
-        tokio::time::sleep(timing.pause()).await;
-        changes.raised_or(timing.heartbeat.saturating_sub(timing.pause())).await;
-    }
-
-    pub(crate) async fn ask(&self, to: MemberId, request: GroupRequest, timeout: Duration) -> Result<Reply, PeerError> {
-        let group = self.group();
-        let request = Request::InGroup { group: group.id(), height: group.height(), request };
-        drop(group);
-        let reply = self.base.ask(to, &request, timeout).await;
-        if let Ok(Reply::Done(height)) | Err(PeerError::Refused(Refusal::NotAMember(height))) = reply {
-            self.note_height(to, height);
-        }
-        reply
     }
 }

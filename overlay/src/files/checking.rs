@@ -6,50 +6,94 @@ use grouping::files::{Deed, File};
 use grouping::{Group, MemberId};
 use tfr::{FragmentNo, Manifest};
 
-use super::holding::is_stripe_of;
-use crate::care::AUDITS_A_CYCLE;
-use crate::read::{Answer, Pace};
-use crate::session::Session;
-use crate::status::Counter;
+use super::deeds::Deeds;
+use super::holders::FileHolders;
+use super::repair::FileRepairer;
+use super::serve::FileServer;
+use super::stripe::is_stripe_of;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::read::{Answer, Fetcher, Pace, ReadPriority};
+use crate::runtime::{AUDITS_A_CYCLE, Counter};
+use crate::segments::Segments;
+use crate::view::View;
 use crate::wire::Want;
 
-pub(super) async fn check(session: &Session) {
-    futures::future::join(scrub(session), audit(session)).await;
+/// Reads files' fragments back, and audits their other holders.
+pub(crate) struct FileChecker {
+    context: Arc<Context>,
+    view: Arc<View>,
+    segments: Arc<Segments>,
+    priority: Arc<ReadPriority>,
+    fetcher: Arc<Fetcher>,
+    deeds: Arc<Deeds>,
+    file_server: Arc<FileServer>,
+    file_holders: Arc<FileHolders>,
+    file_repairer: Arc<FileRepairer>,
 }
 
-async fn scrub(session: &Session) {
-    // A machine that restarts often still gets round to every stripe.
-    let mut next = session.base.random_below(u32::MAX as usize);
-    loop {
-        let (count, interval) = (session.file_stripes_held().max(1) as u32, session.group().policy().audit_every);
-        tokio::time::sleep((interval * AUDITS_A_CYCLE / count).min(interval).max(session.timing().pause())).await;
-        let held = session.held_stripes();
-        next = (next + 1) % held.len().max(1);
-        if let Some((file, stripe)) = held.get(next) {
-            session.yield_to_reads().await;
-            session.inspect_stripe(file, *stripe).await;
+impl FileChecker {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        priority: &Arc<ReadPriority>,
+        fetcher: &Arc<Fetcher>,
+        deeds: &Arc<Deeds>,
+        file_server: &Arc<FileServer>,
+        file_holders: &Arc<FileHolders>,
+        file_repairer: &Arc<FileRepairer>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, segments, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            segments: segments.clone(),
+            priority: priority.clone(),
+            fetcher: fetcher.clone(),
+            deeds: deeds.clone(),
+            file_server: file_server.clone(),
+            file_holders: file_holders.clone(),
+            file_repairer: file_repairer.clone(),
+        })
+    }
+
+    pub(crate) async fn check(&self) {
+        futures::future::join(self.scrub(), self.audit()).await;
+    }
+
+    async fn scrub(&self) {
+        // A machine that restarts often still gets round to every stripe.
+        let mut next = self.context.random_below(u32::MAX as usize);
+        loop {
+            let (count, interval) =
+                (self.file_server.file_stripes_held().max(1) as u32, self.view.group().policy().audit_every);
+            tokio::time::sleep((interval * AUDITS_A_CYCLE / count).min(interval).max(self.view.timing().pause())).await;
+            let held = self.held_stripes();
+            next = (next + 1) % held.len().max(1);
+            if let Some((file, stripe)) = held.get(next) {
+                self.priority.yield_to_reads().await;
+                self.inspect_stripe(file, *stripe).await;
+            }
         }
     }
-}
 
-/// Each interval, one of the files that this member may repair. That also covers for a first mender that does nothing.
-async fn audit(session: &Session) {
-    loop {
-        let interval = session.group().policy().audit_every;
-        tokio::time::sleep(interval).await;
-        let group = session.group();
-        let Some(file) = session.base.pick(group.shelf().files().filter(|file| !file.is_spent())) else { continue };
-        if session.menders(&group, file).contains(&session.me()) {
-            session.audit_file(&group, file).await;
+    /// Each interval, one of the files that this member may repair. That also covers for a first mender that does nothing.
+    async fn audit(&self) {
+        loop {
+            let interval = self.view.group().policy().audit_every;
+            tokio::time::sleep(interval).await;
+            let group = self.view.group();
+            let Some(file) = self.context.pick(group.shelf().files().filter(|file| !file.is_spent())) else { continue };
+            if self.file_server.repairers(&group, file).contains(&self.view.me()) {
+                self.audit_file(&group, file).await;
+            }
         }
     }
-}
 
-impl Session {
     fn held_stripes(&self) -> Vec<(Arc<File>, u32)> {
-        let (group, mut held) = (self.group(), Vec::new());
+        let (group, mut held) = (self.view.group(), Vec::new());
         for file in group.shelf().files() {
-            let own = (0..).zip(&file.contents.stripes).filter(|(_, digest)| self.base.store.files.has_file(**digest));
+            let own =
+                (0..).zip(&file.contents.stripes).filter(|(_, digest)| self.context.store.files.has_file(**digest));
             held.extend(own.map(|(stripe, _)| (file.clone(), stripe)));
         }
         held
@@ -80,46 +124,57 @@ impl Session {
             };
             (held.union(damaged).len(), damaged.len())
         };
-        let (fragments, damaged) = self.base.with_store(inspect).await;
+        let (fragments, damaged) = self.context.with_store(inspect).await;
         if damaged > 0 {
-            self.base
-                .board
+            self.context
+                .telemetry
                 .tell(format!("Found damage on disk in stripe {stripe} of file {id:.8}; it will be rebuilt."));
-            self.save_damage().await;
+            self.segments.save_damage().await;
         }
         (fragments, damaged)
     }
 
     async fn audit_file(&self, group: &Group, file: &Arc<File>) -> Option<()> {
-        let stripe = self.base.random_below(file.plan.stripes() as usize) as u32;
-        let held = self.holdings(group, file).await.of(stripe);
+        let stripe = self.context.random_below(file.plan.stripes() as usize) as u32;
+        let held = self.file_holders.holdings(group, file).await.of(stripe);
         let anywhere = held.values().fold(tfr::FragmentSet::new(), |all, set| all.union(*set));
-        if anywhere != file.plan.code.all() && self.base.random_below(self.menders(group, file).len()) == 0 {
-            self.rebuild_file(group, file).await;
+        if anywhere != file.plan.code.all()
+            && self.context.random_below(self.file_server.repairers(group, file).len()) == 0
+        {
+            self.file_repairer.rebuild_file(group, file).await;
         }
-        let (&member, claimed) = self.base.pick(held.iter().filter(|(id, _)| **id != self.me()))?;
-        let fragment = self.base.pick(claimed.iter())?;
-        let manifest = self.stripe_source(file, stripe, held.clone()).await?.manifest;
-        let row = self.base.random_below(manifest.rows as usize) as u32;
+        let (&member, claimed) = self.context.pick(held.iter().filter(|(id, _)| **id != self.view.me()))?;
+        let fragment = self.context.pick(claimed.iter())?;
+        let manifest = self.file_holders.stripe_source(file, stripe, held.clone()).await?.manifest;
+        let row = self.context.random_below(manifest.rows as usize) as u32;
         if self.serves(member, &manifest, fragment, row).await {
-            self.base.board.count(Counter::AuditsPassed, 1);
+            self.context.telemetry.count(Counter::AuditsPassed, 1);
             return Some(());
         }
         // An honest holder withdraws what it has just found damaged, and one that is offline lists nothing. The wait
         // lets its view of who may repair the file catch up with ours.
-        tokio::time::sleep(self.timing().silence()).await;
-        let group = self.group();
-        group.shelf().file(file.upload).filter(|file| self.menders(&group, file).contains(&self.me()))?;
+        tokio::time::sleep(self.view.timing().silence()).await;
+        let group = self.view.group();
+        group
+            .shelf()
+            .file(file.upload)
+            .filter(|file| self.file_server.repairers(&group, file).contains(&self.view.me()))?;
         (!self.serves(member, &manifest, fragment, row).await).then_some(())?;
-        self.holdings(&group, file).await.of(stripe).get(&member).filter(|claimed| claimed.contains(fragment))?;
-        self.base.board.count(Counter::AuditsFailed, 1);
-        self.try_deed(Deed::Avoid { upload: file.upload, member }).await;
+        self.file_holders
+            .holdings(&group, file)
+            .await
+            .of(stripe)
+            .get(&member)
+            .filter(|claimed| claimed.contains(fragment))?;
+        self.context.telemetry.count(Counter::AuditsFailed, 1);
+        self.deeds.try_deed(Deed::Avoid { upload: file.upload, member }).await;
         Some(())
     }
 
     async fn serves(&self, member: MemberId, manifest: &Arc<Manifest>, fragment: FragmentNo, row: u32) -> bool {
         let (coding, wants) = ((manifest.clone(), manifest.digest()), vec![Want { fragment, rows: row..row + 1 }]);
-        let answer = self.ask_for_slices(member, coding, wants, Pace::Audit, self.timing().transfer()).await;
+        let answer =
+            self.fetcher.ask_for_slices(member, coding, wants, Pace::Audit, self.view.timing().transfer()).await;
         matches!(answer, Answer::Slices(slices) if slices.iter().all(Option::is_some))
     }
 }

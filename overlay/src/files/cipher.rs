@@ -4,8 +4,10 @@ use grouping::files::UploadId;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
 pub(super) const TAG_LEN: usize = 16;
+
 /// Names are padded to this, so that holders do not learn their length.
 const NAME_LEN: usize = 255;
+
 /// No stripe has this number.
 const NAME_PART: u32 = u32::MAX;
 

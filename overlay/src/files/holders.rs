@@ -7,13 +7,17 @@ use bytes::Bytes;
 use futures::{StreamExt as _, stream};
 use grouping::files::{File, Placer};
 use grouping::{Group, MemberId};
-use tfr::{Digest, FragmentNo, FragmentSet, Manifest};
+use tfr::{FragmentNo, FragmentSet, Manifest};
+use tokio::sync::Semaphore;
 
-use super::holding::is_stripe_of;
-use crate::PeerError;
-use crate::read::Source;
-use crate::session::Session;
-use crate::wire::{FileRequest, GroupRequest, Reply};
+use super::serve::FileServer;
+use super::stripe::is_stripe_of;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::peers::Peers;
+use crate::read::{Fetcher, Source};
+use crate::view::View;
+use crate::wire::{FileRequest, GroupRequest, PeerError, Reply};
 
 /// So many are asked for a manifest at once, so that one that hangs costs nothing.
 const MANIFEST_ASKS: usize = 3;
@@ -47,14 +51,39 @@ impl Holdings {
     }
 }
 
-impl Session {
+/// Stripes in transit at once, in all. That bounds memory, and leaves half of each peer's bulk lane to the chain.
+pub(super) const STRIPES_AT_ONCE: usize = 3;
+
+/// Asks the holders of a file's fragments.
+pub(crate) struct FileHolders {
+    context: Arc<Context>,
+    view: Arc<View>,
+    peers: Arc<Peers>,
+    fetcher: Arc<Fetcher>,
+    file_server: Arc<FileServer>,
+    pub(super) stripe_turns: Semaphore,
+}
+
+impl FileHolders {
+    pub(crate) fn new(foundation: &Foundation, fetcher: &Arc<Fetcher>, file_server: &Arc<FileServer>) -> Arc<Self> {
+        let Foundation { context, view, peers, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            peers: peers.clone(),
+            fetcher: fetcher.clone(),
+            file_server: file_server.clone(),
+            stripe_turns: Semaphore::new(STRIPES_AT_ONCE),
+        })
+    }
+
     async fn ask_about_file(&self, to: MemberId, request: FileRequest) -> Result<Reply, PeerError> {
-        if to == self.me() {
-            return Ok(self.answer_about_file(to, request).await?);
+        if to == self.view.me() {
+            return Ok(self.file_server.answer_about_file(to, request).await?);
         }
         let is_bulky = matches!(request, FileRequest::Store { .. });
-        let timeout = if is_bulky { self.timing().work() } else { self.timing().reply() };
-        self.ask(to, GroupRequest::File(request), timeout).await
+        let timeout = if is_bulky { self.view.timing().work() } else { self.view.timing().reply() };
+        self.view.ask(to, GroupRequest::File(request), timeout).await
     }
 
     async fn ask_each(&self, members: Vec<MemberId>, request: FileRequest) -> Vec<(MemberId, Reply)> {
@@ -79,44 +108,28 @@ impl Session {
             }
             _ => None,
         };
-        let replies = self.ask_each(self.around(group), FileRequest::Holdings(file.upload)).await;
+        let replies = self.ask_each(self.peers.around(group), FileRequest::Holdings(file.upload)).await;
         Holdings(replies.into_iter().filter_map(current).collect())
     }
 
     /// For each stripe, the member that each fragment belongs on.
     pub(super) async fn places(&self, group: &Group, file: &Arc<File>) -> Vec<Vec<MemberId>> {
         let (placer, file) = (Placer::of(group, file), file.clone());
-        self.base.offload(move || (0..file.plan.stripes()).map(|stripe| placer.holders(&file, stripe)).collect()).await
-    }
-
-    /// Those online who may fetch a file's fragments to repair it, in the order that they take the job on: its free
-    /// readers, else members that could not decrypt it, else those who stand in for its owner.
-    pub(super) fn menders(&self, group: &Group, file: &File) -> Vec<MemberId> {
-        let around = self.around(group);
-        let among = |may: fn(&File, &Group, MemberId) -> bool| -> Vec<_> {
-            around.iter().copied().filter(|&id| may(file, group, id)).collect()
-        };
-        let choices = [File::is_open_to, File::is_opaque_to, File::is_left_to];
-        let mut menders = choices.into_iter().map(among).find(|able| !able.is_empty()).unwrap_or_default();
-        menders.sort_by_cached_key(|id| Digest::of("gcblock mender 1", &(file.upload, id)));
-        menders
+        self.context
+            .offload(move || (0..file.plan.stripes()).map(|stripe| placer.holders(&file, stripe)).collect())
+            .await
     }
 
     pub(super) async fn stripe_source(&self, file: &File, stripe: u32, spread: Spread) -> Option<Source> {
-        let manifest = match self.own_manifest(file, stripe).await {
+        let manifest = match self.file_server.own_manifest(file, stripe).await {
             Some(manifest) => manifest,
             None => self.fetch_manifest(file, stripe, spread.keys().copied().collect()).await?,
         };
-        Some(self.source_among(manifest, file.plan.code.clone(), spread))
+        Some(self.fetcher.source_among(manifest, file.plan.code.clone(), spread))
     }
 
-    pub(super) async fn fetch_manifest(
-        &self,
-        file: &File,
-        stripe: u32,
-        mut holders: Vec<MemberId>,
-    ) -> Option<Arc<Manifest>> {
-        let (now, timing) = (self.base.now(), self.timing());
+    async fn fetch_manifest(&self, file: &File, stripe: u32, mut holders: Vec<MemberId>) -> Option<Arc<Manifest>> {
+        let (now, timing) = (self.context.now(), self.view.timing());
         holders.sort_by_cached_key(|&id| {
             let peer = self.peers.get(id);
             (!peer.is_online(now, timing), now.uptime < peer.shunned_until, peer.round_trip)

@@ -8,10 +8,14 @@ use grouping::{Group, MemberId};
 use serde::{Deserialize, Serialize};
 use tfr::FragmentSet;
 
-use super::FileError;
-use super::holders::{Spread, in_place};
-use crate::Sidecar;
-use crate::session::Session;
+use super::deeds::Deeds;
+use super::error::FileError;
+use super::holders::{FileHolders, Spread, in_place};
+use super::keyring::Keyring;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::peers::Peers;
+use crate::view::View;
 
 /// What the log says of a file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,14 +71,41 @@ fn margin(spread: &Spread, k: u16) -> Option<u16> {
     Some(adds.into_iter().rev().map_while(|lost| spare.checked_sub(lost).map(|left| spare = left)).count() as u16)
 }
 
-impl Sidecar {
-    pub async fn files(&self) -> Result<FileList, FileError> {
-        let session = self.session()?;
-        let (group, me, stored_bytes) = (session.group(), self.id(), self.base.store.files.stored_bytes());
+/// Answers the commands that neither put nor get.
+pub(crate) struct FileManager {
+    context: Arc<Context>,
+    view: Arc<View>,
+    peers: Arc<Peers>,
+    deeds: Arc<Deeds>,
+    keyring: Arc<Keyring>,
+    file_holders: Arc<FileHolders>,
+}
+
+impl FileManager {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        deeds: &Arc<Deeds>,
+        keyring: &Arc<Keyring>,
+        file_holders: &Arc<FileHolders>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, peers, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            peers: peers.clone(),
+            deeds: deeds.clone(),
+            keyring: keyring.clone(),
+            file_holders: file_holders.clone(),
+        })
+    }
+
+    pub(crate) async fn files(self: &Arc<Self>) -> Result<FileList, FileError> {
+        let manager = self.clone();
+        let (group, me, stored_bytes) = (self.view.group(), self.view.me(), self.context.store.files.stored_bytes());
         let list = move || {
             let is_listed = |file: &&Arc<File>| !file.is_spent() && file.admits(&group, me);
             let mut files: Vec<_> =
-                group.shelf().files().filter(is_listed).map(|it| session.info(&group, it)).collect();
+                group.shelf().files().filter(is_listed).map(|it| manager.info(&group, it)).collect();
             files.sort_by_key(|file| file.stored_ms);
             FileList {
                 files,
@@ -83,34 +114,32 @@ impl Sidecar {
                 stored_bytes,
             }
         };
-        Ok(self.base.offload(list).await)
+        Ok(self.context.offload(list).await)
     }
 
-    /// The one file whose ID starts with these lower-case hex digits.
-    pub async fn find_file(&self, digits: &str) -> Result<(FileId, FileInfo), FileError> {
-        let session = self.session()?;
+    /// See [`Sidecar::find_file`](crate::Sidecar::find_file).
+    pub(crate) async fn find_file(&self, digits: &str) -> Result<(FileId, FileInfo), FileError> {
         let find = |group: &Group| {
             let mut found = group.shelf().files().filter(|file| file.id.to_string().starts_with(digits));
             match (found.next(), found.next()) {
-                (Some(file), None) => Ok((file.id, session.info(group, file))),
+                (Some(file), None) => Ok((file.id, self.info(group, file))),
                 (None, _) => Err(FileObjection::Unknown.into()),
                 _ => Err(FileError::Ambiguous),
             }
         };
-        match find(&session.group()) {
+        match find(&self.view.group()) {
             // It may have been put at another member a moment ago.
-            Err(FileError::Objection(_)) => find(&*session.roll_call_for_log().await),
+            Err(FileError::Objection(_)) => find(&*self.peers.roll_call_for_log().await),
             found => found,
         }
     }
 
-    pub async fn file_health(&self, id: FileId) -> Result<FileHealth, FileError> {
-        let session = self.session()?;
-        let group = session.roll_call_for_log().await;
+    pub(crate) async fn file_health(&self, id: FileId) -> Result<FileHealth, FileError> {
+        let group = self.peers.roll_call_for_log().await;
         let file = group.shelf().by_id(id).ok_or(FileObjection::Unknown)?;
-        let (holdings, code) = (session.holdings(&group, file).await, &file.plan.code);
+        let (holdings, code) = (self.file_holders.holdings(&group, file).await, &file.plan.code);
         let (mut least, mut misplaced, mut holders) = (Some(u16::MAX), 0, BTreeMap::<MemberId, u64>::new());
-        for (stripe, places) in (0..).zip(session.places(&group, file).await) {
+        for (stripe, places) in (0..).zip(self.file_holders.places(&group, file).await) {
             let held = holdings.of(stripe);
             least = least.min(margin(&held, code.data_fragments()));
             misplaced +=
@@ -121,29 +150,25 @@ impl Sidecar {
         Ok(FileHealth { margin: least, misplaced, holders })
     }
 
-    /// It also wraps the key anew for every reader.
-    pub async fn change_file_rules(&self, id: FileId, change: RuleChange) -> Result<(), FileError> {
-        let session = self.session()?;
-        let group = session.group();
+    /// See [`Sidecar::change_file_rules`](crate::Sidecar::change_file_rules).
+    pub(crate) async fn change_file_rules(&self, id: FileId, change: RuleChange) -> Result<(), FileError> {
+        let group = self.view.group();
         let file = group.shelf().by_id(id).ok_or(FileObjection::Unknown)?;
-        if file.owner != self.id() {
+        if file.owner != self.view.me() {
             return Err(FileObjection::OwnerOnly(file.owner).into());
         }
-        let keys = session.keys_for_readers(&group, session.key_of(file)?, &change.applied_to(&file.rules));
-        Ok(session.log_deed(Deed::Rule { upload: file.upload, change, keys }).await?)
+        let keys = self.keyring.keys_for_readers(&group, self.keyring.key_of(file)?, &change.applied_to(&file.rules));
+        Ok(self.deeds.log_deed(Deed::Rule { upload: file.upload, change, keys }).await?)
     }
 
-    /// Holders delete the file once the counted reads that are open have ended.
-    pub async fn remove_file(&self, id: FileId) -> Result<(), FileError> {
-        let session = self.session()?;
-        let upload = session.group().shelf().by_id(id).ok_or(FileObjection::Unknown)?.upload;
-        Ok(session.log_deed(Deed::Remove(upload)).await?)
+    /// See [`Sidecar::remove_file`](crate::Sidecar::remove_file).
+    pub(crate) async fn remove_file(&self, id: FileId) -> Result<(), FileError> {
+        let upload = self.view.group().shelf().by_id(id).ok_or(FileObjection::Unknown)?.upload;
+        Ok(self.deeds.log_deed(Deed::Remove(upload)).await?)
     }
-}
 
-impl Session {
     fn info(&self, group: &Group, file: &File) -> FileInfo {
-        let key = self.key_of(file).ok().filter(|_| file.admits(group, self.me()));
+        let key = self.keyring.key_of(file).ok().filter(|_| file.admits(group, self.view.me()));
         FileInfo {
             id: file.id.to_string(),
             name: key.and_then(|key| key.name(&file.contents.label)),

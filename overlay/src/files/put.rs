@@ -5,19 +5,27 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::stream::{self, FuturesUnordered};
-use futures::{Stream, StreamExt as _, TryStreamExt as _};
-use grouping::files::{Contents, Deed, FileId, FilePlan, Placer, RuleChange, Rules, UploadId, WrappedKey};
-use grouping::{Group, MemberId};
+use futures::stream::FuturesUnordered;
+use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
+use grouping::MemberId;
+use grouping::files::{Contents, Deed, FileId, FilePlan, Placer, RuleChange, Rules, UploadId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tfr::{BlockHash, BodyBuilder, Code, Codec, Digest, Encoded, Extent, FragmentNo, Height, Heights, LayoutId};
-use tfr::{Record, RecordKind};
+use tfr::{
+    BlockHash, BodyBuilder, Code, Codec, Digest, Encoded, Extent, FragmentNo, Height, Heights, LayoutId, Record,
+    RecordKind,
+};
 
 use super::cipher::{FileKey, TAG_LEN};
-use super::{FileError, STRIPES_AT_ONCE};
-use crate::session::Session;
-use crate::{CommandError, Sidecar};
+use super::deeds::Deeds;
+use super::error::FileError;
+use super::holders::{FileHolders, STRIPES_AT_ONCE};
+use super::keyring::Keyring;
+use crate::context::{CommandError, Context};
+use crate::foundation::Foundation;
+use crate::peers::Peers;
+use crate::read::ReadPriority;
+use crate::view::View;
 
 /// A file that is to be put.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,50 +40,12 @@ pub struct NewFile {
 }
 
 /// While it lives, an upload is not abandoned.
-struct Feeding<'a>(&'a Session, UploadId);
+struct Feeding<'a>(&'a FileWriter, UploadId);
 
 impl Drop for Feeding<'_> {
     fn drop(&mut self) {
-        self.0.filing.uploading.lock().remove(&self.1);
-        self.0.base.changed.raise();
-    }
-}
-
-impl Sidecar {
-    /// Says why `new` could not be put now, before anything of it is read.
-    pub async fn check_file(&self, new: &NewFile) -> Result<(), FileError> {
-        self.session()?.plan_file(new).await.map(drop)
-    }
-
-    /// Returns once every fragment is on its holder's disk and the log has the file. If `bytes` fails or the future
-    /// is dropped, the holders delete what they were sent.
-    pub async fn put_file(
-        &self,
-        new: NewFile,
-        bytes: impl Stream<Item = io::Result<Bytes>> + Send + Unpin,
-    ) -> Result<FileId, FileError> {
-        let (session, host) = (self.session()?, &self.base.host);
-        let (plan, placer) = session.plan_file(&new).await?;
-        let nonce = host.random_bytes();
-        let key = FileKey { secret: host.random_bytes(), upload: UploadId::new(self.id(), nonce) };
-        session.filing.uploading.lock().insert(key.upload);
-        let _feeding = Feeding(&session, key.upload);
-        session.log_deed(Deed::Begin { nonce, plan: plan.clone() }).await?;
-
-        let placer = Mutex::new(placer);
-        let stripes = cut(bytes, &plan).map_ok(|(no, bytes)| session.put_stripe(key, &plan.code, &placer, no, bytes));
-        let stripes: Vec<_> = stripes.try_buffered(STRIPES_AT_ONCE).boxed().try_collect().await?;
-
-        let (placer, label) = (placer.into_inner(), key.label(&new.name));
-        let gather = move || {
-            let links = placer.links(&stripes);
-            Contents { label, links, stripes: stripes.into_iter().map(|(digest, _)| digest).collect() }
-        };
-        let contents = self.base.offload(gather).await;
-        let id = contents.id(key.upload, &plan);
-        let keys = session.keys_for_readers(&session.group(), key, &new.rules.applied_to(&Rules::default()));
-        session.log_deed(Deed::Put { upload: key.upload, contents, rules: new.rules, keys }).await?;
-        Ok(id)
+        self.0.uploading.lock().remove(&self.1);
+        self.0.context.changed.raise();
     }
 }
 
@@ -110,19 +80,88 @@ fn encode(key: FileKey, code: &Code, stripe: u32, bytes: Vec<u8>) -> Encoded {
     Encoded::new(body.finish(extent).expect("it has one record for its one height"), LayoutId(0), code, 1)
 }
 
-impl Session {
+/// Puts this member's files.
+pub(crate) struct FileWriter {
+    context: Arc<Context>,
+    view: Arc<View>,
+    peers: Arc<Peers>,
+    priority: Arc<ReadPriority>,
+    deeds: Arc<Deeds>,
+    keyring: Arc<Keyring>,
+    file_holders: Arc<FileHolders>,
+    /// This member's uploads that somebody is still feeding. Any other that it has in the log is abandoned.
+    pub(super) uploading: Mutex<BTreeSet<UploadId>>,
+}
+
+impl FileWriter {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        priority: &Arc<ReadPriority>,
+        deeds: &Arc<Deeds>,
+        keyring: &Arc<Keyring>,
+        file_holders: &Arc<FileHolders>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, peers, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            peers: peers.clone(),
+            priority: priority.clone(),
+            deeds: deeds.clone(),
+            keyring: keyring.clone(),
+            file_holders: file_holders.clone(),
+            uploading: Mutex::default(),
+        })
+    }
+
+    /// See [`Sidecar::check_file`](crate::Sidecar::check_file).
+    pub(crate) async fn check_file(&self, new: &NewFile) -> Result<(), FileError> {
+        self.plan_file(new).await.map(drop)
+    }
+
+    /// See [`Sidecar::put_file`](crate::Sidecar::put_file).
+    pub(crate) async fn put_file(
+        &self,
+        new: NewFile,
+        bytes: impl Stream<Item = io::Result<Bytes>> + Send + Unpin,
+    ) -> Result<FileId, FileError> {
+        let host = &self.context.host;
+        let (plan, placer) = self.plan_file(&new).await?;
+        let nonce = host.random_bytes();
+        let key = FileKey { secret: host.random_bytes(), upload: UploadId::new(self.view.me(), nonce) };
+        self.uploading.lock().insert(key.upload);
+        let _feeding = Feeding(self, key.upload);
+        self.deeds.log_deed(Deed::Begin { nonce, plan: plan.clone() }).await?;
+
+        let placer = Mutex::new(placer);
+        let stripes = cut(bytes, &plan).map_ok(|(no, bytes)| self.put_stripe(key, &plan.code, &placer, no, bytes));
+        let stripes: Vec<_> = stripes.try_buffered(STRIPES_AT_ONCE).boxed().try_collect().await?;
+
+        let (placer, label) = (placer.into_inner(), key.label(&new.name));
+        let gather = move || {
+            let links = placer.links(&stripes);
+            Contents { label, links, stripes: stripes.into_iter().map(|(digest, _)| digest).collect() }
+        };
+        let contents = self.context.offload(gather).await;
+        let id = contents.id(key.upload, &plan);
+        let keys = self.keyring.keys_for_readers(&self.view.group(), key, &new.rules.applied_to(&Rules::default()));
+        self.deeds.log_deed(Deed::Put { upload: key.upload, contents, rules: new.rules, keys }).await?;
+        Ok(id)
+    }
+
     async fn plan_file(&self, new: &NewFile) -> Result<(FilePlan, Placer), FileError> {
-        let group = self.group();
-        if !group.is_present(self.me()) {
+        let group = self.view.group();
+        if !group.is_present(self.view.me()) {
             return Err(CommandError::NotPresent.into());
         }
-        group.shelf().check_quota(&group, self.me(), new.len)?;
-        new.rules.check(&group, self.me())?;
-        if !self.has_looked_around(&group) {
-            self.roll_call().await;
+        group.shelf().check_quota(&group, self.view.me(), new.len)?;
+        new.rules.check(&group, self.view.me())?;
+        if !self.peers.is_initial_probe_done(&group) {
+            self.peers.roll_call().await;
         }
-        self.demand_quorum().await?;
-        let (rules, rooms) = (new.rules.applied_to(&Rules::default()), self.rooms(self.around(&group)).await);
+        self.peers.demand_quorum().await?;
+        let (rules, rooms) =
+            (new.rules.applied_to(&Rules::default()), self.file_holders.rooms(self.peers.around(&group)).await);
         let plan = FilePlan::choose(&group, new.len, new.excluded_domains.clone(), &rules, &rooms, new.data_fragments)?;
         let (mut placer, share) =
             (Placer::new(&group, &plan, &rules), new.len.div_ceil(plan.code.data_fragments().into()));
@@ -139,21 +178,26 @@ impl Session {
         stripe: u32,
         bytes: Vec<u8>,
     ) -> Result<(Digest, Vec<MemberId>), FileError> {
-        let _turn = self.filing.stripe_turns.acquire().await;
-        self.yield_to_reads().await;
+        let _turn = self.file_holders.stripe_turns.acquire().await;
+        self.priority.yield_to_reads().await;
         let code = code.clone();
         let work = move || {
             let encoded = encode(key, &code, stripe, bytes);
             let fragment = |no| Bytes::from(encoded.slices(no, 0..encoded.manifest().rows));
             (Arc::new(encoded.manifest().clone()), code.all().iter().map(fragment).collect::<Vec<_>>())
         };
-        let (manifest, fragments) = self.base.offload(work).await;
+        let (manifest, fragments) = self.context.offload(work).await;
         let (digest, mut taken) = (manifest.digest(), BTreeMap::new());
         loop {
             let holders = placer.lock().place(digest, &taken);
             taken.retain(|&no, holder| holders.get(no) == Some(holder));
             let send = |(no, &holder): (usize, &MemberId)| {
-                let sent = self.send_fragment(holder, manifest.clone(), FragmentNo(no as u16), fragments[no].clone());
+                let sent = self.file_holders.send_fragment(
+                    holder,
+                    manifest.clone(),
+                    FragmentNo(no as u16),
+                    fragments[no].clone(),
+                );
                 async move { (no, holder, sent.await) }
             };
             let unsent = holders.iter().enumerate().filter(|(no, _)| !taken.contains_key(no));
@@ -176,25 +220,6 @@ impl Session {
                 return Ok((digest, taken.into_values().collect()));
             }
         }
-    }
-
-    /// The key for this member, and for every other that `rules` admit.
-    pub(super) fn keys_for_readers(
-        &self,
-        group: &Group,
-        key: FileKey,
-        rules: &Rules,
-    ) -> BTreeMap<MemberId, WrappedKey> {
-        let readers = group.members().map(|(id, _)| id);
-        self.wrap_for(key, readers.filter(|&id| id == self.me() || (group.is_present(id) && rules.admit(id))))
-    }
-
-    pub(super) fn wrap_for(
-        &self,
-        key: FileKey,
-        members: impl Iterator<Item = MemberId>,
-    ) -> BTreeMap<MemberId, WrappedKey> {
-        members.filter_map(|id| Some((id, key.wrap(id, self.base.host.random_bytes())?))).collect()
     }
 }
 

@@ -7,12 +7,12 @@ use grouping::{MemberId, OpenPolicy, Policy, PolicyError};
 use tfr::Layout;
 use tokio::time::Instant;
 
-use super::lobby::Lobby;
-use super::messages::{self, Answer, Question};
-use super::{FindError, enter, neighbours};
+use super::matchmaker::Matchmaker;
+use super::messages::{Answer, Question};
+use super::{FindError, enter, messages, neighbours};
 use crate::net::{Errand, Network};
+use crate::ports::{Inbox, Incoming};
 use crate::wire::Refusal;
-use crate::{Inbox, Incoming};
 
 const TICK: Duration = Duration::from_millis(200);
 
@@ -76,7 +76,7 @@ pub struct Formed {
 pub struct Bootstrap {
     network: Arc<Network>,
     questions: Inbox,
-    lobby: Lobby,
+    matchmaker: Matchmaker,
     started: Instant,
 }
 
@@ -88,17 +88,17 @@ impl Bootstrap {
         if !via.is_empty() {
             enter(&network, via).await?;
         }
-        Ok(Self { questions, network, lobby: Lobby::new(options), started: Instant::now() })
+        Ok(Self { questions, network, matchmaker: Matchmaker::new(options), started: Instant::now() })
     }
 
     /// How many sidecars are not in a group yet.
     pub fn waiting(&self) -> usize {
-        self.lobby.guests()
+        self.matchmaker.guests()
     }
 
     /// Whether everyone who has been given a group is in it.
     pub fn is_settled(&self) -> bool {
-        self.lobby.is_settled()
+        self.matchmaker.is_settled()
     }
 
     /// Works for a moment, and returns the groups founded meanwhile. It needs a runtime with several threads.
@@ -112,14 +112,14 @@ impl Bootstrap {
             }
         }
         tokio::time::sleep_until(until).await;
-        tokio::task::block_in_place(|| self.lobby.tend(self.started.elapsed()))
+        tokio::task::block_in_place(|| self.matchmaker.tend(self.started.elapsed()))
     }
 
     async fn answer(&mut self, incoming: &Incoming) -> Result<Answer, Refusal> {
         match messages::question_in(incoming)? {
             Question::Wait(report) => {
                 let ip = incoming.ip.ok_or_else(|| Refusal::Because("it must be reached without a relay".into()))?;
-                self.lobby.hear(incoming.from, ip, report, self.started.elapsed()).map(Answer::Order)
+                self.matchmaker.hear(incoming.from, ip, report, self.started.elapsed()).map(Answer::Order)
             }
             Question::Neighbours => Ok(Answer::Neighbours(neighbours(&self.network).await)),
             Question::Offer | Question::Measure(_) => Err(Refusal::NoGroup),

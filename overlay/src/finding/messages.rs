@@ -8,13 +8,14 @@ use grouping::{MemberId, Policy, at_most};
 use serde::{Deserialize, Serialize};
 use tfr::Layout;
 
-use crate::base::PeerError;
 use crate::net::{MAX_FOUND, Network};
-use crate::wire::{self, MAX_ADDRESSES, Refusal};
-use crate::{Incoming, Ticket};
+use crate::ports::Incoming;
+use crate::wire;
+use crate::wire::{MAX_ADDRESSES, PeerError, Refusal, Ticket};
 
 /// The most sidecars that are measured at once, and the most tickets in one report.
 pub(super) const BATCH: usize = 8;
+
 /// Enough to connect and ask.
 pub(super) const REPLY_TIME: Duration = Duration::from_secs(20);
 

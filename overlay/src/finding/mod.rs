@@ -2,7 +2,7 @@
 
 mod admission;
 mod bootstrap;
-mod lobby;
+mod matchmaker;
 mod messages;
 mod nearest;
 mod presence;
@@ -21,15 +21,15 @@ use grouping::Group;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use crate::context::CommandError;
+use crate::net::{Errand, Network, Scope};
+use crate::ports::{Incoming, Transport};
+use crate::sidecar::{Fatal, Sidecar};
+use crate::wire::{PeerError, Refusal};
 pub use bootstrap::{Bootstrap, BootstrapError, BootstrapOptions, Formed};
 use messages::{Answer, Contact, Question, REPLY_TIME, RoundTrip};
 pub use nearest::{Nearest, Refused};
 pub use survey::{Survey, SurveyLimits};
-
-use crate::base::PeerError;
-use crate::net::{Errand, Network, Scope};
-use crate::wire::Refusal;
-use crate::{CommandError, Fatal, Incoming, Sidecar, Transport};
 
 /// A sidecar measures one batch for strangers in this time, so they cannot make it dial fast.
 const MEASURING_PACE: Duration = Duration::from_millis(500);
@@ -120,7 +120,7 @@ impl Finder {
         let addresses = if id == self.network.id() {
             self.network.addresses()
         } else {
-            self.sidecar.session().ok()?.addresses_of(id)
+            self.sidecar.membership.session().ok()?.peers.addresses_of(id)
         };
         Some(Answer::Offer { chain: group.chain().to_owned(), duty: Contact { id, addresses } })
     }
@@ -147,7 +147,7 @@ impl Finder {
     async fn begin_search(&self) -> Result<(String, tokio::sync::MutexGuard<'_, ()>), FindError> {
         let searching = self.searching.try_lock().map_err(|_| FindError::AlreadySearching)?;
         self.demand_no_group()?;
-        Ok((self.sidecar.base.look_at_node().await.map_err(CommandError::from)?.chain, searching))
+        Ok((self.sidecar.membership.node_client.look().await.map_err(CommandError::from)?.chain, searching))
     }
 
     fn demand_no_group(&self) -> Result<(), CommandError> {
@@ -188,8 +188,9 @@ async fn introduce(network: &Network, addresses: &[String]) -> Result<Vec<Contac
     if met.is_empty() { Err(first_error.unwrap_or(FindError::NoStart)) } else { Ok(met) }
 }
 
+/// Lets a fuzz target reach the private decoders of the messages that find a group.
 #[cfg(fuzzing)]
-pub(crate) fn fuzz(bytes: &[u8]) {
+pub fn fuzz(bytes: &[u8]) {
     std::hint::black_box(crate::wire::decode::<messages::Question>(bytes));
     std::hint::black_box(crate::wire::decode::<messages::Answer>(bytes));
 }

@@ -5,22 +5,27 @@ use std::fmt;
 use std::time::Duration;
 
 use futures::future::join_all;
-use futures::stream::{self, StreamExt};
+use futures::stream;
+use futures::stream::StreamExt;
 use grouping::MemberId;
 use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::messages::{Answer, Contact, Question, REPLY_TIME, ask};
 use super::{FindError, Finder};
+use crate::context::CommandError;
 use crate::net::{Errand, SHELVES, Scope};
-use crate::wire::plain;
-use crate::{CommandError, PeerError, Transport, TransportError};
+use crate::ports::{Transport, TransportError};
+use crate::wire::{PeerError, plain};
 
 /// The most listings that one search looks into, and how many at once.
 const MAX_LISTINGS: usize = 256;
+
 const AT_ONCE: usize = 16;
+
 /// The most groups that are asked.
 const MAX_TRIES: usize = 16;
+
 /// A duty node must see the newcomer's address, so a relayed connection gets this long to become a direct one.
 const HOLE_PUNCHING_TIME: Duration = Duration::from_secs(10);
 
@@ -83,7 +88,7 @@ impl Finder {
         for (duty, round_trip) in duties.into_iter().take(MAX_TRIES) {
             self.network.await_direct(duty, HOLE_PUNCHING_TIME).await;
             let round_trip_ms = round_trip.as_micros() as f64 / 1e3;
-            let reason = match self.sidecar.join_open(duty).await {
+            let reason = match self.join_open(duty).await {
                 Ok(_) => return Ok(Nearest { round_trip_ms, refusals }),
                 Err(CommandError::NotLetIn { source, .. }) => source.to_string(),
                 Err(error @ (CommandError::Objection(_) | CommandError::OtherChain { .. })) => error.to_string(),

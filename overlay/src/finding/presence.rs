@@ -8,13 +8,16 @@ use tokio::time::Instant;
 use super::messages::Contact;
 use super::{FindError, Finder, enter, neighbours};
 use crate::net::{Errand, Scope};
-use crate::status::Topic;
+use crate::runtime::Topic;
 use crate::store::Name;
 
 const TICK: Duration = Duration::from_millis(250);
+
 /// A listing is renewed soon at first, while the routing table fills, and then ever more seldom.
 const FIRST_RENEWAL: Duration = Duration::from_secs(1);
+
 const LONGEST_RENEWAL: Duration = Duration::from_secs(3600);
+
 const MAX_ENTRANCES: usize = 32;
 
 /// Sidecars through which the directory can be entered again, and how private an address it may lead to.
@@ -53,7 +56,11 @@ impl Finder {
         self.network.directory(Errand::Serve).await;
         if !self.options.via.is_empty() {
             let entered = self.enter_via(&self.options.via).await;
-            self.sidecar.base.board.set_warning(Topic::Directory, entered.err().map(|error| format!("--via: {error}")));
+            self.sidecar
+                .membership
+                .context
+                .telemetry
+                .set_warning(Topic::Directory, entered.err().map(|error| format!("--via: {error}")));
         }
         let known = neighbours(&self.network).await;
         let saved = self.entrances().await;
@@ -76,7 +83,7 @@ impl Finder {
     }
 
     async fn entrances(&self) -> Entrances {
-        let saved = self.sidecar.base.with_store(|store| store.table.get(Name::Directory)).await;
+        let saved = self.sidecar.membership.context.with_store(|store| store.table.get(Name::Directory)).await;
         saved.ok().flatten().unwrap_or(Entrances { fence: Scope::Global, contacts: Vec::new() })
     }
 
@@ -93,7 +100,7 @@ impl Finder {
         }
         contacts.truncate(MAX_ENTRANCES);
         let entrances = Entrances { fence: fence.min(saved.fence), contacts };
-        if let Err(error) = self.sidecar.base.save(Name::Directory, entrances).await {
+        if let Err(error) = self.sidecar.membership.context.save(Name::Directory, entrances).await {
             tracing::warn!("cannot save the directory's peers ({error}); after a restart, name one with --via");
         }
     }

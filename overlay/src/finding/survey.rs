@@ -4,19 +4,23 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use futures::stream::{self, FuturesUnordered, StreamExt};
+use futures::stream;
+use futures::stream::{FuturesUnordered, StreamExt};
 use grouping::MemberId;
 use grouping::matrix::{Matrix, MatrixError};
 use rand::seq::SliceRandom;
 
 use super::messages::{Answer, BATCH, Contact, Question, ask};
 use super::{FindError, introduce};
-use crate::Transport;
-use crate::net::{self, Network};
+use crate::net;
+use crate::net::Network;
+use crate::ports::Transport;
 
 /// Up to this many sidecars all measure each other. More measure [`LANDMARKS`] of them.
 const FULL_MATRIX: usize = 64;
+
 const LANDMARKS: usize = 32;
+
 /// A landmark keeps 64 outsiders' connections, and would drop some that are measuring it.
 const MEASURING_AT_ONCE: usize = 24;
 

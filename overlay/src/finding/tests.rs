@@ -7,9 +7,9 @@ use grouping::{GroupId, Invitation, MemberId, Policy, SecretKey, Signed, Timesta
 use tfr::{Digest, PlanRequest, Scheme};
 
 use super::BootstrapOptions;
-use super::lobby::Lobby;
+use super::matchmaker::Matchmaker;
 use super::messages::{Order, Progress, Question, Report};
-use crate::Ticket;
+use crate::wire::Ticket;
 
 struct Guest {
     key: SecretKey,
@@ -26,7 +26,7 @@ struct Guest {
 }
 
 struct Scene {
-    lobby: Lobby,
+    matchmaker: Matchmaker,
     guests: Vec<Guest>,
     now: Duration,
     tickets_made: u64,
@@ -38,7 +38,13 @@ impl Scene {
         let mut options =
             BootstrapOptions::new(tfr::plan(&PlanRequest::new(Scheme::Tfr, 4, None)).unwrap(), Policy::default());
         (options.wait_for, options.gather) = (wait_for, Duration::from_secs(5));
-        Self { lobby: Lobby::new(options), guests: Vec::new(), now: Duration::ZERO, tickets_made: 0, announced: 0 }
+        Self {
+            matchmaker: Matchmaker::new(options),
+            guests: Vec::new(),
+            now: Duration::ZERO,
+            tickets_made: 0,
+            announced: 0,
+        }
     }
 
     fn arrive(&mut self, town: u8) -> &mut Guest {
@@ -69,7 +75,9 @@ impl Scene {
                 let report =
                     Report { chain: guest.chain.into(), addresses: Vec::new(), progress: guest.progress.clone() };
                 let mut hear = || {
-                    self.lobby.hear(guest.key.id(), [10, 0, guest.number, 1].into(), report.clone(), self.now).unwrap()
+                    self.matchmaker
+                        .hear(guest.key.id(), [10, 0, guest.number, 1].into(), report.clone(), self.now)
+                        .unwrap()
                 };
                 let order = [hear(), hear()][1].clone();
                 guest.progress = match order {
@@ -99,7 +107,7 @@ impl Scene {
                     }
                 };
             }
-            self.announced += self.lobby.tend(self.now).len();
+            self.announced += self.matchmaker.tend(self.now).len();
         }
     }
 
@@ -130,12 +138,12 @@ fn towns_become_groups_and_those_left_over_form_one_later() {
     scene.arrive(1);
     scene.run(30);
     assert_eq!(scene.groups(), [vec![0, 2, 4, 6], vec![1, 3, 5, 7, 11]].into());
-    assert_eq!((scene.lobby.guests(), scene.lobby.is_settled(), scene.tickets_made), (3, true, 7));
+    assert_eq!((scene.matchmaker.guests(), scene.matchmaker.is_settled(), scene.tickets_made), (3, true, 7));
     scene.arrive(2);
     scene.arrive(2);
     scene.run(30);
     assert!(scene.groups().contains(&vec![8, 9, 12, 13]));
-    assert_eq!((scene.lobby.guests(), scene.announced), (1, 3));
+    assert_eq!((scene.matchmaker.guests(), scene.announced), (1, 3));
 }
 
 #[test]
@@ -187,10 +195,10 @@ fn many_guests_measure_only_landmarks() {
 
 #[test]
 fn one_guest_waits_for_each_subnet() {
-    let mut lobby = Scene::new(0).lobby;
+    let mut matchmaker = Scene::new(0).matchmaker;
     let mut is_taken = |seed, ip: &str| {
         let report = Report { chain: "main".into(), addresses: Vec::new(), progress: Progress::Waiting };
-        lobby.hear(SecretKey::from_seed([seed; 32]).id(), ip.parse().unwrap(), report, Duration::ZERO).is_ok()
+        matchmaker.hear(SecretKey::from_seed([seed; 32]).id(), ip.parse().unwrap(), report, Duration::ZERO).is_ok()
     };
     let tries =
         [(1, "10.0.0.1"), (2, "10.0.0.2"), (3, "10.0.1.1"), (4, "fd00::1"), (5, "fd00:0:0:9::1"), (1, "10.0.0.1")];

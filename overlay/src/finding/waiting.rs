@@ -7,15 +7,19 @@ use tokio::time::{Instant, sleep};
 
 use super::messages::{Answer, BATCH, Contact, Order, Progress, Question, Report, ask};
 use super::{FindError, Finder};
-use crate::Transport;
-use crate::base::PeerError;
+use crate::ports::Transport;
+use crate::wire::PeerError;
 
 /// How long a bootstrap node that has answered may then be away, as for a restart.
 const PATIENCE: Duration = Duration::from_secs(600);
+
 const RETRY: Duration = Duration::from_secs(2);
+
 /// Bounds on the pause that it asks for. The shortest also lies between any two orders.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
 const TICKET_LIFE: Duration = Duration::from_secs(3600);
 
 impl Finder {
@@ -64,8 +68,9 @@ impl Finder {
                 Order::Wait { pause, waiting, needed } => {
                     if std::mem::replace(&mut last_waiting, waiting) != waiting {
                         self.sidecar
-                            .base
-                            .board
+                            .membership
+                            .context
+                            .telemetry
                             .tell(format!("Sidecars at the bootstrap node: {waiting}. It forms groups from {needed}."));
                     }
                     sleep(pause.min(LONGEST_PAUSE)).await;

@@ -8,11 +8,14 @@ use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, identity};
 
 pub(super) const MAX_ADDRESSES: usize = 8;
+
 pub(super) const EXPECTED_FORM: &str = "is not an address like /ip4/203.0.113.5/tcp/8338 or 203.0.113.5:8338";
 
 const MAX_TEXT_LEN: usize = 400;
+
 /// Ports below this belong to other services, such as mail.
 const LOWEST_PORT: u16 = 1024;
+
 const LOOKUP_TIME: Duration = Duration::from_secs(5);
 
 /// From how far away an address can be dialled.

@@ -13,14 +13,16 @@ use libp2p::core::upgrade::NegotiationError;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::address;
 use super::driver::Command;
 use super::peers::{Link, Peer, Shared};
-use super::wire::{self, Kind, Outcome};
-use crate::{MAX_MESSAGE_LEN, MAX_REQUEST_TIME, TransportError};
+use super::wire::{Kind, Outcome};
+use super::{address, wire};
+use crate::ports::{MAX_MESSAGE_LEN, MAX_REQUEST_TIME, TransportError};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
+
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
 const ECHOES: usize = 5;
 
 pub(super) fn unreachable(reason: impl ToString) -> TransportError {

@@ -10,27 +10,33 @@ use grouping::MemberId;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::kad::store::{MemoryStore, RecordStore};
-use libp2p::kad::{self, GetProvidersOk, InboundRequest, QueryId, QueryResult};
+use libp2p::kad::{GetProvidersOk, InboundRequest, QueryId, QueryResult};
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{
     ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandler, THandlerInEvent, THandlerOutEvent, ToSwarm,
 };
-use libp2p::{Multiaddr, PeerId, StreamProtocol, identify};
+use libp2p::{Multiaddr, PeerId, StreamProtocol, identify, kad};
 use rand::seq::IteratorRandom;
 use tokio::sync::oneshot;
 
-use super::address::{self, Scope};
+use super::address;
+use super::address::Scope;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/kad/1");
+
 /// Kademlia keeps 20 providers under a key, so listings are spread over this many keys.
 pub(crate) const SHELVES: u8 = 16;
+
 /// A listing is renewed well within this time.
 const LISTING_LIFE: Duration = Duration::from_secs(3 * 3600);
+
 const QUERY_TIME: Duration = Duration::from_secs(15);
+
 /// The most sidecars that one errand reports.
 pub(crate) const MAX_FOUND: usize = 64;
 
 type Kademlia = kad::Behaviour<MemoryStore>;
+
 pub(crate) type Found = BTreeMap<MemberId, Vec<String>>;
 
 pub(crate) enum Errand {

@@ -14,24 +14,28 @@ use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
-use libp2p::swarm::{self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, dcutr, identify, relay, upnp};
+use libp2p::swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, Swarm, dcutr, identify, relay, swarm, upnp};
 use tokio::sync::{mpsc, oneshot};
 
 use super::directory::{Directory, Errand, Found};
 use super::peers::Shared;
-use super::reach::Reach;
+use super::reachability::Reachability;
 use super::streams::Streams;
 use super::{NetConfig, NetError, address, call, socket, wire};
-use crate::TransportError;
+use crate::ports::TransportError;
 
 const TICK: Duration = Duration::from_millis(500);
+
 /// Longer than any sensible heartbeat, so members stay connected without pings.
 const IDLE_TIME: Duration = Duration::from_secs(15 * 60);
+
 /// Changes are pushed, so asking again is only a safety net.
 const IDENTIFY_INTERVAL: Duration = Duration::from_secs(6 * 3600);
+
 /// A listener on all interfaces reports their addresses one by one, this close together.
 const INTERFACE_TIME: Duration = Duration::from_millis(30);
+
 const LISTEN_TIME: Duration = Duration::from_secs(10);
 
 #[derive(NetworkBehaviour)]
@@ -77,7 +81,7 @@ pub struct NetworkDriver {
     commands: mpsc::Receiver<Command>,
     stopped: oneshot::Receiver<()>,
     dials: HashMap<ConnectionId, Dial>,
-    reach: Reach,
+    reachability: Reachability,
 }
 
 impl NetworkDriver {
@@ -92,16 +96,17 @@ impl NetworkDriver {
             let address = address::parse(text).filter(|address| address::port(address) != Some(0));
             address.ok_or_else(|| NetError::BadAddress(text.clone()))
         };
-        let reach = Reach::new(shared.clone(), config.external.iter().map(external).collect::<Result<_, _>>()?);
+        let reachability =
+            Reachability::new(shared.clone(), config.external.iter().map(external).collect::<Result<_, _>>()?);
         let swarm = new_swarm(identity, config, &shared);
-        let mut driver = Self { swarm, shared, commands, stopped, dials: HashMap::new(), reach };
+        let mut driver = Self { swarm, shared, commands, stopped, dials: HashMap::new(), reachability };
         if config.listen.is_empty() {
             return Err(NetError::NoListenAddress);
         }
         for text in &config.listen {
             driver.listen(text).await?;
         }
-        driver.reach.publish(&mut driver.swarm);
+        driver.reachability.publish(&mut driver.swarm);
         Ok(driver)
     }
 
@@ -113,11 +118,11 @@ impl NetworkDriver {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
-                Some(verdict) = self.reach.checks.next() => self.reach.checked(verdict),
+                Some(verdict) = self.reachability.checks.next() => self.reachability.checked(verdict),
                 _ = tick.tick() => {
                     self.swarm.behaviour_mut().streams.sweep();
-                    self.reach.tend(&mut self.swarm);
-                    self.reach.publish(&mut self.swarm);
+                    self.reachability.tend(&mut self.swarm);
+                    self.reachability.publish(&mut self.swarm);
                 }
                 _ = &mut self.stopped => return,
             }
@@ -159,7 +164,7 @@ impl NetworkDriver {
         match command {
             Command::Dial { peer, addresses, done } => match address::peer_id(peer) {
                 Some(id) => {
-                    let circuits = if self.shared.is_member(peer) { self.reach.circuits() } else { Vec::new() };
+                    let circuits = if self.shared.is_member(peer) { self.reachability.circuits() } else { Vec::new() };
                     self.dial(Some(id), addresses, circuits, done);
                 }
                 None => drop(done.send(Err(call::unreachable("its ID is not a valid key")))),
@@ -213,15 +218,15 @@ impl NetworkDriver {
             SwarmEvent::ConnectionClosed { peer_id, num_established, cause, .. } => {
                 tracing::debug!(%peer_id, ?cause, "connection closed");
                 if num_established == 0 {
-                    self.reach.disconnected(peer_id);
+                    self.reachability.disconnected(peer_id);
                     if let Some(member) = address::member_id(peer_id) {
                         self.shared.note_hang_up(member);
                     }
                 }
             }
-            SwarmEvent::NewListenAddr { listener_id, address } => self.reach.listener_has(listener_id, address),
-            SwarmEvent::ExpiredListenAddr { address, .. } => self.reach.listener_lost(&address),
-            SwarmEvent::ListenerClosed { listener_id, .. } => self.reach.listener_closed(listener_id),
+            SwarmEvent::NewListenAddr { listener_id, address } => self.reachability.listener_has(listener_id, address),
+            SwarmEvent::ExpiredListenAddr { address, .. } => self.reachability.listener_lost(&address),
+            SwarmEvent::ListenerClosed { listener_id, .. } => self.reachability.listener_closed(listener_id),
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. })) => {
                 self.on_identified(peer_id, &info);
             }
@@ -236,7 +241,7 @@ impl NetworkDriver {
     fn on_identified(&mut self, id: PeerId, info: &identify::Info) {
         let Some(peer) = address::member_id(id).map(|member| self.shared.peer(member)) else { return };
         peer.is_near.store(self.shared.shaping.region.is_some() && info.agent_version == agent(&self.shared), Relaxed);
-        self.reach.identified(id, info);
+        self.reachability.identified(id, info);
         let from = peer.best_link().and_then(|link| link.ip);
         self.swarm.behaviour_mut().directory.identified(id, from, info);
         if self.shared.is_member(peer.id) && !info.protocols.contains(&wire::PROTOCOL) {
@@ -246,8 +251,10 @@ impl NetworkDriver {
 
     fn on_port_mapping(&mut self, event: upnp::Event) {
         match event {
-            upnp::Event::NewExternalAddr { external_addr, .. } => self.reach.set_mapped(external_addr, true),
-            upnp::Event::ExpiredExternalAddr { external_addr, .. } => self.reach.set_mapped(external_addr, false),
+            upnp::Event::NewExternalAddr { external_addr, .. } => self.reachability.set_mapped(external_addr, true),
+            upnp::Event::ExpiredExternalAddr { external_addr, .. } => {
+                self.reachability.set_mapped(external_addr, false)
+            }
             upnp::Event::GatewayNotFound => {
                 tracing::warn!(
                     "no router answered over UPnP; forward the port by hand, or members will relay for this one"

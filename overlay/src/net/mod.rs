@@ -9,7 +9,7 @@ mod config;
 mod directory;
 mod driver;
 mod peers;
-mod reach;
+mod reachability;
 mod serve;
 mod shaping;
 mod socket;
@@ -26,7 +26,7 @@ use bytes::Bytes;
 use grouping::{MemberId, SecretKey};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Access, Inbox, Lane, Transport, TransportError};
+use crate::ports::{Access, Inbox, Lane, Transport, TransportError};
 pub(crate) use address::{Scope, first_hop, plausible_texts};
 pub use config::{NetConfig, NetError, Shaping};
 pub(crate) use directory::{Errand, Found, MAX_FOUND, SHELVES};
@@ -170,11 +170,10 @@ impl Transport for Network {
     }
 }
 
-/// Lets a fuzz target reach the private decoders of addresses, and of the messages that find a group.
+/// Lets a fuzz target reach the private decoders of addresses and of streams.
 #[cfg(fuzzing)]
 pub fn fuzz(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes).into_owned();
     std::hint::black_box((address::parse_with_peer(&text), address::first_hop(&text)));
     futures::FutureExt::now_or_never(wire::read_head(&mut &bytes[..]));
-    crate::finding::fuzz(bytes);
 }

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 
 use grouping::MemberId;
@@ -15,16 +16,21 @@ use tokio::time::Instant;
 use super::Shaping;
 use super::driver::Command;
 use super::wire::Kind;
-use crate::{Access, Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, TransportError};
+use crate::ports::{Access, Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, TransportError};
 
 /// Requests in flight with one member, in each direction.
 pub(super) const CONTROL_REQUESTS: usize = 16;
+
 pub(super) const BULK_REQUESTS: usize = 6;
+
 /// Requests in flight from one outsider, and from all of them.
 pub(super) const OUTSIDER_REQUESTS: usize = 4;
+
 pub(super) const ALL_OUTSIDER_REQUESTS: usize = 32;
+
 /// What an outsider may send beyond the messages that we read. Yamux would buffer 256 KiB for each stream.
 pub(super) const OUTSIDER_UNCLAIMED_BYTES: usize = 512 << 10;
+
 /// Past this many peers' addresses, the outsiders' are forgotten.
 const REMEMBERED_PEERS: usize = 8192;
 

@@ -10,21 +10,26 @@ use libp2p::Stream;
 use tokio::sync::{SemaphorePermit, mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
-use super::address;
 use super::driver::Command;
 use super::peers::{Budget, Peer, Shared};
-use super::wire::{self, Kind, Outcome};
-use crate::{Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME};
+use super::wire::{Kind, Outcome};
+use super::{address, wire};
+use crate::ports::{Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME};
 
 const HEAD_TIME: Duration = Duration::from_secs(60);
+
 /// How long a request waits for a place before its sender is told to try again.
 const QUEUE_TIME: Duration = Duration::from_secs(2);
+
 /// The whole life of an outsider's request, apart from the sidecar's own work on it.
 const OUTSIDER_TRANSFER_TIME: Duration = Duration::from_secs(60);
+
 /// An outsider's request holds its place for at least this long, which caps their rate.
 const OUTSIDER_PACE: Duration = Duration::from_millis(20);
+
 /// Replies up to this size are not counted, so large ones cannot crowd them out.
 const SMALL_REPLY_LEN: usize = 16 << 10;
+
 const MAX_ECHO_LEN: usize = 64;
 
 /// Who is asking.

@@ -13,7 +13,9 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 /// The most reads that are held back at once.
 const HELD_READS: usize = 1024;
+
 const READ_LEN: usize = 16 << 10;
+
 /// Timers are coarser than packets, so the uplink may run this far ahead.
 const BURST: Duration = Duration::from_millis(5);
 

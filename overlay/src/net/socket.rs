@@ -20,6 +20,7 @@ use super::shaping::{Delay, Pace};
 
 /// From the first packet to a usable connection.
 pub(super) const CONNECT_TIME: Duration = Duration::from_secs(15);
+
 /// Room for every request in both directions, and for a relay's circuits. One more ends the connection.
 const MAX_STREAMS: usize = 192;
 

@@ -22,16 +22,20 @@ use tokio::sync::mpsc;
 use super::peers::{Link, Opener, Peer, Shared};
 use super::serve::Caller;
 use super::{address, call, wire};
-use crate::TransportError;
+use crate::ports::TransportError;
 
 /// Two that crossed, one through a relay, and one that tested whether the peer is reachable.
 const CONNECTIONS_PER_PEER: usize = 4;
+
 /// Unfinished handshakes from one address, and from all addresses at which no member has been seen.
 const HANDSHAKES_PER_IP: usize = 64;
+
 const STRANGER_HANDSHAKES: usize = 192;
+
 /// A live peer acknowledges a new stream at once. One that sends nothing at all for this long is gone, although TCP
 /// would wait for a quarter of an hour.
 const SILENCE: Duration = Duration::from_secs(20);
+
 /// A stream's first bytes may queue behind fragments on a slow uplink.
 const NEGOTIATION_TIME: Duration = Duration::from_secs(60);
 

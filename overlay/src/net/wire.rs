@@ -14,10 +14,13 @@ pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/1");
 
 /// A body is moved in pieces of this size, and memory for it is taken only as it arrives.
 const PIECE_LEN: usize = 64 << 10;
+
 /// Progress shows after each so many bytes, which is soon even on a very slow link.
 const PROGRESS_LEN: usize = 8 << 10;
+
 /// A peer that lets one piece wait for this long has stopped.
 const PIECE_TIME: Duration = Duration::from_secs(120);
+
 /// More than the negotiation and the Yamux frames around one message.
 const FRAMING_LEN: usize = 128;
 

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
-use tfr::{BlockHash, Codec, Height, Heights, RecordKind};
+use tfr::{BlockHash, Codec, Height, Heights, MAX_RECORD_LEN, Record, RecordKind};
 
-use crate::session::Session;
-use crate::status::Topic;
-use crate::work_error::{Flaw, WorkError};
-use crate::{ChainError, Header, NodeInfo};
+use super::Node;
+use crate::ports::{ChainError, Header, NodeInfo};
+use crate::runtime::{Flaw, Topic, WorkError};
 
 /// A node with more has a failing disk, which these say as well as all would.
 const MAX_FLAWS: usize = 16;
@@ -16,7 +16,7 @@ const MAX_FLAWS: usize = 16;
 #[derive(Default)]
 pub(crate) struct Flaws(Mutex<BTreeMap<(Height, RecordKind), (Header, Flaw)>>);
 
-impl Session {
+impl Node {
     pub(crate) fn note_flaw(&self, kind: RecordKind, height: Height, header: Header, flaw: Flaw) -> WorkError {
         {
             let mut flaws = self.flaws.0.lock();
@@ -54,10 +54,10 @@ impl Session {
     pub(super) async fn review_flaws(&self, node: &NodeInfo) -> Result<(), ChainError> {
         let flaws = self.flaws.0.lock().clone();
         for ((height, kind), (header, flaw)) in flaws {
-            let hash = self.base.chain.link(&header).hash;
+            let hash = self.context.chain.link(&header).hash;
             let is_held = height >= node.first_block || height < self.low_blocks().end();
             let lasts = is_held
-                && self.base.node_hash(height).await? == Some(hash)
+                && self.node_client.hash_at(height).await? == Some(hash)
                 && (matches!(flaw, Flaw::TooLong(_)) || self.is_corrupt(kind, height, header, hash).await?);
             if !lasts {
                 self.flaws.0.lock().remove(&(height, kind));
@@ -74,12 +74,12 @@ impl Session {
         header: Header,
         hash: BlockHash,
     ) -> Result<bool, ChainError> {
-        let Some(raw) = self.base.ask_node(self.base.chain.record(kind, hash)).await? else { return Ok(false) };
+        let Some(raw) = self.node_client.ask(self.context.chain.record(kind, hash)).await? else { return Ok(false) };
         Ok(self.pack(kind, height, header, raw, Codec::NONE).await.is_err())
     }
 
     fn warn_of_flaws(&self) {
-        let (group, settings) = (self.group(), &self.base.settings);
+        let (group, settings) = (self.view.group(), &self.context.settings);
         let is_waived = |height| {
             let blocks = group.catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
             settings.waive_spent || settings.waive_spent_at.iter().any(|&at| blocks.is_some_and(|it| it.contains(at)))
@@ -93,6 +93,26 @@ impl Session {
             )),
         };
         let warning = self.flaws.0.lock().iter().find_map(describe);
-        self.base.board.set_warning(Topic::NodeData, warning);
+        self.context.telemetry.set_warning(Topic::NodeData, warning);
+    }
+
+    /// Checks and compresses one of the node's records.
+    pub(crate) async fn pack(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        header: Header,
+        raw: Bytes,
+        codec: Codec,
+    ) -> Result<Record, Flaw> {
+        if raw.len() > MAX_RECORD_LEN {
+            return Err(Flaw::TooLong(raw.len()));
+        }
+        let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
+        let pack = move || match kind {
+            RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
+            _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
+        };
+        self.context.offload(pack).await.map_err(Flaw::Corrupt)
     }
 }

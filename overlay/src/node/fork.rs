@@ -3,8 +3,8 @@
 use grouping::{Segment, SegmentNo};
 use tfr::{Height, Heights, RecordKind};
 
-use crate::ChainError;
-use crate::session::Session;
+use super::Node;
+use crate::ports::ChainError;
 
 /// Where the node's chain leaves the archive's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,10 +14,10 @@ pub(crate) struct Fork {
     pub(crate) height: Height,
 }
 
-impl Session {
+impl Node {
     /// Compares the node's chain with the archive, as far as both go, and remembers the result.
     pub(crate) async fn look_for_fork(&self) -> Result<Option<Fork>, ChainError> {
-        let (group, Some(node)) = (self.group(), self.node()) else { return Ok(self.fork()) };
+        let (group, Some(node)) = (self.view.group(), self.info()) else { return Ok(self.fork()) };
         let reached = group.catalog().from(RecordKind::Block, Height(0));
         let (mut differing, mut agreed_from) = (None, None);
         for segment in reached.rev().filter(|segment| segment.extent.heights.first() <= node.height) {
@@ -40,7 +40,7 @@ impl Session {
             None => None,
         };
         if std::mem::replace(&mut *self.fork.lock(), fork) != fork {
-            self.base.changed.raise();
+            self.context.changed.raise();
         }
         Ok(fork)
     }
@@ -48,7 +48,7 @@ impl Session {
     /// The fork last found, unless its segment has been retracted since.
     pub(crate) fn fork(&self) -> Option<Fork> {
         let fork = *self.fork.lock();
-        fork.filter(|fork| self.group().catalog().get(fork.segment).is_some_and(|segment| !segment.retracted))
+        fork.filter(|fork| self.view.group().catalog().get(fork.segment).is_some_and(|segment| !segment.retracted))
     }
 
     /// `None` if the node's chain has got shorter, or this member lacks the archived header.
@@ -58,15 +58,15 @@ impl Session {
             segment.extent.last_hash
         } else {
             let Some(headers) = self.stored_headers(segment.extent).await else { return Ok(None) };
-            self.base.chain.link(&headers[(height.0 - heights.first().0) as usize]).hash
+            self.context.chain.link(&headers[(height.0 - heights.first().0) as usize]).hash
         };
-        Ok(self.base.node_hash(height).await?.map(|nodes| nodes == archived))
+        Ok(self.node_client.hash_at(height).await?.map(|nodes| nodes == archived))
     }
 
     async fn first_difference(&self, segment: &Segment, tip: Height) -> Result<Height, ChainError> {
         let heights = segment.extent.heights;
         let reached = Heights::new(heights.first(), heights.last().min(tip)).unwrap_or(heights);
-        let nodes = self.base.ask_node(self.base.chain.headers(reached)).await?.unwrap_or_default();
+        let nodes = self.node_client.ask(self.context.chain.headers(reached)).await?.unwrap_or_default();
         let archived = self.stored_headers(segment.extent).await.unwrap_or_default();
         let shared = nodes.iter().zip(archived.iter()).take_while(|(node, archived)| node == archived).count();
         Ok(Height(heights.first().0 + shared as u32))

@@ -4,14 +4,16 @@
 //! those blocks until they all have come, and for good if any above the snapshot were pruned meanwhile. Pruning
 //! deletes them all the same.
 
+use std::io;
 use std::ops::Range;
 
 use tfr::{Height, Heights, RecordKind};
 
-use crate::session::Session;
+use super::Node;
+use crate::context::Context;
+use crate::ports::{Backfill, ChainError, NodeInfo};
 use crate::store::Name;
 use crate::wire::{GroupRequest, LowOffer, Notice};
-use crate::{Backfill, ChainError, NodeInfo};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LowBlocks {
@@ -37,10 +39,32 @@ impl LowBlocks {
     }
 }
 
-impl Session {
+/// What the node has been seen to hold, beyond what it says of itself.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct History {
+    low_blocks: LowBlocks,
+    /// What it had pruned before it held this block, it did not prune on our word.
+    lowest_seen: Option<Height>,
+    snapshot_seen: Option<Height>,
+}
+
+impl History {
+    pub(super) fn load(context: &Context) -> io::Result<Self> {
+        let table = &context.store.table;
+        let (lowest_seen, snapshot_seen) = (table.get(Name::LowestBlock)?, table.get(Name::Snapshot)?);
+        Ok(Self { low_blocks: LowBlocks::default(), lowest_seen, snapshot_seen })
+    }
+}
+
+impl Node {
+    /// The lowest block that the node has held since this sidecar first saw it.
+    pub(crate) fn lowest_seen(&self) -> Option<Height> {
+        self.history.lock().lowest_seen
+    }
+
     /// As last found.
     pub(crate) fn low_blocks(&self) -> LowBlocks {
-        self.base.node.lock().low_blocks
+        self.history.lock().low_blocks
     }
 
     /// Asks the node, and remembers the answer. `node` must be from before this call: a download that ends in between
@@ -48,14 +72,14 @@ impl Session {
     pub(crate) async fn look_for_low_blocks(&self, node: &NodeInfo) -> Result<LowBlocks, ChainError> {
         let mut low = LowBlocks::default();
         if let Some(below_first) = node.first_block.previous() {
-            low.backfill = self.base.ask_node(self.base.chain.backfill()).await?;
+            low.backfill = self.node_client.ask(self.context.chain.backfill()).await?;
             low.held = self.low_run(self.anchors(low.backfill), below_first).await?;
         }
         if let Some(backfill) = low.backfill {
             self.note_snapshot(backfill.snapshot).await;
         }
-        if std::mem::replace(&mut self.base.node.lock().low_blocks, low) != low {
-            self.base.changed.raise();
+        if std::mem::replace(&mut self.history.lock().low_blocks, low) != low {
+            self.context.changed.raise();
         }
         self.note_lowest_block(low.held.map_or(node.first_block, Heights::first)).await;
         Ok(low)
@@ -66,8 +90,8 @@ impl Session {
         if let Some(backfill) = backfill {
             return vec![backfill.validated];
         }
-        let seen = self.base.node.lock().snapshot_seen;
-        let mut anchors = self.base.chain.snapshot_heights(self.group().chain());
+        let seen = self.history.lock().snapshot_seen;
+        let mut anchors = self.context.chain.snapshot_heights(self.view.group().chain());
         anchors.extend(seen.into_iter().chain([Height(1)]));
         anchors
     }
@@ -102,8 +126,8 @@ impl Session {
     }
 
     async fn has_validated(&self, height: Height) -> Result<bool, ChainError> {
-        let Some(hash) = self.base.node_hash(height).await? else { return Ok(false) };
-        self.base.ask_node(self.base.chain.holds_validated(hash)).await
+        let Some(hash) = self.node_client.hash_at(height).await? else { return Ok(false) };
+        self.node_client.ask(self.context.chain.holds_validated(hash)).await
     }
 
     /// The low blocks that may be sealed now.
@@ -111,7 +135,7 @@ impl Session {
     /// The log takes a segment that is not full only below another. So where nothing above the snapshot will be
     /// archived, a segment's worth is held back, to be sealed downward once the download has ended.
     pub(crate) fn low_blocks_on_offer(&self) -> Option<LowOffer> {
-        let (group, node, low) = (self.group(), self.node()?, self.low_blocks());
+        let (group, node, low) = (self.view.group(), self.info()?, self.low_blocks());
         let held = low.held?;
         let Some(Backfill { snapshot, .. }) = low.backfill else {
             return Some(LowOffer { heights: held, is_all: true });
@@ -125,19 +149,22 @@ impl Session {
 
     /// A heartbeat has room for one span of blocks, so the duty node is told of these apart.
     pub(super) async fn offer_low_blocks(&self) {
-        let (group, Some(offer)) = (self.group(), self.low_blocks_on_offer()) else { return };
+        let (group, Some(offer)) = (self.view.group(), self.low_blocks_on_offer()) else { return };
         let covers = |run: &Heights| run.overlap(offer.heights) == Some(offer.heights);
         let is_archived = |kind| group.catalog().runs(kind).iter().any(covers);
-        if group.duty() != self.me() && !(is_archived(RecordKind::Block) && is_archived(RecordKind::Spent)) {
+        if group.duty() != self.view.me() && !(is_archived(RecordKind::Block) && is_archived(RecordKind::Spent)) {
             // An older duty node refuses this. The blocks then wait in the node for the next.
-            self.ask(group.duty(), GroupRequest::Notice(Notice::LowBlocks(offer)), self.timing().reply()).await.ok();
+            self.view
+                .ask(group.duty(), GroupRequest::Notice(Notice::LowBlocks(offer)), self.view.timing().reply())
+                .await
+                .ok();
         }
     }
 
     /// A later Core may have snapshots that the chain's list lacks.
     async fn note_snapshot(&self, snapshot: Height) {
-        let is_news = self.base.node.lock().snapshot_seen.replace(snapshot) != Some(snapshot);
-        if is_news && let Err(error) = self.base.save(Name::Snapshot, snapshot).await {
+        let is_news = self.history.lock().snapshot_seen.replace(snapshot) != Some(snapshot);
+        if is_news && let Err(error) = self.context.save(Name::Snapshot, snapshot).await {
             tracing::debug!(%error, "the node's snapshot could not be noted");
         }
     }
@@ -145,15 +172,15 @@ impl Session {
     async fn note_lowest_block(&self, lowest: Height) {
         // A data directory from before this was kept knows which segments its node has held.
         let once_matched = || {
-            let group = self.group();
+            let group = self.view.group();
             let mut segments = group.catalog().from(RecordKind::Block, Height(0));
-            segments.find(|segment| self.pruning.is_matched(segment.id)).map(|it| it.extent.heights.first())
+            segments.find(|segment| self.is_matched(segment.id)).map(|it| it.extent.heights.first())
         };
-        let known = self.base.node.lock().lowest_seen;
+        let known = self.history.lock().lowest_seen;
         let lowest = known.or_else(once_matched).map_or(lowest, |before| before.min(lowest));
         if known != Some(lowest) {
-            self.base.node.lock().lowest_seen = Some(lowest);
-            if let Err(error) = self.base.save(Name::LowestBlock, lowest).await {
+            self.history.lock().lowest_seen = Some(lowest);
+            if let Err(error) = self.context.save(Name::LowestBlock, lowest).await {
                 tracing::debug!(%error, "the node's lowest block could not be noted");
             }
         }

@@ -1,95 +1,92 @@
 //! Keeping track of the node: whether it answers, what it holds, and whether that is the archive's chain.
 
+mod client;
 mod flaws;
 mod fork;
+mod headers;
 mod low_blocks;
-mod stall;
+mod matches;
+mod supply;
 
+use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tfr::{BlockHash, Height, Heights};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tfr::{Extent, SegmentId};
 
-pub(crate) use flaws::Flaws;
-pub(crate) use fork::Fork;
-pub(crate) use low_blocks::LowBlocks;
-pub(crate) use stall::Stall;
-
-use crate::base::Base;
-use crate::session::Session;
-use crate::status::Topic;
+use crate::context::Context;
+use crate::ports::{ChainError, Header, NodeInfo};
+use crate::view::View;
 use crate::wire::NodeSpan;
-use crate::{ChainError, NodeInfo};
+pub(crate) use client::NodeClient;
+use flaws::Flaws;
+use fork::Fork;
+use headers::HEADER_RUNS_CACHED;
+pub(crate) use headers::{Branch, span};
+use low_blocks::History;
+pub(crate) use low_blocks::LowBlocks;
+pub(crate) use supply::{can_supply, lowest_supplied};
 
-/// How long a node may take to say where it is.
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// What the node last said.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct NodeState {
-    /// Kept while the node is down.
-    pub(crate) last_info: Option<NodeInfo>,
-    pub(crate) error: Option<ChainError>,
-    pub(crate) low_blocks: LowBlocks,
-    /// The lowest block that the node has been seen to hold. What it had pruned before, it did not prune on our word.
-    pub(crate) lowest_seen: Option<Height>,
-    pub(crate) snapshot_seen: Option<Height>,
+/// What the node holds, and how that compares with the archive.
+pub(crate) struct Node {
+    context: Arc<Context>,
+    view: Arc<View>,
+    node_client: Arc<NodeClient>,
+    fork: Mutex<Option<Fork>>,
+    flaws: Flaws,
+    history: Mutex<History>,
+    /// The segments known to equal the node's data, and those of them that are not stored as such yet.
+    matched: Mutex<(BTreeSet<SegmentId>, Vec<SegmentId>)>,
+    headers: Mutex<LruCache<Extent, Arc<Vec<Header>>>>,
 }
 
-impl Base {
-    /// Asks the node, and remembers the answer.
-    pub(crate) async fn look_at_node(&self) -> Result<NodeInfo, ChainError> {
-        let answer = tokio::time::timeout(PATIENCE, self.chain.info()).await;
-        self.stall.set(answer.is_err());
-        let silent = || ChainError::Unavailable(format!("the node did not answer within {} s", PATIENCE.as_secs()));
-        let answer = answer.unwrap_or_else(|_| Err(silent()));
-        self.board.set_warning(Topic::Node, answer.as_ref().err().map(ToString::to_string));
-        let mut state = self.node.lock();
-        if answer.as_ref().ok() != state.last_info.as_ref().filter(|_| state.error.is_none()) {
-            self.changed.raise();
+impl Node {
+    pub(crate) fn open(
+        context: &Arc<Context>,
+        view: &Arc<View>,
+        node_client: &Arc<NodeClient>,
+    ) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node_client: node_client.clone(),
+            fork: Mutex::default(),
+            flaws: Flaws::default(),
+            history: Mutex::new(History::load(context)?),
+            matched: Mutex::new((context.store.table.matched()?.into_iter().collect(), Vec::new())),
+            headers: Mutex::new(LruCache::new(HEADER_RUNS_CACHED)),
+        }))
+    }
+
+    /// The worker. It has a task to itself, so a node that hangs holds up nothing else.
+    pub(crate) async fn run(&self) {
+        let mut changes = self.context.changed.listen();
+        loop {
+            let Some(node) = self.info() else {
+                self.view.rest(&mut changes).await;
+                continue;
+            };
+            // Pruning asks all this again before it acts, and says what fails.
+            if let Err(error) = self.inspect_node(&node).await {
+                tracing::debug!(%error, "the node could not be inspected");
+            }
+            tokio::time::sleep(self.view.timing().heartbeat).await;
         }
-        state.error = answer.clone().err();
-        state.last_info = answer.clone().ok().or(state.last_info.take());
-        answer
     }
 
-    /// The hash of the node's block at `height`, or `None` if its chain is shorter.
-    pub(crate) async fn node_hash(&self, height: Height) -> Result<Option<BlockHash>, ChainError> {
-        let headers = self.ask_node(self.chain.headers(Heights::single(height))).await?;
-        Ok(headers.and_then(|headers| Some(self.chain.link(headers.first()?).hash)))
-    }
-}
-
-impl Session {
     /// The node as last seen, if it is up and on the group's chain.
-    pub(crate) fn node(&self) -> Option<NodeInfo> {
-        let state = self.base.node.lock();
-        state.last_info.clone().filter(|info| state.error.is_none() && info.chain == self.group().chain())
+    pub(crate) fn info(&self) -> Option<NodeInfo> {
+        let state = self.node_client.state();
+        state.last_info.filter(|info| state.error.is_none() && info.chain == self.view.group().chain())
     }
 
     /// The blocks that it has, as peers are told.
-    pub(crate) fn node_span(&self) -> Option<NodeSpan> {
-        self.node().map(|node| NodeSpan { first_block: node.first_block, height: node.height })
+    pub(crate) fn span(&self) -> Option<NodeSpan> {
+        self.info().map(|node| NodeSpan { first_block: node.first_block, height: node.height })
     }
-}
 
-/// The worker. It has a task to itself, so a node that hangs holds up nothing else.
-pub(crate) async fn inspect(session: Arc<Session>) {
-    let mut changes = session.base.changed.listen();
-    loop {
-        let Some(node) = session.node() else {
-            session.rest(&mut changes).await;
-            continue;
-        };
-        // Pruning asks all this again before it acts, and says what fails.
-        if let Err(error) = session.inspect_node(&node).await {
-            tracing::debug!(%error, "the node could not be inspected");
-        }
-        tokio::time::sleep(session.timing().heartbeat).await;
-    }
-}
-
-impl Session {
     async fn inspect_node(&self, node: &NodeInfo) -> Result<(), ChainError> {
         let low_blocks = self.look_for_low_blocks(node).await;
         self.offer_low_blocks().await;

@@ -5,8 +5,8 @@ use std::io;
 
 use grouping::{Group, GroupId, MemberId, Signed};
 
-use crate::base::Base;
-use crate::session::Session;
+use super::Peers;
+use crate::context::Context;
 use crate::store::Name;
 use crate::wire::{Card, MAX_ADDRESS_LEN, MAX_ADDRESSES, Tag};
 
@@ -16,12 +16,12 @@ pub(super) struct Cards {
 }
 
 impl Cards {
-    pub(super) fn open(base: &Base, group: &Group) -> io::Result<Self> {
-        let stored: Vec<Signed<Card>> = base.store.table.get(Name::Cards)?.unwrap_or_default();
+    pub(super) fn open(context: &Context, group: &Group) -> io::Result<Self> {
+        let stored: Vec<Signed<Card>> = context.store.table.get(Name::Cards)?.unwrap_or_default();
         let stored = stored.into_iter().filter(|card| card.body.group == group.id());
         let by_member: BTreeMap<_, _> = stored.map(|card| (card.signer, card)).collect();
-        for card in by_member.values().filter(|card| card.signer != base.me) {
-            base.transport.learn(card.signer, &card.body.addresses);
+        for card in by_member.values().filter(|card| card.signer != context.me) {
+            context.transport.learn(card.signer, &card.body.addresses);
         }
         Ok(Self { tag: Tag::of(&by_member), by_member })
     }
@@ -40,47 +40,47 @@ impl Cards {
 }
 
 /// The clock sets the serial, so that it still rises after a lost disk.
-pub(crate) fn own_card(base: &Base, group: GroupId, above: u64) -> Signed<Card> {
-    let serial = base.now().wall.0.max(above.saturating_add(1));
-    Signed::new(Card { group, serial, addresses: own_addresses(base) }, &base.identity)
+pub(crate) fn own_card(context: &Context, group: GroupId, above: u64) -> Signed<Card> {
+    let serial = context.now().wall.0.max(above.saturating_add(1));
+    Signed::new(Card { group, serial, addresses: own_addresses(context) }, &context.identity)
 }
 
-fn own_addresses(base: &Base) -> Vec<String> {
-    let fitting = base.transport.addresses().into_iter().filter(|address| address.len() <= MAX_ADDRESS_LEN);
+fn own_addresses(context: &Context) -> Vec<String> {
+    let fitting = context.transport.addresses().into_iter().filter(|address| address.len() <= MAX_ADDRESS_LEN);
     fitting.take(MAX_ADDRESSES).collect()
 }
 
-impl Session {
+impl Peers {
     pub(crate) fn take_cards(&self, offered: Vec<Signed<Card>>) {
         if offered.is_empty() {
             return;
         }
-        let group = self.group();
-        let mut cards = self.peers.cards.lock();
+        let group = self.view.group();
+        let mut cards = self.cards.lock();
         for card in offered {
             let is_newer = cards.by_member.get(&card.signer).is_none_or(|known| known.body.serial < card.body.serial);
             let fits = card.body.addresses.iter().all(|address| address.len() <= MAX_ADDRESS_LEN);
             if is_newer && fits && card.body.group == group.id() && group.has_access(card.signer) && card.is_genuine() {
-                if card.signer != self.me() {
-                    self.base.transport.learn(card.signer, &card.body.addresses);
-                    self.peers.update(card.signer, |peer| peer.tried = peer.tried.filter(|_| peer.misses == 0));
+                if card.signer != self.view.me() {
+                    self.context.transport.learn(card.signer, &card.body.addresses);
+                    self.update(card.signer, |peer| peer.tried = peer.tried.filter(|_| peer.misses == 0));
                 }
                 cards.by_member.insert(card.signer, card);
             }
         }
         let tag = Tag::of(&cards.by_member);
         if std::mem::replace(&mut cards.tag, tag) != tag {
-            self.base.changed.raise();
+            self.context.changed.raise();
         }
     }
 
     /// Issues a card if our addresses have changed, and drops those of members who have gone.
     pub(super) fn refresh_cards(&self, group: &Group) {
-        let own = self.peers.cards.lock().of(self.me());
-        if own.as_ref().is_none_or(|own| own.body.addresses != own_addresses(&self.base)) {
-            self.take_cards(vec![own_card(&self.base, group.id(), own.map_or(0, |own| own.body.serial))]);
+        let own = self.cards.lock().of(self.view.me());
+        if own.as_ref().is_none_or(|own| own.body.addresses != own_addresses(&self.context)) {
+            self.take_cards(vec![own_card(&self.context, group.id(), own.map_or(0, |own| own.body.serial))]);
         }
-        let mut cards = self.peers.cards.lock();
+        let mut cards = self.cards.lock();
         let count = cards.by_member.len();
         cards.by_member.retain(|&member, _| group.has_access(member) || group.member(member).is_none());
         if cards.by_member.len() != count {
@@ -89,20 +89,20 @@ impl Session {
     }
 
     pub(crate) async fn save_cards(&self) -> io::Result<()> {
-        let mut saved = self.peers.saved_cards.lock().await;
+        let mut saved = self.saved_cards.lock().await;
         let (tag, all) = {
-            let cards = self.peers.cards.lock();
+            let cards = self.cards.lock();
             if cards.tag == *saved {
                 return Ok(());
             }
             (cards.tag, cards.all())
         };
-        self.base.save(Name::Cards, all).await?;
+        self.context.save(Name::Cards, all).await?;
         *saved = tag;
         Ok(())
     }
 
     pub(crate) fn addresses_of(&self, member: MemberId) -> Vec<String> {
-        self.peers.cards.lock().of(member).map(|card| card.body.addresses).unwrap_or_default()
+        self.cards.lock().of(member).map(|card| card.body.addresses).unwrap_or_default()
     }
 }

@@ -8,11 +8,9 @@ use futures::StreamExt as _;
 use futures::stream::FuturesUnordered;
 use grouping::{Group, MemberId, Receipt, Resolution};
 
-use super::Peer;
-use crate::TransportError;
-use crate::base::PeerError;
-use crate::session::Session;
-use crate::wire::{Beat, GroupRequest, News, Refusal, Reply, Request, Tag};
+use super::{Peer, Peers};
+use crate::ports::TransportError;
+use crate::wire::{Beat, GroupRequest, News, PeerError, Refusal, Reply, Request, Tag};
 
 /// Our news, and the versions of the log, the store and our opinions that they were made from.
 #[derive(Clone)]
@@ -32,31 +30,71 @@ impl News {
 
 impl Peer {
     /// An absent member's receipt counts for a day, but not that of one which answers that it has lost the group.
-    fn doubt_news(&mut self, error: &PeerError) {
+    fn drop_news_on(&mut self, error: &PeerError) {
         if matches!(error, PeerError::Refused(Refusal::NoGroup | Refusal::OtherGroup)) {
             (self.news, self.news_tag) = Default::default();
         }
     }
 }
 
-impl Session {
-    pub(crate) fn own_receipt(&self) -> Arc<Receipt> {
+impl Peers {
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
+        let mut changes = self.context.changed.listen();
+        let (mut busy, mut on_the_way) = (BTreeSet::new(), FuturesUnordered::new());
+        let mut next_pass = Duration::ZERO;
+        let mut last_pass = Duration::ZERO;
+        loop {
+            let soon = last_pass + self.view.timing().pause() / 2;
+            tokio::select! {
+                biased;
+                Some(peer) = on_the_way.next() => {
+                    busy.remove(&peer);
+                    next_pass = next_pass.min(soon);
+                }
+                member = self.context.transport.hang_up() => {
+                    self.note_hang_up(member);
+                    next_pass = next_pass.min(soon);
+                }
+                () = tokio::time::sleep_until(self.context.instant_at(next_pass)) => {
+                    let group = self.view.group();
+                    let (due, next) = self.due_beats(&group, &busy);
+                    (last_pass, next_pass) = (self.context.uptime(), next);
+                    // Nobody answers a member that has left. A banned one goes on asking, to learn when it may return.
+                    let has_left = self.view.standing(&group) == grouping::Standing::Left;
+                    for peer in due.into_iter().filter(|_| !has_left) {
+                        busy.insert(peer);
+                        on_the_way.push(async move {
+                            self.exchange_beats(peer, self.view.timing().reply()).await;
+                            if self.update(peer, |peer| std::mem::take(&mut peer.forgetful)) {
+                                self.remind(peer).await;
+                            }
+                            peer
+                        });
+                    }
+                }
+                () = changes.raised(), if next_pass > soon => next_pass = soon,
+            }
+        }
+    }
+
+    pub(super) fn own_receipt(&self) -> Arc<Receipt> {
         self.own_news().news.receipt.clone()
     }
 
     fn own_news(&self) -> OwnNews {
-        let mut cached = self.peers.own_news.lock();
+        let mut cached = self.own_news.lock();
         // The group is read first: fragments withdrawn under an older seating must not be claimed under this one.
-        let group = self.group();
-        let packs = &self.base.store.packs;
-        let (opinions, opinions_version) = self.care.opinions();
+        let group = self.view.group();
+        let packs = &self.context.store.packs;
+        let (opinions, opinions_version) = self.opinions();
         let made_from = (group.head(), packs.version(), opinions_version);
         if let Some(own) = cached.as_ref().filter(|own| own.made_from == made_from) {
             return own.clone();
         }
         let news = Arc::new(News {
             receipt: Arc::new(Receipt::new(&group, |coding| packs.claimed(coding.manifest))),
-            vote_key: self.vote_key.public(),
+            vote_key: self.view.vote_key().public(),
             recovering: opinions.recovering,
             endorsements: opinions.endorsements.clone(),
             suspects: opinions.suspects.clone(),
@@ -65,10 +103,10 @@ impl Session {
     }
 
     fn make_beat(&self, to: MemberId) -> Beat {
-        let (group, own) = (self.group(), self.own_news());
-        let node = self.node_span();
-        let cards = self.peers.cards.lock();
-        self.peers.update(to, |peer| {
+        let (group, own) = (self.view.group(), self.own_news());
+        let node = self.node.span();
+        let cards = self.cards.lock();
+        self.update(to, |peer| {
             // A first beat is bare, since the peer may not know us yet and takes only short requests from strangers.
             let lacks_news = peer.has.is_some_and(|(news, _)| news != own.tag);
             let lacks_cards = peer.has.is_some_and(|(_, theirs)| theirs != cards.tag());
@@ -93,12 +131,12 @@ impl Session {
         if beat.news.as_ref().is_some_and(|news| !news.is_well_formed()) {
             return Err(Refusal::Malformed);
         }
-        self.note_height(from, beat.height);
+        self.view.note_height(from, beat.height);
         self.take_cards(beat.cards);
-        let (now, timing, group) = (self.base.now(), self.timing(), self.group());
-        Ok(self.peers.update(from, |peer| {
+        let (now, timing, group) = (self.context.now(), self.view.timing(), self.view.group());
+        Ok(self.update(from, |peer| {
             if !peer.is_online(now, timing) || beat.news.is_some() || beat.node != peer.node {
-                self.base.changed.raise();
+                self.context.changed.raise();
             }
             peer.heard = Some(now);
             peer.misses = 0;
@@ -123,23 +161,23 @@ impl Session {
         self.take_beat(from, beat)?;
         let reply = self.make_beat(from);
         // If the reply is lost, the peer's next beat corrects this.
-        self.peers.update(from, |peer| peer.has = peer.has.map(|(_, cards)| (reply.news_tag, cards)));
+        self.update(from, |peer| peer.has = peer.has.map(|(_, cards)| (reply.news_tag, cards)));
         Ok(reply)
     }
 
     /// Whether the peer answered, and we now have its present news.
     pub(crate) async fn exchange_beats(&self, to: MemberId, timeout: Duration) -> bool {
-        let sent = self.base.uptime();
-        let hang_ups = self.peers.update(to, |peer| {
+        let sent = self.context.uptime();
+        let hang_ups = self.update(to, |peer| {
             peer.tried = Some(sent);
             peer.hang_ups
         });
-        let outcome = match self.ask(to, GroupRequest::Beat(Box::new(self.make_beat(to))), timeout).await {
+        let outcome = match self.view.ask(to, GroupRequest::Beat(Box::new(self.make_beat(to))), timeout).await {
             Ok(Reply::Beat(beat)) => self.take_beat(to, *beat).map_err(PeerError::from),
             other => Err(other.err().unwrap_or(PeerError::BadReply)),
         };
-        let took = self.base.uptime() - sent;
-        self.peers.update(to, |peer| {
+        let took = self.context.uptime() - sent;
+        self.update(to, |peer| {
             peer.stability.record(outcome.is_ok());
             if outcome.is_ok() && peer.hang_ups == hang_ups {
                 peer.hung_up = None;
@@ -150,47 +188,47 @@ impl Session {
                 Err(error) => {
                     peer.misses = peer.misses.saturating_add(1);
                     peer.has = None;
-                    peer.doubt_news(error);
+                    peer.drop_news_on(error);
                     peer.no_shared_version = *error == PeerError::Transport(TransportError::NoSharedVersion);
                     if peer.misses == 2 || (peer.misses == 1 && peer.hung_up.is_some()) {
-                        self.base.changed.raise();
+                        self.context.changed.raise();
                     }
                 }
             }
         });
         outcome.unwrap_or_else(|error| {
             if error == PeerError::Refused(Refusal::NoGroup) {
-                self.peers.update(to, |peer| peer.forgetful = true);
+                self.update(to, |peer| peer.forgetful = true);
             }
             false
         })
     }
 
     fn note_hang_up(&self, member: MemberId) {
-        self.peers.update(member, |peer| {
-            peer.hung_up.get_or_insert(self.base.uptime());
+        self.update(member, |peer| {
+            peer.hung_up.get_or_insert(self.context.uptime());
             peer.hang_ups += 1;
         });
     }
 
     /// Tells a member that has lost its data directory which group it is in.
     async fn remind(&self, member: MemberId) {
-        let card = self.peers.cards.lock().of(member);
+        let card = self.cards.lock().of(member);
         if let Some(card) = card {
-            self.base.ask(member, &Request::Remind(Box::new(card)), self.timing().transfer()).await.ok();
+            self.context.ask(member, &Request::Remind(Box::new(card)), self.view.timing().transfer()).await.ok();
         }
     }
 
     /// The uptime at which `peer` should get a heartbeat.
     fn beat_due(&self, id: MemberId, peer: &Peer, news: Tag, cards: Tag) -> Duration {
-        let timing = self.timing();
+        let timing = self.view.timing();
         let Some(tried) = peer.tried else { return Duration::ZERO };
         let lacks = |(its_news, its_cards)| its_news != news || (its_cards != cards && peer.cards_sent != cards);
         match peer.misses {
             0 if peer.has.is_none_or(lacks) || peer.news.is_none() || peer.hung_up.is_some() => tried + timing.pause(),
             0 => {
                 // One of each pair waits longer, so that it rarely has to ask at all.
-                let interval = if self.me() < id { timing.heartbeat } else { timing.heartbeat * 3 / 2 };
+                let interval = if self.view.me() < id { timing.heartbeat } else { timing.heartbeat * 3 / 2 };
                 peer.heard.map_or(tried, |heard| heard.uptime.max(tried)) + interval
             }
             // A peer that has only just admitted us, or restarted, soon answers.
@@ -200,9 +238,9 @@ impl Session {
 
     fn due_beats(&self, group: &Group, busy: &BTreeSet<MemberId>) -> (Vec<MemberId>, Duration) {
         self.refresh_cards(group);
-        let (news, cards) = (self.own_news().tag, self.peers.cards.lock().tag());
-        let uptime = self.base.uptime();
-        let (mut due, mut next) = (Vec::new(), uptime + self.timing().heartbeat);
+        let (news, cards) = (self.own_news().tag, self.cards.lock().tag());
+        let uptime = self.context.uptime();
+        let (mut due, mut next) = (Vec::new(), uptime + self.view.timing().heartbeat);
         for (id, peer) in self.others(group).into_iter().filter(|(id, _)| !busy.contains(id)) {
             match self.beat_due(id, &peer, news, cards) {
                 at if at <= uptime => due.push(id),
@@ -210,47 +248,6 @@ impl Session {
             }
         }
         (due, next)
-    }
-}
-
-/// The worker.
-pub(crate) async fn beat(session: Arc<Session>) {
-    let session = &session;
-    let mut changes = session.base.changed.listen();
-    let (mut busy, mut on_the_way) = (BTreeSet::new(), FuturesUnordered::new());
-    let mut next_pass = Duration::ZERO;
-    let mut last_pass = Duration::ZERO;
-    loop {
-        let soon = last_pass + session.timing().pause() / 2;
-        tokio::select! {
-            biased;
-            Some(peer) = on_the_way.next() => {
-                busy.remove(&peer);
-                next_pass = next_pass.min(soon);
-            }
-            member = session.base.transport.hang_up() => {
-                session.note_hang_up(member);
-                next_pass = next_pass.min(soon);
-            }
-            () = tokio::time::sleep_until(session.base.instant_at(next_pass)) => {
-                let group = session.group();
-                let (due, next) = session.due_beats(&group, &busy);
-                (last_pass, next_pass) = (session.base.uptime(), next);
-                // Nobody answers a member that has left. A banned one goes on asking, to learn when it may return.
-                let has_left = session.standing(&group) == grouping::Standing::Left;
-                for peer in due.into_iter().filter(|_| !has_left) {
-                    busy.insert(peer);
-                    on_the_way.push(async move {
-                        session.exchange_beats(peer, session.timing().reply()).await;
-                        if session.peers.update(peer, |peer| std::mem::take(&mut peer.forgetful)) {
-                            session.remind(peer).await;
-                        }
-                        peer
-                    });
-                }
-            }
-            () = changes.raised(), if next_pass > soon => next_pass = soon,
-        }
     }
 }
 
@@ -282,7 +279,7 @@ mod tests {
             let news = News { receipt, vote_key, recovering: None, endorsements: Vec::new(), suspects: Vec::new() };
             let now = Now { wall: Timestamp(0), uptime: Duration::ZERO };
             let mut peer = Peer { news_tag: Tag::of(&news), news: Some((Arc::new(news), now)), ..Peer::default() };
-            peer.doubt_news(&error);
+            peer.drop_news_on(&error);
             (peer.news.is_some(), peer.news_tag != Tag::default())
         };
         assert_eq!([PeerError::BadReply, Refusal::Busy.into()].map(keeps_news), [(true, true); 2]);

@@ -1,28 +1,34 @@
 //! What this member knows of the others: whether they answer, how well, and what they last said.
 
 mod cards;
+mod failures;
 mod heartbeat;
-mod measuring;
+mod joining;
+mod margins;
 mod notices;
-mod roll;
+mod opinions;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Group, LogHeight, MemberId, Now, Stability};
+use grouping::{Evidence, Group, LogHeight, MemberId, Now, Stability};
 use parking_lot::Mutex;
 
-pub(crate) use cards::own_card;
-pub(crate) use heartbeat::beat;
-pub(crate) use roll::{Margins, SegmentMargins};
-
-use crate::base::Base;
-use crate::session::Session;
-use crate::timing::Timing;
+use crate::context::{CommandError, Context};
+use crate::node::Node;
+use crate::runtime::Timing;
+use crate::store::Name;
+use crate::view::View;
 use crate::wire::{News, NodeSpan, Tag};
-use crate::{Access, CommandError};
+use cards::Cards;
+pub(crate) use cards::own_card;
+pub(crate) use failures::{Absence, AbsenceKind, AuditFailure, FailureTracker};
+use heartbeat::OwnNews;
+pub(crate) use joining::{apply, not_let_in};
+pub(crate) use margins::{Margins, SegmentMargins};
+pub(crate) use opinions::Opinions;
 
 /// How long reads avoid a holder that was slow or wrong.
 const SHUNNED_FOR: Duration = Duration::from_secs(30);
@@ -83,19 +89,38 @@ impl Peer {
     }
 }
 
+/// What this member knows of the others, and tells them of itself.
 pub(crate) struct Peers {
+    context: Arc<Context>,
+    view: Arc<View>,
+    node: Arc<Node>,
     table: Mutex<BTreeMap<MemberId, Peer>>,
-    cards: Mutex<cards::Cards>,
     /// The cards on disk. It is held while they are written, so that older ones never replace newer.
     saved_cards: tokio::sync::Mutex<Tag>,
-    own_news: Mutex<Option<heartbeat::OwnNews>>,
+    cards: Mutex<Cards>,
+    own_news: Mutex<Option<OwnNews>>,
+    /// With a number that rises at each change.
+    opinions: Mutex<(Arc<Opinions>, u64)>,
+    failures: Mutex<FailureTracker>,
+    /// Kept until the log has banned the culprit.
+    evidence: Mutex<BTreeMap<MemberId, Evidence>>,
 }
 
 impl Peers {
-    pub(crate) fn open(base: &Base, group: &Group) -> io::Result<Self> {
-        let cards = cards::Cards::open(base, group)?;
-        let (saved_cards, cards) = (cards.tag().into(), Mutex::new(cards));
-        Ok(Self { table: Mutex::default(), cards, saved_cards, own_news: Mutex::default() })
+    pub(crate) fn open(context: &Arc<Context>, view: &Arc<View>, node: &Arc<Node>) -> io::Result<Arc<Self>> {
+        let cards = Cards::open(context, &view.group())?;
+        Ok(Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node: node.clone(),
+            table: Mutex::default(),
+            saved_cards: cards.tag().into(),
+            cards: Mutex::new(cards),
+            own_news: Mutex::default(),
+            opinions: Mutex::default(),
+            failures: Mutex::new(context.store.table.get(Name::FailureTracker)?.unwrap_or_default()),
+            evidence: Mutex::default(),
+        }))
     }
 
     pub(crate) fn get(&self, id: MemberId) -> Peer {
@@ -119,24 +144,22 @@ impl Peers {
             peer.on_other_log = true;
         }
     }
-}
 
-impl Session {
     /// The other members that fragments go to and come from.
     pub(crate) fn others(&self, group: &Group) -> Vec<(MemberId, Peer)> {
-        let table = self.peers.table.lock();
-        let others = group.members().filter(|(id, member)| *id != self.me() && member.standing.has_access());
+        let table = self.table.lock();
+        let others = group.members().filter(|(id, member)| *id != self.view.me() && member.standing.has_access());
         others.map(|(id, _)| (id, table.get(&id).cloned().unwrap_or_default())).collect()
     }
 
     pub(crate) fn online(&self, group: &Group) -> Vec<(MemberId, Peer)> {
-        let (now, timing) = (self.base.now(), self.timing());
+        let (now, timing) = (self.context.now(), self.view.timing());
         self.others(group).into_iter().filter(|(_, peer)| peer.is_online(now, timing)).collect()
     }
 
     /// This member and those that are online.
     pub(crate) fn around(&self, group: &Group) -> Vec<MemberId> {
-        self.online(group).into_iter().map(|(id, _)| id).chain([self.me()]).collect()
+        self.online(group).into_iter().map(|(id, _)| id).chain([self.view.me()]).collect()
     }
 
     /// The voters that are online with the key that the log knows, this member included.
@@ -144,7 +167,7 @@ impl Session {
         let in_step = self.online(group).into_iter().filter(|(_, peer)| peer.epoch <= group.epoch().number);
         let keys = in_step.filter_map(|(id, peer)| Some((id, peer.news()?.vote_key)));
         let can_vote = |(id, key): &(MemberId, _)| group.member(*id).is_some_and(|it| it.votes && it.vote_key == *key);
-        keys.chain([(self.me(), self.vote_key.public())]).filter(can_vote).map(|(id, _)| id).collect()
+        keys.chain([(self.view.me(), self.view.vote_key().public())]).filter(can_vote).map(|(id, _)| id).collect()
     }
 
     /// Whether enough voters are online for the log to move.
@@ -153,17 +176,17 @@ impl Session {
     }
 
     pub(crate) async fn demand_quorum(&self) -> Result<(), CommandError> {
-        if !self.has_quorum(&self.group()) {
+        if !self.has_quorum(&self.view.group()) {
             self.roll_call().await;
         }
-        let group = self.group();
+        let group = self.view.group();
         let (online, needed) = (self.able_voters(&group).len(), group.quorum().agreement());
         if online >= needed { Ok(()) } else { Err(CommandError::Stalled { online, needed }) }
     }
 
     /// Whether every member has been tried since the start, so that an unheard one is really offline.
-    pub(crate) fn has_looked_around(&self, group: &Group) -> bool {
-        self.base.uptime() > self.began + self.timing().silence()
+    pub(crate) fn is_initial_probe_done(&self, group: &Group) -> bool {
+        self.view.age() > self.view.timing().silence()
             || self.others(group).iter().all(|(_, peer)| peer.news.is_some() || peer.misses > 0)
     }
 
@@ -171,11 +194,5 @@ impl Session {
     pub(crate) fn is_left_behind(&self, group: &Group) -> bool {
         let ahead = |peer: &Peer| peer.on_other_log && peer.epoch > group.epoch().number;
         !self.has_quorum(group) && self.online(group).iter().any(|(_, peer)| ahead(peer))
-    }
-
-    pub(crate) fn update_access(&self) {
-        let group = self.group();
-        let members = group.members().filter(|(_, member)| member.standing.has_access()).map(|(id, _)| id).collect();
-        self.base.transport.set_access(Access { members, banned_ips: group.banned_ips(self.base.now().wall) });
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use grouping::{Group, MemberId};
 
-use crate::session::Session;
+use super::Peers;
 use crate::wire::{LowOffer, Notice, plain};
 
 /// A member's latest notices, each with the uptime at which it lapses.
@@ -14,24 +14,24 @@ pub(super) struct Notices {
     sealing_waits: Option<(String, Duration)>,
 }
 
-impl Session {
+impl Peers {
     pub(crate) fn take_notice(&self, from: MemberId, notice: Notice) {
-        let until = self.base.uptime() + self.timing().silence();
-        self.peers.update(from, |peer| match notice {
+        let until = self.context.uptime() + self.view.timing().silence();
+        self.update(from, |peer| match notice {
             Notice::LowBlocks(offer) => peer.notices.low_blocks = Some((offer, until)),
             Notice::SealingWaits(why) => peer.notices.sealing_waits = why.map(|why| (plain(&why), until)),
         });
-        self.base.changed.raise();
+        self.context.changed.raise();
     }
 
     pub(crate) fn low_blocks_of(&self, member: MemberId) -> Option<LowOffer> {
-        let (offer, until) = self.peers.get(member).notices.low_blocks?;
-        (self.base.uptime() < until).then_some(offer)
+        let (offer, until) = self.get(member).notices.low_blocks?;
+        (self.context.uptime() < until).then_some(offer)
     }
 
     /// By the word of the duty node, if that is another member.
     pub(crate) fn why_sealing_waits(&self, group: &Group) -> Option<String> {
-        let (why, until) = self.peers.get(group.duty()).notices.sealing_waits?;
-        (self.base.uptime() < until).then_some(why)
+        let (why, until) = self.get(group.duty()).notices.sealing_waits?;
+        (self.context.uptime() < until).then_some(why)
     }
 }

@@ -3,63 +3,64 @@
 use grouping::MemberId;
 use tfr::{Height, Heights, RecordKind};
 
-use super::{Halt, Obstacle, Proofs};
-use crate::session::Session;
-use crate::status::Topic;
-use crate::work_error::WorkError;
+use super::gate::PruneBlocker;
+use super::{Halt, Proofs, Pruner};
+use crate::runtime::{Topic, WorkError};
 
-impl Session {
+impl Pruner {
     pub(super) fn explain(&self, halt: &Halt, proofs: &Proofs) -> String {
-        let Halt::Gate(obstacle) = *halt else { return halt.to_string() };
-        let group = self.group();
-        let cause = match obstacle {
-            Obstacle::Receipts { kind, heights, .. } | Obstacle::Online(kind, heights) => self.who_lags(kind, heights),
-            Obstacle::Unmatched(kind, heights) => {
+        let Halt::Gate(blocker) = *halt else { return halt.to_string() };
+        let group = self.view.group();
+        let cause = match blocker {
+            PruneBlocker::Receipts { kind, heights, .. } | PruneBlocker::Online(kind, heights) => {
+                self.who_lags(kind, heights)
+            }
+            PruneBlocker::Unmatched(kind, heights) => {
                 let segment = group.catalog().at(kind, heights.first());
                 segment.and_then(|it| proofs.mismatches.get(&it.no)).map(|(_, error)| match error {
                     WorkError::Disagrees => "they differ".to_owned(),
                     other => other.to_string(),
                 })
             }
-            Obstacle::SpentNotSealed(height) => Some(self.why_spent_is_unsealed(height)),
-            Obstacle::NotSealed(height) if height < self.low_blocks().end() => Some(format!(
+            PruneBlocker::SpentNotSealed(height) => Some(self.why_spent_is_unsealed(height)),
+            PruneBlocker::NotSealed(height) if height < self.node.low_blocks().end() => Some(format!(
                 "the node has them from its snapshot's download; if they cannot be sealed, --waive-below {} gives them up",
-                self.low_blocks().end()
+                self.node.low_blocks().end()
             )),
-            Obstacle::NodeDown => self.base.node.lock().error.as_ref().map(ToString::to_string),
-            Obstacle::Stalled => {
-                let able = self.able_voters(&group);
+            PruneBlocker::NodeDown => self.node_client.state().error.as_ref().map(ToString::to_string),
+            PruneBlocker::Stalled => {
+                let able = self.peers.able_voters(&group);
                 let absent: Vec<_> =
                     group.voters().filter(|id| !able.contains(id)).map(|id| format!("{id:.8}")).collect();
                 Some(format!("{} cannot vote now", absent.join(", ")))
             }
             _ => None,
         };
-        cause.map_or_else(|| obstacle.to_string(), |cause| format!("{obstacle}: {cause}"))
+        cause.map_or_else(|| blocker.to_string(), |cause| format!("{blocker}: {cause}"))
     }
 
     /// Giving data up is offered only where waiting may not help.
     fn why_spent_is_unsealed(&self, height: Height) -> String {
-        let blocks = self.group().catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
-        if let Some(at) = blocks.and_then(|heights| self.too_long_in(heights)) {
+        let blocks = self.view.group().catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
+        if let Some(at) = blocks.and_then(|heights| self.node.too_long_in(heights)) {
             return format!(
                 "those of block {at} are past the limit, and --waive-spent-at {at} gives up their segment's"
             );
         }
-        let sealing = self.base.board.warning(Topic::Sealing);
+        let sealing = self.context.telemetry.warning(Topic::Sealing);
         sealing.unwrap_or_else(|| "if no member's node has them any more, --waive-spent prunes without them".to_owned())
     }
 
     /// `None` if every seat is taken by a member that holds its fragments: the demand itself is then too high.
     fn who_lags(&self, kind: RecordKind, heights: Heights) -> Option<String> {
-        let margins = self.recent_margins();
+        let margins = self.peers.recent_margins();
         let group = margins.group.clone();
         let segment = group.catalog().at(kind, heights.first())?;
-        let (around, doubted) = (self.around(&group), self.care.doubted());
+        let (around, failing_audits) = (self.peers.around(&group), self.peers.failing_audits());
         let describe = |id: MemberId| {
             let state = if !around.contains(&id) {
                 "is offline"
-            } else if doubted.contains(&id) {
+            } else if failing_audits.contains(&id) {
                 "fails audits"
             } else {
                 "does not hold its fragments"

@@ -4,11 +4,11 @@ use tfr::{Height, Heights, RecordKind};
 
 use crate::node::LowBlocks;
 use crate::peers::SegmentMargins;
-use crate::{Backfill, PruneMode};
+use crate::ports::{Backfill, PruneMode};
 
 /// Why pruning goes no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Obstacle {
+pub(crate) enum PruneBlocker {
     #[error("--no-prune is set")]
     SwitchedOff,
     #[error("the node keeps everything (prune=0), so nothing will be freed; set prune=1 in bitcoin.conf")]
@@ -50,7 +50,7 @@ pub(crate) enum Obstacle {
     Domains(Heights),
 }
 
-impl Obstacle {
+impl PruneBlocker {
     /// Proofs are made only once nothing else holds a height up, so their lack is never the cause beside another.
     fn is_lack_of_proof(self) -> bool {
         matches!(self, Self::Unmatched(..) | Self::NotReadBack(..))
@@ -91,18 +91,18 @@ pub(super) struct Facts {
 }
 
 impl SegmentFacts {
-    fn obstacle(&self, kind: RecordKind, node_height: Height) -> Option<Obstacle> {
+    fn blocker(&self, kind: RecordKind, node_height: Height) -> Option<PruneBlocker> {
         let Self { heights, margins, .. } = *self;
-        let online = (margins.online < Some(1)).then_some(Obstacle::Online(kind, heights));
+        let online = (margins.online < Some(1)).then_some(PruneBlocker::Online(kind, heights));
         match self {
-            _ if node_height < heights.last() => Some(Obstacle::NodeBehind(heights.last())),
-            Self { own_fragments_on_disk: false, .. } => Some(Obstacle::OwnFragments(kind, heights)),
+            _ if node_height < heights.last() => Some(PruneBlocker::NodeBehind(heights.last())),
+            Self { own_fragments_on_disk: false, .. } => Some(PruneBlocker::OwnFragments(kind, heights)),
             _ if margins.receipts < Some(margins.needed) => {
-                Some(Obstacle::Receipts { kind, heights, needed: margins.needed })
+                Some(PruneBlocker::Receipts { kind, heights, needed: margins.needed })
             }
-            _ if !margins.domains => Some(Obstacle::Domains(heights)),
-            Self { matches_node: false, .. } => online.or(Some(Obstacle::Unmatched(kind, heights))),
-            Self { is_read_back: false, .. } => online.or(Some(Obstacle::NotReadBack(kind, heights))),
+            _ if !margins.domains => Some(PruneBlocker::Domains(heights)),
+            Self { matches_node: false, .. } => online.or(Some(PruneBlocker::Unmatched(kind, heights))),
+            Self { is_read_back: false, .. } => online.or(Some(PruneBlocker::NotReadBack(kind, heights))),
             _ => online,
         }
     }
@@ -113,39 +113,39 @@ impl Facts {
     pub(super) fn keep_from(
         &self,
         mut segment_at: impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
-    ) -> (Height, Obstacle) {
-        if let Some(obstacle) = self.general_obstacle() {
-            return (Height(0), obstacle);
+    ) -> (Height, PruneBlocker) {
+        if let Some(blocker) = self.general_blocker() {
+            return (Height(0), blocker);
         }
         // Any pruning deletes the low blocks, so it goes ahead only when every one of them may go.
         let low_end = self.low_blocks.end();
         if self.waive_below < low_end {
-            let (height, obstacle) = self.walk(self.low_blocks.start().max(self.waive_below), &mut segment_at);
+            let (height, blocker) = self.walk(self.low_blocks.start().max(self.waive_below), &mut segment_at);
             if height < low_end {
-                return (Height(0), obstacle);
+                return (Height(0), blocker);
             }
         }
-        let (mut height, mut obstacle) = self.walk(self.first_block.max(self.waive_below), &mut segment_at);
+        let (mut height, mut blocker) = self.walk(self.first_block.max(self.waive_below), &mut segment_at);
         if let Some(pinned) = self.lowest_pinned.filter(|&pinned| pinned < height) {
-            (height, obstacle) = (pinned, Obstacle::Pinned(pinned));
+            (height, blocker) = (pinned, PruneBlocker::Pinned(pinned));
         }
-        (height.min(self.height), obstacle)
+        (height.min(self.height), blocker)
     }
 
     /// What stops all pruning, whatever is archived.
-    fn general_obstacle(&self) -> Option<Obstacle> {
+    fn general_blocker(&self) -> Option<PruneBlocker> {
         // Blocks that have yet to come cannot be compared with the archive, and would go with the first pruning after.
         let backfill = self.low_blocks.backfill.filter(|backfill| self.waive_below <= backfill.snapshot);
-        let obstacles = [
-            (!self.allowed).then_some(Obstacle::SwitchedOff),
-            (self.prune_mode != PruneMode::Manual).then_some(Obstacle::NodeKeepsAll),
-            (!self.is_seated).then_some(Obstacle::NoSeat),
-            (!self.has_quorum).then_some(Obstacle::Stalled),
-            self.fork.map(Obstacle::Fork),
-            backfill.map(Obstacle::Backfilling),
-            self.endangered.map(|heights| Obstacle::Online(RecordKind::Block, heights)),
+        let blockers = [
+            (!self.allowed).then_some(PruneBlocker::SwitchedOff),
+            (self.prune_mode != PruneMode::Manual).then_some(PruneBlocker::NodeKeepsAll),
+            (!self.is_seated).then_some(PruneBlocker::NoSeat),
+            (!self.has_quorum).then_some(PruneBlocker::Stalled),
+            self.fork.map(PruneBlocker::Fork),
+            backfill.map(PruneBlocker::Backfilling),
+            self.endangered.map(|heights| PruneBlocker::Online(RecordKind::Block, heights)),
         ];
-        obstacles.into_iter().flatten().next()
+        blockers.into_iter().flatten().next()
     }
 
     /// The first height from `start` up whose block or spent outputs may not go.
@@ -153,13 +153,13 @@ impl Facts {
         &self,
         start: Height,
         segment_at: &mut impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
-    ) -> (Height, Obstacle) {
+    ) -> (Height, PruneBlocker) {
         let blocks = self.walk_kind(RecordKind::Block, start, segment_at);
         if self.waive_spent {
             return blocks;
         }
         let spent = self.walk_kind(RecordKind::Spent, start, segment_at);
-        std::cmp::min_by_key(blocks, spent, |(height, obstacle)| (*height, obstacle.is_lack_of_proof()))
+        std::cmp::min_by_key(blocks, spent, |(height, blocker)| (*height, blocker.is_lack_of_proof()))
     }
 
     fn walk_kind(
@@ -167,16 +167,16 @@ impl Facts {
         kind: RecordKind,
         mut next: Height,
         segment_at: &mut impl FnMut(RecordKind, Height) -> Option<SegmentFacts>,
-    ) -> (Height, Obstacle) {
+    ) -> (Height, PruneBlocker) {
         loop {
             next = match segment_at(kind, next) {
-                Some(segment) => match segment.obstacle(kind, self.height) {
-                    Some(obstacle) => return (next, obstacle),
+                Some(segment) => match segment.blocker(kind, self.height) {
+                    Some(blocker) => return (next, blocker),
                     None => segment.heights.last().next(),
                 },
-                None if kind == RecordKind::Block => return (next, Obstacle::NotSealed(next)),
+                None if kind == RecordKind::Block => return (next, PruneBlocker::NotSealed(next)),
                 None if self.spent_waived_in.iter().any(|waived| waived.contains(next)) => next.next(),
-                None => return (next, Obstacle::SpentNotSealed(next)),
+                None => return (next, PruneBlocker::SpentNotSealed(next)),
             };
         }
     }
@@ -196,7 +196,7 @@ mod tests {
         change: impl FnOnce(&mut Facts),
         kind: RecordKind,
         change_segment: impl Fn(SegmentFacts) -> Option<SegmentFacts>,
-    ) -> (u32, Obstacle) {
+    ) -> (u32, PruneBlocker) {
         let mut facts = Facts {
             allowed: true,
             prune_mode: PruneMode::Manual,
@@ -213,21 +213,21 @@ mod tests {
             endangered: None,
         };
         change(&mut facts);
-        let (height, obstacle) = facts.keep_from(|asked, height| {
+        let (height, blocker) = facts.keep_from(|asked, height| {
             let margins = SegmentMargins { receipts: Some(2), needed: 2, online: Some(1), domains: true };
             let heights = Some(heights(height.0 / 100 * 100)).filter(|_| height.0 < 300)?;
             let good =
                 SegmentFacts { heights, matches_node: true, own_fragments_on_disk: true, is_read_back: true, margins };
             if asked == kind && heights.contains(Height(100)) { change_segment(good) } else { Some(good) }
         });
-        (height.0, obstacle)
+        (height.0, blocker)
     }
 
-    fn with(change: impl FnOnce(&mut Facts)) -> (u32, Obstacle) {
+    fn with(change: impl FnOnce(&mut Facts)) -> (u32, PruneBlocker) {
         gate(change, RecordKind::Block, Some)
     }
 
-    fn with_segment(kind: RecordKind, change: impl Fn(&mut SegmentFacts)) -> (u32, Obstacle) {
+    fn with_segment(kind: RecordKind, change: impl Fn(&mut SegmentFacts)) -> (u32, PruneBlocker) {
         gate(
             |_| (),
             kind,
@@ -240,7 +240,7 @@ mod tests {
 
     #[test]
     fn with_every_condition_met_the_whole_archive_is_pruned() {
-        assert_eq!(with(|_| ()), (300, Obstacle::NotSealed(Height(300))));
+        assert_eq!(with(|_| ()), (300, PruneBlocker::NotSealed(Height(300))));
     }
 
     #[test]
@@ -248,22 +248,22 @@ mod tests {
         let middle = heights(100);
         for kind in [RecordKind::Block, RecordKind::Spent] {
             let stops = |change: fn(&mut SegmentFacts), why| assert_eq!(with_segment(kind, change), (100, why));
-            stops(|it| it.matches_node = false, Obstacle::Unmatched(kind, middle));
-            stops(|it| it.own_fragments_on_disk = false, Obstacle::OwnFragments(kind, middle));
-            stops(|it| it.margins.receipts = Some(1), Obstacle::Receipts { kind, heights: middle, needed: 2 });
-            stops(|it| it.margins.receipts = None, Obstacle::Receipts { kind, heights: middle, needed: 2 });
-            stops(|it| it.margins.online = Some(0), Obstacle::Online(kind, middle));
-            stops(|it| it.margins.online = None, Obstacle::Online(kind, middle));
-            stops(|it| it.margins.domains = false, Obstacle::Domains(middle));
-            stops(|it| it.is_read_back = false, Obstacle::NotReadBack(kind, middle));
-            stops(|it| (it.is_read_back, it.margins.domains) = (false, false), Obstacle::Domains(middle));
+            stops(|it| it.matches_node = false, PruneBlocker::Unmatched(kind, middle));
+            stops(|it| it.own_fragments_on_disk = false, PruneBlocker::OwnFragments(kind, middle));
+            stops(|it| it.margins.receipts = Some(1), PruneBlocker::Receipts { kind, heights: middle, needed: 2 });
+            stops(|it| it.margins.receipts = None, PruneBlocker::Receipts { kind, heights: middle, needed: 2 });
+            stops(|it| it.margins.online = Some(0), PruneBlocker::Online(kind, middle));
+            stops(|it| it.margins.online = None, PruneBlocker::Online(kind, middle));
+            stops(|it| it.margins.domains = false, PruneBlocker::Domains(middle));
+            stops(|it| it.is_read_back = false, PruneBlocker::NotReadBack(kind, middle));
+            stops(|it| (it.is_read_back, it.margins.domains) = (false, false), PruneBlocker::Domains(middle));
         }
     }
 
     #[test]
     fn what_is_not_sealed_is_kept_unless_waived() {
-        assert_eq!(gate(|_| (), RecordKind::Block, |_| None), (100, Obstacle::NotSealed(Height(100))));
-        assert_eq!(gate(|_| (), RecordKind::Spent, |_| None), (100, Obstacle::SpentNotSealed(Height(100))));
+        assert_eq!(gate(|_| (), RecordKind::Block, |_| None), (100, PruneBlocker::NotSealed(Height(100))));
+        assert_eq!(gate(|_| (), RecordKind::Spent, |_| None), (100, PruneBlocker::SpentNotSealed(Height(100))));
         assert_eq!(gate(|it| it.waive_spent = true, RecordKind::Spent, |_| None).0, 300);
         assert_eq!(gate(|it| it.waive_below = Height(200), RecordKind::Block, |_| None).0, 300);
         assert_eq!(gate(|it| it.waive_below = Height(199), RecordKind::Block, |_| None).0, 199);
@@ -272,14 +272,17 @@ mod tests {
 
     #[test]
     fn each_condition_on_the_node_and_the_group_alone_stops_pruning() {
-        assert_eq!(with(|it| it.allowed = false), (0, Obstacle::SwitchedOff));
-        assert_eq!(with(|it| it.prune_mode = PruneMode::Never), (0, Obstacle::NodeKeepsAll));
-        assert_eq!(with(|it| it.is_seated = false), (0, Obstacle::NoSeat));
-        assert_eq!(with(|it| it.has_quorum = false), (0, Obstacle::Stalled));
-        assert_eq!(with(|it| it.fork = Some(Height(250))), (0, Obstacle::Fork(Height(250))));
-        assert_eq!(with(|it| it.endangered = Some(heights(0))), (0, Obstacle::Online(RecordKind::Block, heights(0))));
-        assert_eq!(with(|it| it.height = Height(150)), (100, Obstacle::NodeBehind(Height(199))));
-        assert_eq!(with(|it| it.lowest_pinned = Some(Height(42))), (42, Obstacle::Pinned(Height(42))));
+        assert_eq!(with(|it| it.allowed = false), (0, PruneBlocker::SwitchedOff));
+        assert_eq!(with(|it| it.prune_mode = PruneMode::Never), (0, PruneBlocker::NodeKeepsAll));
+        assert_eq!(with(|it| it.is_seated = false), (0, PruneBlocker::NoSeat));
+        assert_eq!(with(|it| it.has_quorum = false), (0, PruneBlocker::Stalled));
+        assert_eq!(with(|it| it.fork = Some(Height(250))), (0, PruneBlocker::Fork(Height(250))));
+        assert_eq!(
+            with(|it| it.endangered = Some(heights(0))),
+            (0, PruneBlocker::Online(RecordKind::Block, heights(0)))
+        );
+        assert_eq!(with(|it| it.height = Height(150)), (100, PruneBlocker::NodeBehind(Height(199))));
+        assert_eq!(with(|it| it.lowest_pinned = Some(Height(42))), (42, PruneBlocker::Pinned(Height(42))));
     }
 
     #[test]
@@ -299,7 +302,7 @@ mod tests {
                 it.low_blocks.backfill = Some(backfill);
             })
         };
-        assert_eq!([0, 199].map(downloading), [(0, Obstacle::Backfilling(backfill)); 2]);
+        assert_eq!([0, 199].map(downloading), [(0, PruneBlocker::Backfilling(backfill)); 2]);
         assert_eq!(downloading(200).0, 300);
     }
 
@@ -311,8 +314,8 @@ mod tests {
                 it.low_blocks.held = Heights::new(Height(0), Height(last));
             }
         };
-        assert_eq!(gate(holding(100), RecordKind::Block, |_| None), (0, Obstacle::NotSealed(Height(100))));
-        assert_eq!(gate(holding(100), RecordKind::Spent, |_| None), (0, Obstacle::SpentNotSealed(Height(100))));
+        assert_eq!(gate(holding(100), RecordKind::Block, |_| None), (0, PruneBlocker::NotSealed(Height(100))));
+        assert_eq!(gate(holding(100), RecordKind::Spent, |_| None), (0, PruneBlocker::SpentNotSealed(Height(100))));
         assert_eq!(gate(holding(99), RecordKind::Block, |_| None).0, 300);
     }
 }

@@ -2,22 +2,23 @@
 
 use bytesize::ByteSize;
 
-use super::{Halt, Obstacle};
-use crate::session::Session;
-use crate::status::Topic;
+use super::gate::PruneBlocker;
+use super::{Halt, Pruner};
+use crate::runtime::Topic;
 use crate::store::Name;
 
-impl Session {
+impl Pruner {
     pub(super) async fn mind_node_disk(&self, halt: Option<(&Halt, &str)>, is_paused: &mut bool) {
-        let (Some(node), settings) = (self.node(), &self.base.settings) else {
-            return self.base.board.set_warning(Topic::NodeDisk, None);
+        let (Some(node), settings) = (self.node.info(), &self.context.settings) else {
+            return self.context.telemetry.set_warning(Topic::NodeDisk, None);
         };
         // Going on a little above the limit keeps the download from stopping and starting at every block.
         let limit = settings.low_disk.saturating_add(if *is_paused { settings.low_disk / 4 } else { 0 });
-        let free = self.base.host.node_free_bytes().filter(|&free| free < limit);
+        let free = self.context.host.node_free_bytes().filter(|&free| free < limit);
         let held_up = free.zip(halt);
         // A node that is short of the segment's end, or of its snapshot, can only be helped by more blocks.
-        let needs_blocks = |halt: &Halt| matches!(halt, Halt::Gate(Obstacle::NodeBehind(_) | Obstacle::Backfilling(_)));
+        let needs_blocks =
+            |halt: &Halt| matches!(halt, Halt::Gate(PruneBlocker::NodeBehind(_) | PruneBlocker::Backfilling(_)));
         let helps = held_up.is_some_and(|(_, (halt, _))| !needs_blocks(halt));
         let pause = settings.pause_download && node.syncing && helps;
         let warning = held_up.map(|(free, (_, why))| {
@@ -33,21 +34,21 @@ impl Session {
                 ByteSize(free).display().si()
             )
         });
-        self.base.board.set_warning(Topic::NodeDisk, warning);
+        self.context.telemetry.set_warning(Topic::NodeDisk, warning);
 
         // The note is made before pausing and dropped after resuming, so no crash leaves the node paused for good.
         let is_done = match (pause, *is_paused) {
-            (true, false) => self.base.save(Name::DownloadPaused, true).await.is_ok(),
+            (true, false) => self.context.save(Name::DownloadPaused, true).await.is_ok(),
             (false, true) => {
-                self.base.chain.set_downloading(true).await.is_ok()
-                    && self.base.save(Name::DownloadPaused, false).await.is_ok()
+                self.context.chain.set_downloading(true).await.is_ok()
+                    && self.context.save(Name::DownloadPaused, false).await.is_ok()
             }
             _ => false,
         };
         *is_paused ^= is_done;
         if pause && *is_paused {
             // A node that restarts forgets this, so it is said in every round.
-            self.base.chain.set_downloading(false).await.ok();
+            self.context.chain.set_downloading(false).await.ok();
         }
     }
 }

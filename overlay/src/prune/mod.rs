@@ -12,61 +12,26 @@ use std::time::Duration;
 
 use grouping::{Group, Segment, SegmentNo, Standing};
 use parking_lot::Mutex;
-use tfr::{Codec, Digest, Height, Heights, RecordKind, SegmentId};
+use tfr::{Codec, Digest, Height, Heights, RecordKind};
 
-pub(crate) use gate::Obstacle;
-use gate::{Facts, SegmentFacts};
-use put_back::PutBack;
-
-use crate::base::Base;
-use crate::node::LowBlocks;
-use crate::peers::Margins;
-use crate::session::Session;
-use crate::status::Topic;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::governance::Operations;
+use crate::maintenance::{Scrubber, Stocktaker};
+use crate::node::{LowBlocks, Node, NodeClient};
+use crate::peers::{Margins, Peers};
+use crate::ports::{ChainError, NodeInfo};
+use crate::read::Reader;
+use crate::runtime::{Backoff, Topic, WorkError};
+use crate::seal::Supplier;
+use crate::segments::DraftCache;
 use crate::store::Name;
-use crate::timing::Backoff;
-use crate::work_error::WorkError;
-use crate::{ChainError, NodeInfo};
+use crate::view::View;
+use gate::{Facts, PruneBlocker, SegmentFacts};
+use put_back::PutBack;
 
 /// A pass proves at most this many segments, so that a long backlog is pruned in steps.
 const SEGMENTS_A_PASS: usize = 256;
-
-pub(crate) struct Pruning {
-    /// The segments known to equal the node's data, and those of them that are not stored as such yet.
-    matched: Mutex<(BTreeSet<SegmentId>, Vec<SegmentId>)>,
-    /// Held from judging to pruning.
-    put_back: tokio::sync::Mutex<PutBack>,
-    /// Why pruning waits, unless only for the chain to grow.
-    waits: Mutex<Option<String>>,
-    was_paused: bool,
-}
-
-impl Pruning {
-    pub(crate) fn open(base: &Base) -> io::Result<Self> {
-        let table = &base.store.table;
-        Ok(Self {
-            matched: Mutex::new((table.matched()?.into_iter().collect(), Vec::new())),
-            put_back: table.get::<PutBack>(Name::PutBack)?.unwrap_or_default().into(),
-            waits: Mutex::default(),
-            was_paused: table.get(Name::DownloadPaused)?.unwrap_or_default(),
-        })
-    }
-
-    pub(crate) fn waits(&self) -> Option<String> {
-        self.waits.lock().clone()
-    }
-
-    pub(crate) fn note_match(&self, id: SegmentId) {
-        let (matched, unsaved) = &mut *self.matched.lock();
-        if matched.insert(id) {
-            unsaved.push(id);
-        }
-    }
-
-    pub(crate) fn is_matched(&self, id: SegmentId) -> bool {
-        self.matched.lock().0.contains(&id)
-    }
-}
 
 /// What has been shown of one segment.
 struct Proven {
@@ -95,7 +60,7 @@ struct Told {
 #[derive(Clone, Debug, thiserror::Error)]
 enum Halt {
     #[error(transparent)]
-    Gate(#[from] Obstacle),
+    Gate(#[from] PruneBlocker),
     #[error(transparent)]
     Node(#[from] ChainError),
     #[error("the node does not prune: {0}")]
@@ -104,39 +69,89 @@ enum Halt {
     Slow,
 }
 
-/// The worker.
-pub(crate) async fn prune(session: Arc<Session>) {
-    let mut changes = session.base.changed.listen();
-    let (mut proofs, mut is_paused) = (Proofs::default(), session.pruning.was_paused);
-    loop {
-        let unsaved = std::mem::take(&mut session.pruning.matched.lock().1);
-        if !unsaved.is_empty() {
-            // If this fails, they are compared again after a restart.
-            session.base.with_store(move |store| store.table.add_matched(&unsaved)).await.ok();
-        }
-        if session.has_looked_around(&session.group()) {
-            let halt = session.prune_what_is_safe(&mut proofs).await.map_or_else(|halt| halt, Halt::Gate);
-            let refusal =
-                if let Halt::Refused(error) = &halt { Some(format!("The node does not prune: {error}")) } else { None };
-            session.base.board.set_warning(Topic::Prune, refusal);
-            let top = session.group().catalog().runs(RecordKind::Block).pop().map(Heights::last);
-            let is_usual =
-                matches!(halt, Halt::Gate(Obstacle::NotSealed(height)) if top.is_some_and(|top| height > top));
-            let why = session.explain(&halt, &proofs);
-            *session.pruning.waits.lock() = (!is_usual).then(|| why.clone());
-            let is_held_up = !is_usual || session.is_sealing_behind();
-            session.mind_node_disk(is_held_up.then_some((&halt, &why)), &mut is_paused).await;
-        }
-        session.rest(&mut changes).await;
-    }
+/// Tells the node to prune what the gate allows.
+pub(crate) struct Pruner {
+    context: Arc<Context>,
+    view: Arc<View>,
+    node_client: Arc<NodeClient>,
+    node: Arc<Node>,
+    peers: Arc<Peers>,
+    drafts: Arc<DraftCache>,
+    reader: Arc<Reader>,
+    supplier: Arc<Supplier>,
+    scrubber: Arc<Scrubber>,
+    stocktaker: Arc<Stocktaker>,
+    operations: Arc<Operations>,
+    /// Held from judging to pruning.
+    put_back: tokio::sync::Mutex<PutBack>,
+    /// Why pruning waits, unless only for the chain to grow.
+    waits: Mutex<Option<String>>,
+    was_paused: bool,
 }
 
-impl Session {
+impl Pruner {
+    pub(crate) fn open(
+        foundation: &Foundation,
+        reader: &Arc<Reader>,
+        supplier: &Arc<Supplier>,
+        scrubber: &Arc<Scrubber>,
+        stocktaker: &Arc<Stocktaker>,
+        operations: &Arc<Operations>,
+    ) -> io::Result<Arc<Self>> {
+        let Foundation { context, view, node_client, node, peers, drafts, .. } = foundation;
+        Ok(Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node_client: node_client.clone(),
+            node: node.clone(),
+            peers: peers.clone(),
+            drafts: drafts.clone(),
+            reader: reader.clone(),
+            supplier: supplier.clone(),
+            scrubber: scrubber.clone(),
+            stocktaker: stocktaker.clone(),
+            operations: operations.clone(),
+            put_back: context.store.table.get::<PutBack>(Name::PutBack)?.unwrap_or_default().into(),
+            waits: Mutex::default(),
+            was_paused: context.store.table.get(Name::DownloadPaused)?.unwrap_or_default(),
+        }))
+    }
+
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
+        let mut changes = self.context.changed.listen();
+        let (mut proofs, mut is_paused) = (Proofs::default(), self.was_paused);
+        loop {
+            self.node.save_matches().await;
+            if self.peers.is_initial_probe_done(&self.view.group()) {
+                let halt = self.prune_what_is_safe(&mut proofs).await.map_or_else(|halt| halt, Halt::Gate);
+                let refusal = if let Halt::Refused(error) = &halt {
+                    Some(format!("The node does not prune: {error}"))
+                } else {
+                    None
+                };
+                self.context.telemetry.set_warning(Topic::Prune, refusal);
+                let top = self.view.group().catalog().runs(RecordKind::Block).pop().map(Heights::last);
+                let is_usual =
+                    matches!(halt, Halt::Gate(PruneBlocker::NotSealed(height)) if top.is_some_and(|top| height > top));
+                let why = self.explain(&halt, &proofs);
+                *self.waits.lock() = (!is_usual).then(|| why.clone());
+                let is_held_up = !is_usual || self.is_sealing_behind();
+                self.mind_node_disk(is_held_up.then_some((&halt, &why)), &mut is_paused).await;
+            }
+            self.view.rest(&mut changes).await;
+        }
+    }
+
+    pub(crate) fn waits(&self) -> Option<String> {
+        self.waits.lock().clone()
+    }
+
     /// Whether the node is many segments ahead of the archive, as while both are starting out.
     fn is_sealing_behind(&self) -> bool {
-        let group = self.group();
+        let group = self.view.group();
         let top = group.catalog().runs(RecordKind::Block).pop().map_or(0, |run| run.last().0);
-        self.sealable_height().is_some_and(|height| height.0.saturating_sub(top) >= group.policy().segment_blocks)
+        self.node.sealable_height().is_some_and(|height| height.0.saturating_sub(top) >= group.policy().segment_blocks)
     }
 
     fn judge(
@@ -145,14 +160,14 @@ impl Session {
         mut margins: Margins,
         put_back: &PutBack,
         mut proven: impl FnMut(&Arc<Segment>) -> Proven,
-    ) -> (Height, Obstacle) {
-        let (group, settings, store) = (margins.group.clone(), &self.base.settings, &self.base.store);
-        let hull = put_back.hull(node.first_block);
-        let in_hull = |hull: Heights| {
-            let from_first = group.catalog().from(RecordKind::Block, hull.first());
-            from_first.take_while(move |segment| segment.extent.heights.first() <= hull.last())
+    ) -> (Height, PruneBlocker) {
+        let (group, settings, store) = (margins.group.clone(), &self.context.settings, &self.context.store);
+        let range = put_back.range(node.first_block);
+        let in_range = |range: Heights| {
+            let from_first = group.catalog().from(RecordKind::Block, range.first());
+            from_first.take_while(move |segment| segment.extent.heights.first() <= range.last())
         };
-        let endangered = hull.into_iter().flat_map(in_hull).find(|segment| margins.of(segment).online < Some(1));
+        let endangered = range.into_iter().flat_map(in_range).find(|segment| margins.of(segment).online < Some(1));
         let waived = settings.waive_spent_at.iter().filter_map(|&height| group.catalog().at(RecordKind::Block, height));
         let facts = Facts {
             allowed: settings.prune,
@@ -163,17 +178,18 @@ impl Session {
             waive_below: settings.waive_below,
             waive_spent: settings.waive_spent,
             spent_waived_in: waived.map(|segment| segment.extent.heights).collect(),
-            is_seated: self.standing(&group) == Standing::Present && self.wishes().leaving.is_none(),
-            has_quorum: self.has_quorum(&group),
-            fork: self.fork().map(|fork| fork.height),
-            lowest_pinned: put_back.lowest_pinned(self.base.now().wall),
+            is_seated: self.view.standing(&group) == Standing::Present && self.operations.pending().leaving.is_none(),
+            has_quorum: self.peers.has_quorum(&group),
+            fork: self.node.fork().map(|fork| fork.height),
+            lowest_pinned: put_back.lowest_pinned(self.context.now().wall),
             endangered: endangered.map(|segment| segment.extent.heights),
         };
         facts.keep_from(|kind, height| {
             let segment = group.catalog().at(kind, height)?;
             let (heights, Proven { matches_node, is_read_back }) = (segment.extent.heights, proven(segment));
-            let holds_own = group.assigned(self.me(), segment).is_subset(store.packs.claimed(segment.coding.manifest))
-                && (kind != RecordKind::Block || store.headers.has(&segment.extent));
+            let holds_own =
+                group.assigned(self.view.me(), segment).is_subset(store.packs.claimed(segment.coding.manifest))
+                    && (kind != RecordKind::Block || store.headers.has(&segment.extent));
             Some(SegmentFacts {
                 heights,
                 matches_node,
@@ -185,56 +201,56 @@ impl Session {
     }
 
     /// Returns what the gate says of the next height up.
-    async fn prune_what_is_safe(&self, proofs: &mut Proofs) -> Result<Obstacle, Halt> {
-        let node = self.node().ok_or(Obstacle::NodeDown)?;
-        let (put_back, low_blocks) = (self.pruning.put_back.lock().await.clone(), self.low_blocks());
+    async fn prune_what_is_safe(&self, proofs: &mut Proofs) -> Result<PruneBlocker, Halt> {
+        let node = self.node.info().ok_or(PruneBlocker::NodeDown)?;
+        let (put_back, low_blocks) = (self.put_back.lock().await.clone(), self.node.low_blocks());
         self.prove_what_is_due((&node, low_blocks), &put_back, proofs).await;
 
         let proven = |it: &Arc<Segment>| Proven {
-            matches_node: self.pruning.is_matched(it.id),
+            matches_node: self.node.is_matched(it.id),
             is_read_back: proofs.read_back.contains(&it.coding.manifest),
         };
-        let (keep_from, obstacle) = self.judge((&node, low_blocks), self.recent_margins(), &put_back, proven);
+        let (keep_from, blocker) = self.judge((&node, low_blocks), self.peers.recent_margins(), &put_back, proven);
         // Core keeps its newest blocks and whole files, so the same height is worth naming again as it grows.
         let is_new = proofs.told.as_ref().is_none_or(|told| {
             let has_grown =
-                told.node_height != node.height && self.base.uptime() > told.uptime + self.timing().heartbeat;
+                told.node_height != node.height && self.context.uptime() > told.uptime + self.view.timing().heartbeat;
             told.keep_from != keep_from || told.put_back != put_back || has_grown
         });
         if keep_from <= put_back.lowest_held(node.first_block) || !is_new {
-            return Ok(obstacle);
+            return Ok(blocker);
         }
 
         // Everything is asked anew, since all of the above may be a heartbeat old.
-        let put_back = self.pruning.put_back.lock().await;
-        let margins = self.roll_call().await;
-        let (group, called_at) = (margins.group.clone(), self.base.uptime());
-        self.take_stock().await;
-        self.base.look_at_node().await?;
-        let node = self.node().ok_or(Obstacle::NodeDown)?;
-        self.look_for_fork().await?;
-        let low_blocks = self.look_for_low_blocks(&node).await?;
-        let (keep_from, obstacle) = self.judge((&node, low_blocks), margins, &put_back, proven);
+        let put_back = self.put_back.lock().await;
+        let margins = self.peers.roll_call().await;
+        let (group, called_at) = (margins.group.clone(), self.context.uptime());
+        self.stocktaker.take_stock().await;
+        self.node_client.look().await?;
+        let node = self.node.info().ok_or(PruneBlocker::NodeDown)?;
+        self.node.look_for_fork().await?;
+        let low_blocks = self.node.look_for_low_blocks(&node).await?;
+        let (keep_from, blocker) = self.judge((&node, low_blocks), margins, &put_back, proven);
         let lowest = put_back.lowest_held(node.first_block);
-        let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(obstacle) };
+        let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(blocker) };
         if !self.is_archived_branch(&group, last).await? {
-            return Ok(Obstacle::Fork(last));
+            return Ok(PruneBlocker::Fork(last));
         }
-        if self.base.uptime() > called_at + self.timing().reply() {
+        if self.context.uptime() > called_at + self.view.timing().reply() {
             return Err(Halt::Slow);
         }
-        self.base.chain.prune(last).await.map_err(Halt::Refused)?;
-        let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.base.uptime());
+        self.context.chain.prune(last).await.map_err(Halt::Refused)?;
+        let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.context.uptime());
         proofs.told = Some(Told { keep_from, node_height, put_back, uptime });
-        let node = self.base.look_at_node().await?;
-        self.look_for_low_blocks(&node).await?;
-        Ok(obstacle)
+        let node = self.node_client.look().await?;
+        self.node.look_for_low_blocks(&node).await?;
+        Ok(blocker)
     }
 
     /// Proofs are dear, so they are made only for segments that nothing else holds up.
     async fn prove_what_is_due(&self, node: (&NodeInfo, LowBlocks), put_back: &PutBack, proofs: &mut Proofs) {
         let mut unproven = Vec::new();
-        let (hoped_for, _) = self.judge(node, self.recent_margins(), put_back, |segment| {
+        let (hoped_for, _) = self.judge(node, self.peers.recent_margins(), put_back, |segment| {
             unproven.push(segment.clone());
             Proven { matches_node: true, is_read_back: true }
         });
@@ -242,7 +258,7 @@ impl Session {
             unproven.iter().map(|it| it.coding.manifest).filter(|it| proofs.read_back.contains(it)).collect();
         unproven.retain(|it| {
             it.extent.heights.first() < hoped_for
-                && !(self.pruning.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest))
+                && !(self.node.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest))
         });
         unproven.sort_by_key(|segment| segment.extent.heights.first());
         for segment in unproven.iter().take(SEGMENTS_A_PASS) {
@@ -251,35 +267,35 @@ impl Session {
             }
         }
         if unproven.len() > SEGMENTS_A_PASS {
-            self.base.changed.raise();
+            self.context.changed.raise();
         }
     }
 
     /// A match is remembered, and the node may have changed branch since.
     async fn is_archived_branch(&self, group: &Group, height: Height) -> Result<bool, ChainError> {
-        if height < self.base.settings.waive_below {
+        if height < self.context.settings.waive_below {
             return Ok(true);
         }
         let Some(segment) = group.catalog().at(RecordKind::Block, height) else { return Ok(false) };
-        Ok(self.base.node_hash(segment.extent.heights.last()).await? == Some(segment.extent.last_hash))
+        Ok(self.node_client.hash_at(segment.extent.heights.last()).await? == Some(segment.extent.last_hash))
     }
 
     /// Whether the segment equals the node's data, and our fragments of it are sound.
     async fn prove(&self, segment: &Arc<Segment>, node: &NodeInfo, proofs: &mut Proofs) -> bool {
-        if !self.pruning.is_matched(segment.id) {
+        if !self.node.is_matched(segment.id) {
             let mut backoff = proofs.mismatches.get(&segment.no).map(|(backoff, _)| *backoff).unwrap_or_default();
-            if backoff.is_waiting(self.base.uptime()) {
+            if backoff.is_waiting(self.context.uptime()) {
                 return false;
             }
             if let Err(error) = self.compare_with_node(segment, node.first_block).await {
-                backoff.fail(self.base.uptime(), self.timing());
+                backoff.fail(self.context.uptime(), self.view.timing());
                 proofs.mismatches.insert(segment.no, (backoff, error));
                 return false;
             }
-            self.pruning.note_match(segment.id);
+            self.node.note_match(segment.id);
             proofs.mismatches.remove(&segment.no);
         }
-        if !proofs.read_back.contains(&segment.coding.manifest) && self.inspect(segment).await.damaged == 0 {
+        if !proofs.read_back.contains(&segment.coding.manifest) && self.scrubber.inspect(segment).await.damaged == 0 {
             proofs.read_back.insert(segment.coding.manifest);
         }
         proofs.read_back.contains(&segment.coding.manifest)
@@ -288,21 +304,21 @@ impl Session {
     /// By the segment's ID if the node has all of it, and else record by record.
     async fn compare_with_node(&self, segment: &Arc<Segment>, first_block: Height) -> Result<(), WorkError> {
         let tfr::Extent { kind, heights, last_hash, .. } = segment.extent;
-        let lowest_held = if heights.first() < self.low_blocks().end() { Height(0) } else { first_block };
+        let lowest_held = if heights.first() < self.node.low_blocks().end() { Height(0) } else { first_block };
         if lowest_held <= heights.first() {
-            let _bench = self.workbench.occupy().await;
-            match self.own_version(segment, Codec::NONE).await {
+            let _bench = self.drafts.occupy().await;
+            match self.supplier.own_version(segment, Codec::NONE).await {
                 Err(WorkError::NotInNode { .. }) => {}
                 outcome => return outcome.map(drop),
             }
         }
         let Some(held) = Heights::new(heights.first().max(lowest_held), heights.last()) else { return Ok(()) };
-        if self.base.node_hash(heights.last()).await? != Some(last_hash) {
+        if self.node_client.hash_at(heights.last()).await? != Some(last_hash) {
             return Err(WorkError::Disagrees);
         }
-        for (segment, run) in self.batches(kind, held).await.map_err(|_| WorkError::OutOfReach)? {
-            for archived in self.records_in(&segment, run).await.map_err(|_| WorkError::OutOfReach)? {
-                let own = self.base.ask_node(self.base.chain.record(kind, archived.hash)).await?;
+        for (segment, run) in self.reader.batches(kind, held).await.map_err(|_| WorkError::OutOfReach)? {
+            for archived in self.reader.records_in(&segment, run).await.map_err(|_| WorkError::OutOfReach)? {
+                let own = self.node_client.ask(self.context.chain.record(kind, archived.hash)).await?;
                 if own.is_some_and(|own| own != archived.bytes) {
                     return Err(WorkError::Disagrees);
                 }

@@ -7,7 +7,7 @@ use grouping::Timestamp;
 use serde::{Deserialize, Serialize};
 use tfr::{Height, Heights};
 
-use crate::session::Session;
+use super::Pruner;
 use crate::store::Name;
 
 /// Beyond this many, pins are merged, which can only keep blocks for longer.
@@ -18,7 +18,7 @@ pub(super) struct PutBack {
     pins: Vec<(Heights, Timestamp)>,
     /// Spans all that was put back below the node's first block. The node writes such blocks beside its newest, so
     /// they are gone only once it has pruned past the height that it had then, which is kept too.
-    hull: Option<(Heights, Height)>,
+    range: Option<(Heights, Height)>,
 }
 
 fn cover(one: Heights, other: Heights) -> Heights {
@@ -32,20 +32,20 @@ impl PutBack {
 
     /// The lowest block that the node may have.
     pub(super) fn lowest_held(&self, first_block: Height) -> Height {
-        self.hull(first_block).map_or(first_block, |hull| hull.first().min(first_block))
+        self.range(first_block).map_or(first_block, |range| range.first().min(first_block))
     }
 
-    pub(super) fn hull(&self, first_block: Height) -> Option<Heights> {
-        self.hull.filter(|(_, node_height)| first_block <= *node_height).map(|(heights, _)| heights)
+    pub(super) fn range(&self, first_block: Height) -> Option<Heights> {
+        self.range.filter(|(_, node_height)| first_block <= *node_height).map(|(heights, _)| heights)
     }
 }
 
-impl Session {
+impl Pruner {
     pub(crate) async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
-        let node = self.base.look_at_node().await.map_err(io::Error::other)?;
+        let node = self.node_client.look().await.map_err(io::Error::other)?;
         // Waits out a prune that is under way, which would not know of this pin.
-        let mut kept = self.pruning.put_back.lock().await;
-        let (mut put_back, now) = (kept.clone(), self.base.now().wall);
+        let mut kept = self.put_back.lock().await;
+        let (mut put_back, now) = (kept.clone(), self.context.now().wall);
         put_back.pins.retain(|(pinned, until)| *pinned != heights && now < *until);
         put_back.pins.push((heights, now.plus(keep_for)));
         if put_back.pins.len() > MAX_PINS {
@@ -53,11 +53,11 @@ impl Session {
             put_back.pins.extend(merged);
         }
         let pruned = node.first_block.previous().and_then(|last| Heights::new(Height(0), last)?.overlap(heights));
-        let hull = pruned.into_iter().chain(put_back.hull(node.first_block)).reduce(cover);
-        put_back.hull = hull.map(|hull| (hull, node.height));
-        self.base.save(Name::PutBack, put_back.clone()).await?;
+        let range = pruned.into_iter().chain(put_back.range(node.first_block)).reduce(cover);
+        put_back.range = range.map(|range| (range, node.height));
+        self.context.save(Name::PutBack, put_back.clone()).await?;
         *kept = put_back;
-        self.base.changed.raise();
+        self.context.changed.raise();
         Ok(())
     }
 }

@@ -11,11 +11,13 @@ use tfr::{Digest, FragmentNo, FragmentSet, RecordKind, Scheme};
 
 use super::gather::FIRST_PATIENCE;
 use super::holders::{Source, Tier};
-use crate::session::Session;
+use super::records::Reader;
 use crate::wire::{GroupRequest, MAX_SLICE_BYTES, Refusal, Reply, Want};
 
 const CACHE_BYTES: usize = 16 << 20;
+
 const SPANS_KEPT: usize = 1024;
+
 const REQUESTS_A_MEMBER: usize = 64;
 
 /// Both lists have the newest first.
@@ -61,9 +63,9 @@ impl Source {
     }
 }
 
-impl Session {
+impl Reader {
     fn is_cacheable(&self, manifest: Digest) -> bool {
-        let group = self.group();
+        let group = self.view.group();
         group.catalog().by_manifest(manifest).is_some_and(|(segment, coding)| {
             let scheme = group.shape(coding.layout).map(|shape| shape.layout().scheme());
             segment.extent.kind == RecordKind::Block && scheme == Some(Scheme::Bft)
@@ -73,18 +75,18 @@ impl Session {
     /// The blocks must have passed their checks.
     pub(super) fn cache(&self, manifest: Digest, start: u64, data: Bytes) {
         if self.is_cacheable(manifest) {
-            self.reading.cache.lock().put(manifest, start, data);
+            self.cache.lock().put(manifest, start, data);
         }
     }
 
     pub(crate) fn serve_cached(&self, manifest: Digest, span: &Range<u64>) -> Result<Reply, Refusal> {
-        self.reading.cache.lock().get(manifest, span).map(Reply::Cached).ok_or(Refusal::Missing)
+        self.cache.lock().get(manifest, span).map(Reply::Cached).ok_or(Refusal::Missing)
     }
 
     pub(crate) fn note_reader(&self, reader: MemberId, manifest: Digest, wants: &[Want]) {
         let rows = wants.iter().map(|want| want.rows.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
         if let Some(rows) = rows.filter(|_| self.is_cacheable(manifest)) {
-            let mut cache = self.reading.cache.lock();
+            let mut cache = self.cache.lock();
             let requests = cache.requests.entry(reader).or_default();
             requests.truncate(REQUESTS_A_MEMBER - 1);
             requests.push_front((manifest, rows));
@@ -103,17 +105,17 @@ impl Session {
                 && u64::from(rows.start) * row_len < span.end
                 && span.start < u64::from(rows.end) * row_len
         };
-        let (mut online, uptime) = (self.online(&self.group()), self.base.uptime());
+        let (mut online, uptime) = (self.peers.online(&self.view.group()), self.context.uptime());
         online.retain(|(member, peer)| {
-            let cache = self.reading.cache.lock();
+            let cache = self.cache.lock();
             uptime >= peer.shunned_until && cache.requests.get(member).is_some_and(|it| it.iter().any(overlaps))
         });
         let (member, peer) = online.into_iter().min_by_key(|(_, peer)| peer.round_trip)?;
         let request = GroupRequest::Cached { manifest: source.digest, span: span.clone() };
-        match self.ask(member, request, 2 * FIRST_PATIENCE + 4 * peer.round_trip.unwrap_or_default()).await {
+        match self.view.ask(member, request, 2 * FIRST_PATIENCE + 4 * peer.round_trip.unwrap_or_default()).await {
             Ok(Reply::Cached(data)) if data.len() as u64 == span.end - span.start => Some((member, data)),
             _ => {
-                self.reading.cache.lock().requests.get_mut(&member)?.retain(|request| !overlaps(request));
+                self.cache.lock().requests.get_mut(&member)?.retain(|request| !overlaps(request));
                 None
             }
         }

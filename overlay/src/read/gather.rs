@@ -11,12 +11,12 @@ use grouping::MemberId;
 use tfr::{Code, FragmentNo, FragmentSet};
 
 use super::holders::{Offer, Source, Tier};
-use super::slices::Answer;
-use crate::session::Session;
+use super::slices::{Answer, Fetcher};
 use crate::wire::Want;
 
 /// How long a reader waits for first answers before it asks others too, beyond the round trips.
 pub(super) const FIRST_PATIENCE: Duration = Duration::from_millis(750);
+
 /// Once half have answered, the others get as long again, and at least this.
 const LEAST_PATIENCE: Duration = Duration::from_millis(30);
 
@@ -174,17 +174,18 @@ fn are_all_busy(before: &Sent, now: &Sent) -> bool {
     !now.is_empty() && now.iter().all(|(holder, count)| before.get(holder) != Some(count))
 }
 
-impl Session {
+impl Fetcher {
     fn sent_by(&self, offers: &[Offer]) -> Sent {
-        let online = offers.iter().filter(|offer| offer.tier < Tier::Offline && offer.member != self.me());
-        online.map(|offer| (offer.member, self.base.transport.bulk_progress(offer.member))).collect()
+        let online = offers.iter().filter(|offer| offer.tier < Tier::Offline && offer.member != self.view.me());
+        online.map(|offer| (offer.member, self.context.transport.bulk_progress(offer.member))).collect()
     }
 
     /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
     ///
     /// Holders that fail are struck from `source`, so that its next rows do not wait for them again.
     pub(super) async fn gather(&self, source: &mut Source, bands: Vec<Band>, pace: Pace) -> Option<Vec<Vec<Bytes>>> {
-        let (timing, code, coding) = (self.timing(), source.code.clone(), (source.manifest.clone(), source.digest));
+        let (timing, code, coding) =
+            (self.view.timing(), source.code.clone(), (source.manifest.clone(), source.digest));
         let (offers, have) = (std::mem::take(&mut source.offers), vec![BTreeMap::new(); bands.len()]);
         let mut gathering = Gathering { code: &code, bands: &bands, pace, offers, have, asked: BTreeMap::new() };
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
@@ -199,7 +200,7 @@ impl Session {
                     Pace::Urgent => FIRST_PATIENCE + 4 * round_trip.unwrap_or_default(),
                     Pace::Patient | Pace::Audit => timing.reply(),
                 };
-                (wave_began, sent) = (self.base.uptime(), self.sent_by(&gathering.offers));
+                (wave_began, sent) = (self.context.uptime(), self.sent_by(&gathering.offers));
                 overdue_at = Some(wave_began + patience);
                 for asked in requests {
                     let wants = asked.wants(&bands).into_iter().map(|(want, _)| want).collect();
@@ -209,7 +210,8 @@ impl Session {
                     gathering.asked.insert(requests_made, asked);
                     requests_made += 1;
                 }
-                wave_len = gathering.asked.values().filter(|asked| !asked.overdue && asked.holder != self.me()).count();
+                wave_len =
+                    gathering.asked.values().filter(|asked| !asked.overdue && asked.holder != self.view.me()).count();
             }
             let (number, answer) = tokio::select! {
                 biased;
@@ -217,8 +219,8 @@ impl Session {
                     Some(answer) => answer,
                     None => break,
                 },
-                Some(()) = async { tokio::time::sleep_until(self.base.instant_at(overdue_at?)).await; Some(()) } => {
-                    let (before, now) = (std::mem::replace(&mut sent, self.sent_by(&gathering.offers)), self.base.uptime());
+                Some(()) = async { tokio::time::sleep_until(self.context.instant_at(overdue_at?)).await; Some(()) } => {
+                    let (before, now) = (std::mem::replace(&mut sent, self.sent_by(&gathering.offers)), self.context.uptime());
                     if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {
                         overdue_at = Some(now + FIRST_PATIENCE);
                     } else {
@@ -228,8 +230,8 @@ impl Session {
                     continue;
                 }
             };
-            let (asked, now) = (gathering.asked.remove(&number)?, self.base.uptime());
-            let is_peer = asked.holder != self.me();
+            let (asked, now) = (gathering.asked.remove(&number)?, self.context.uptime());
+            let is_peer = asked.holder != self.view.me();
             match answer {
                 Answer::Slices(slices) => {
                     let held_others_back = pace == Pace::Patient && asked.tier > Tier::Claimed;
@@ -249,13 +251,15 @@ impl Session {
             }
         }
         drop(answers);
-        for asked in gathering.asked.values().filter(|asked| asked.overdue && asked.holder != self.me()) {
-            self.peers.shun(asked.holder, self.base.uptime());
+        for asked in gathering.asked.values().filter(|asked| asked.overdue && asked.holder != self.view.me()) {
+            self.peers.shun(asked.holder, self.context.uptime());
             let offers = gathering.offers.iter_mut().filter(|offer| offer.member == asked.holder);
             offers.for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
         }
         let Gathering { offers, have, .. } = gathering;
         source.offers = offers;
-        self.base.offload(move || bands.iter().zip(have).map(|(band, have)| solve(&code, band, have)).collect()).await
+        self.context
+            .offload(move || bands.iter().zip(have).map(|(band, have)| solve(&code, band, have)).collect())
+            .await
     }
 }

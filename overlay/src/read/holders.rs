@@ -5,7 +5,7 @@ use std::sync::Arc;
 use grouping::{Coding, MemberId, Segment};
 use tfr::{Code, Digest, FragmentSet, Manifest};
 
-use crate::session::Session;
+use super::slices::Fetcher;
 
 /// How far an offer is trusted. A tier is used only when those before it do not suffice, even by decoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,7 +55,7 @@ impl Source {
     }
 }
 
-impl Session {
+impl Fetcher {
     /// A coding that no receipt covers, and who is taken to hold what of it.
     pub(crate) fn source_among(
         &self,
@@ -63,9 +63,9 @@ impl Session {
         code: Code,
         holders: impl IntoIterator<Item = (MemberId, FragmentSet)>,
     ) -> Source {
-        let (now, timing) = (self.base.now(), self.timing());
+        let (now, timing) = (self.context.now(), self.view.timing());
         let offer = |(member, fragments)| {
-            let (peer, is_peer) = (self.peers.get(member), member != self.me());
+            let (peer, is_peer) = (self.peers.get(member), member != self.view.me());
             let tier = match peer.is_online(now, timing) {
                 false if is_peer => Tier::Offline,
                 true if now.uptime < peer.shunned_until => Tier::Likely,
@@ -77,16 +77,22 @@ impl Session {
     }
 
     pub(crate) async fn source(&self, segment: &Segment, coding: &Coding) -> Option<Source> {
-        let manifest = self.manifest(coding).await?;
-        let (group, now, timing, doubted) = (self.group(), self.base.now(), self.timing(), self.care.doubted());
+        let manifest = self.segments.manifest(coding).await?;
+        let (group, now, timing, failing_audits) =
+            (self.view.group(), self.context.now(), self.view.timing(), self.peers.failing_audits());
         let shape = group.shape(coding.layout)?;
         let level = |member| shape.position(member).map(|position| position.level);
-        let own_level = level(self.me()).unwrap_or(u16::MAX / 2);
+        let own_level = level(self.view.me()).unwrap_or(u16::MAX / 2);
 
-        let fragments = self.base.store.packs.held(coding.manifest);
-        let mut offers =
-            vec![Offer { member: self.me(), fragments, tier: Tier::Claimed, distance: (false, 0, 0), instability: 0 }];
-        for (member, peer) in self.others(&group) {
+        let fragments = self.context.store.packs.held(coding.manifest);
+        let mut offers = vec![Offer {
+            member: self.view.me(),
+            fragments,
+            tier: Tier::Claimed,
+            distance: (false, 0, 0),
+            instability: 0,
+        }];
+        for (member, peer) in self.peers.others(&group) {
             let claimed = peer.news().map(|news| news.receipt.claims(segment.no, coding)).unwrap_or_default();
             let level_rank = level(member).map_or(u16::MAX, |level| own_level.checked_sub(level).unwrap_or(level));
             let round_trip = peer.round_trip.map_or(0, |it| (it.as_millis() / 10 + 1).ilog2());
@@ -99,7 +105,9 @@ impl Session {
             };
             let (sure, likely) = match peer.is_online(now, timing) {
                 false => (Tier::Offline, Tier::Offline),
-                true if now.uptime < peer.shunned_until || doubted.contains(&member) => (Tier::Likely, Tier::Likely),
+                true if now.uptime < peer.shunned_until || failing_audits.contains(&member) => {
+                    (Tier::Likely, Tier::Likely)
+                }
                 true => (Tier::Claimed, Tier::Likely),
             };
             offers.push(offer(claimed, sure));

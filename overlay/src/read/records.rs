@@ -2,21 +2,29 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
 use grouping::{Coding, Group, Segment};
+use parking_lot::Mutex;
 use tfr::{BlockHash, Height, Heights, Manifest, Record, RecordKind};
 
-use super::Pace;
-use crate::session::Session;
-use crate::status::Counter;
-use crate::{Archive, Header, ReadError, Sidecar};
+use super::cache::Cache;
+use super::gather::Pace;
+use super::priority::ReadPriority;
+use super::slices::Fetcher;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::node::{Node, NodeClient};
+use crate::peers::Peers;
+use crate::ports::{Header, ReadError};
+use crate::runtime::Counter;
+use crate::segments::{DraftCache, Segments};
+use crate::view::View;
 
 /// A long range is fetched in batches of about this many bytes, several at once.
 const BATCH_BYTES: u64 = 3 << 20;
+
 const BATCHES_AT_ONCE: usize = 3;
 
 /// A record that has passed every check.
@@ -40,10 +48,40 @@ fn no_header(height: Height) -> ReadError {
     ReadError::Unavailable(format!("no member online has the header at {height}"))
 }
 
-impl Session {
+/// Turns slices into verified blocks and spent outputs.
+pub(crate) struct Reader {
+    pub(super) context: Arc<Context>,
+    pub(super) view: Arc<View>,
+    pub(super) node_client: Arc<NodeClient>,
+    pub(super) node: Arc<Node>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) drafts: Arc<DraftCache>,
+    pub(super) segments: Arc<Segments>,
+    pub(super) priority: Arc<ReadPriority>,
+    fetcher: Arc<Fetcher>,
+    pub(super) cache: Mutex<Cache>,
+}
+
+impl Reader {
+    pub(crate) fn new(foundation: &Foundation, priority: &Arc<ReadPriority>, fetcher: &Arc<Fetcher>) -> Arc<Self> {
+        let Foundation { context, view, node_client, node, peers, drafts, segments, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node_client: node_client.clone(),
+            node: node.clone(),
+            peers: peers.clone(),
+            drafts: drafts.clone(),
+            segments: segments.clone(),
+            priority: priority.clone(),
+            fetcher: fetcher.clone(),
+            cache: Mutex::default(),
+        })
+    }
+
     /// The headers at `heights` of the branch that `segment` is on.
     async fn headers_in(&self, segment: &Segment, heights: Heights) -> Option<Vec<Header>> {
-        let (group, own) = (self.group(), segment.extent);
+        let (group, own) = (self.view.group(), segment.extent);
         let encloses = |blocks: &&Arc<Segment>| {
             blocks.extent.kind == RecordKind::Block && blocks.extent.heights.overlap(own.heights) == Some(own.heights)
         };
@@ -53,7 +91,7 @@ impl Session {
         for blocks in extents {
             let Ok(headers) = self.find_headers(blocks, None).await else { continue };
             let index = |height: Height| (height.0 - blocks.heights.first().0) as usize;
-            if self.base.chain.link(&headers[index(own.heights.last())]).hash == own.last_hash {
+            if self.context.chain.link(&headers[index(own.heights.last())]).hash == own.last_hash {
                 return Some(headers[index(heights.first())..=index(heights.last())].to_vec());
             }
         }
@@ -61,11 +99,11 @@ impl Session {
     }
 
     async fn hash_in(&self, segment: &Segment, height: Height) -> Option<BlockHash> {
-        Some(self.base.chain.link(self.headers_in(segment, Heights::single(height)).await?.first()?).hash)
+        Some(self.context.chain.link(self.headers_in(segment, Heights::single(height)).await?.first()?).hash)
     }
 
     pub(crate) async fn records_in(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
-        let _urgency = self.reading.urgency();
+        let _urgency = self.priority.urgency();
         let mut segment = Arc::new(segment.clone());
         let mut has_headers = false;
         for is_last_try in [false, true] {
@@ -79,13 +117,13 @@ impl Session {
             }
             if !is_last_try {
                 // What we knew may be stale: we have just started, or the segment has moved meanwhile.
-                let logged = self.roll_call_for_log().await;
+                let logged = self.peers.roll_call_for_log().await;
                 segment = logged.catalog().get(segment.no).cloned().unwrap_or(segment);
             }
         }
-        self.base.board.count(Counter::ReadsFailed, 1);
-        let group = self.group();
-        let (online, all) = (self.online(&group).len() + 1, self.others(&group).len() + 1);
+        self.context.telemetry.count(Counter::ReadsFailed, 1);
+        let group = self.view.group();
+        let (online, all) = (self.peers.online(&group).len() + 1, self.peers.others(&group).len() + 1);
         let kind = segment.extent.kind;
         Err(ReadError::Unavailable(if online < all {
             format!(
@@ -106,20 +144,20 @@ impl Session {
         heights: Heights,
         headers: Vec<Header>,
     ) -> Option<Result<Vec<Restored>, ReadError>> {
-        let mut source = self.source(segment, coding).await?;
+        let mut source = self.fetcher.source(segment, coding).await?;
         let manifest = source.manifest.clone();
         let span = manifest.record_span(heights.first())?.start..manifest.record_span(heights.last())?.end;
         let usual_len = segment.raw_bytes * heights.count() / segment.extent.heights.count();
-        let _turn = self.reading.flow.turn(usual_len.max(span.end - span.start)).await;
+        let _turn = self.fetcher.read_turn(usual_len.max(span.end - span.start)).await;
         if let Some((member, data)) = self.fetch_cached(&source, &span).await {
             if let Ok(records) = self.unpack(manifest.clone(), heights, headers.clone(), data).await {
-                self.base.board.count(Counter::CachedReads, records.len());
+                self.context.telemetry.count(Counter::CachedReads, records.len());
                 return Some(Ok(records));
             }
             self.peers.note_answer(member, false);
-            self.peers.shun(member, self.base.uptime());
+            self.peers.shun(member, self.context.uptime());
         }
-        let data = Bytes::from(self.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
+        let data = Bytes::from(self.fetcher.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
         let records = self.unpack(manifest, heights, headers, data.clone()).await;
         Some(records.inspect(|_| self.cache(coding.manifest, span.start, data)))
     }
@@ -132,7 +170,7 @@ impl Session {
         headers: Vec<Header>,
         data: Bytes,
     ) -> Result<Vec<Restored>, ReadError> {
-        let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
+        let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         let unpack = move || {
             let lens = &manifest.record_lens[(heights.first().0 - manifest.extent.heights.first().0) as usize..];
             let (kind, mut rest) = (manifest.extent.kind, &data[..]);
@@ -152,7 +190,7 @@ impl Session {
             };
             heights.iter().zip(&headers).zip(lens).map(restore).collect()
         };
-        self.base.offload(unpack).await
+        self.context.offload(unpack).await
     }
 
     /// The segments that hold the record of this very block, in the chain or retracted. There is at least one.
@@ -162,7 +200,7 @@ impl Session {
         height: Height,
         hash: BlockHash,
     ) -> Result<Vec<Arc<Segment>>, ReadError> {
-        let group = self.group();
+        let group = self.view.group();
         let in_chain = group.catalog().at(kind, height);
         let may_hold = |it: &&Arc<Segment>| it.extent.kind == kind && it.extent.heights.contains(height);
         let (mut holding, mut has_no_headers) = (Vec::new(), false);
@@ -173,7 +211,7 @@ impl Session {
             }
         }
         if holding.len() > 1 {
-            let mut census = self.online_census(&group);
+            let mut census = self.peers.online_census(&group);
             holding.sort_by_cached_key(|segment| Reverse(census.best_margin(segment)));
         }
         match in_chain {
@@ -195,7 +233,7 @@ impl Session {
                 outcome => failure = failure.or(outcome.err()),
             }
         }
-        Err(failure.unwrap_or_else(|| not_archived(&self.group(), kind, height)))
+        Err(failure.unwrap_or_else(|| not_archived(&self.view.group(), kind, height)))
     }
 
     /// As [`records_in`](Self::records_in), and failing that, from retracted segments with the same blocks.
@@ -204,13 +242,13 @@ impl Session {
             Ok(records) => return Ok(records),
             Err(error) => error,
         };
-        let (group, kind) = (self.group(), segment.extent.kind);
+        let (group, kind) = (self.view.group(), segment.extent.kind);
         if group.catalog().retracted().all(|it| it.extent.heights.overlap(heights).is_none()) {
             return Err(error);
         }
         let mut records = Vec::new();
         for (height, header) in heights.iter().zip(self.headers_in(segment, heights).await.ok_or(error)?) {
-            let hash = self.base.chain.link(&header).hash;
+            let hash = self.context.chain.link(&header).hash;
             records.push(Restored { height, hash, bytes: self.record(kind, height, hash).await? });
         }
         Ok(records)
@@ -224,19 +262,19 @@ impl Session {
                 "the node's chain leaves the archive's by height {height}; try again once the group has sealed it anew"
             ))
         };
-        let has_answered = self.base.ask_node(self.base.look_at_node()).await.is_ok();
-        if let Some(fork) = self.look_for_fork().await.unwrap_or_else(|_| self.fork())
+        let has_answered = self.node_client.ask(self.node_client.look()).await.is_ok();
+        if let Some(fork) = self.node.look_for_fork().await.unwrap_or_else(|_| self.node.fork())
             && fork.height <= heights.last()
         {
             return Err(forked(fork.height));
         }
         // A tip inside a segment is compared by stored headers, which a newcomer has yet to get.
-        let (group, Some(node)) = (self.group(), self.node().filter(|_| has_answered)) else { return Ok(()) };
+        let (group, Some(node)) = (self.view.group(), self.node.info().filter(|_| has_answered)) else { return Ok(()) };
         let shared = node.height.min(heights.last());
         let at_tip = group.catalog().at(RecordKind::Block, node.height);
         let Some(segment) = at_tip.filter(|it| it.extent.heights.contains(shared)) else { return Ok(()) };
         let archived = self.hash_in(segment, shared).await.ok_or_else(|| no_header(shared))?;
-        match self.base.node_hash(shared).await {
+        match self.node_client.hash_at(shared).await {
             Ok(Some(nodes)) if nodes != archived => Err(forked(shared)),
             Ok(_) | Err(_) => Ok(()),
         }
@@ -249,7 +287,7 @@ impl Session {
         heights: Heights,
     ) -> Result<Vec<(Arc<Segment>, Heights)>, ReadError> {
         self.check_branch(heights).await?;
-        let (group, mut batches, mut next) = (self.group(), Vec::new(), Some(heights.first()));
+        let (group, mut batches, mut next) = (self.view.group(), Vec::new(), Some(heights.first()));
         while let Some(first) = next {
             let (segment, last) = match group.catalog().at(kind, first) {
                 Some(segment) => {
@@ -258,7 +296,7 @@ impl Session {
                     (segment.clone(), last.min(segment.extent.heights.last()).min(heights.last()))
                 }
                 // A retracted segment serves only the blocks that the node says are still in the chain.
-                None => match self.base.node_hash(first).await {
+                None => match self.node_client.hash_at(first).await {
                     Ok(Some(hash)) => (self.segments_of(kind, first, hash).await?.swap_remove(0), first),
                     Err(error) if group.catalog().retracted().any(|it| it.extent.heights.contains(first)) => {
                         return Err(ReadError::Unavailable(format!(
@@ -275,53 +313,39 @@ impl Session {
         Ok(batches)
     }
 
-    pub(crate) async fn records(
-        self: Arc<Self>,
+    /// One record for a reader, which counts it.
+    pub(crate) async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        self.record(kind, height, hash).await.inspect(|_| self.context.telemetry.count(Counter::RecordsRead, 1))
+    }
+
+    /// The records at `heights`, upward, for a reader.
+    pub(crate) async fn restore(
+        self: &Arc<Self>,
         kind: RecordKind,
         heights: Heights,
     ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
-        let batches = self.base.impatiently(self.batches(kind, heights)).await?;
+        let batches = self.node_client.impatiently(self.batches(kind, heights)).await?;
+        let reader = self.clone();
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
-            let session = self.clone();
-            async move { session.records_like(&segment, run).await }
+            let reader = reader.clone();
+            async move { reader.records_like(&segment, run).await }
         };
         let batches = stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE);
-        Ok(batches.map_ok(|records| stream::iter(records).map(Ok)).try_flatten())
-    }
-}
-
-impl Sidecar {
-    fn archive(&self) -> Result<Arc<Session>, ReadError> {
-        self.session().map_err(|error| {
-            // It will have its archive again, so this is no final answer.
-            if self.awaits_its_log() {
-                ReadError::Unavailable("this sidecar has lost its group's log, and is waiting to fetch it".to_owned())
-            } else {
-                ReadError::NotArchived(error.to_string())
-            }
-        })
-    }
-
-    /// The records at `heights`, upward. It needs neither the node nor a quorum.
-    pub async fn restore(
-        &self,
-        kind: RecordKind,
-        heights: Heights,
-    ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
-        let (records, base) = (self.archive()?.records(kind, heights).await?, self.base.clone());
-        Ok(records.inspect_ok(move |_| base.board.count(Counter::RecordsRead, 1)))
+        let (records, context) =
+            (batches.map_ok(|records| stream::iter(records).map(Ok)).try_flatten(), self.context.clone());
+        Ok(records.inspect_ok(move |_| context.telemetry.count(Counter::RecordsRead, 1)))
     }
 
     /// The height of an archived block.
-    pub async fn height_of(&self, hash: BlockHash) -> Result<Height, ReadError> {
-        let session = self.archive()?;
+    pub(crate) async fn height_of(&self, hash: BlockHash) -> Result<Height, ReadError> {
         let extents: Vec<_> =
-            session.group().catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
+            self.view.group().catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
         let mut unread = 0;
         for extent in extents.into_iter().rev() {
-            let headers = session.find_headers(extent, None).await.ok();
+            let headers = self.find_headers(extent, None).await.ok();
             unread += usize::from(headers.is_none());
-            let index = headers.and_then(|all| all.iter().position(|header| self.base.chain.link(header).hash == hash));
+            let index =
+                headers.and_then(|all| all.iter().position(|header| self.context.chain.link(header).hash == hash));
             if let Some(index) = index {
                 return Ok(Height(extent.heights.first().0 + index as u32));
             }
@@ -330,24 +354,5 @@ impl Sidecar {
             0 => ReadError::NotArchived(format!("the block {hash} is not in the archive")),
             _ => ReadError::Unavailable(format!("no member online has the headers of {unread} segments")),
         })
-    }
-}
-
-#[async_trait]
-impl Archive for Sidecar {
-    fn heights(&self, kind: RecordKind) -> Option<Heights> {
-        self.group()?.catalog().runs(kind).pop()
-    }
-
-    async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
-        self.archive()?.record(kind, height, hash).await.inspect(|_| self.base.board.count(Counter::RecordsRead, 1))
-    }
-
-    fn progress(&self) -> u64 {
-        self.session().map_or(0, |session| session.reading.flow.progress())
-    }
-
-    async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {
-        self.session().map_err(std::io::Error::other)?.keep_in_node(heights, keep_for).await
     }
 }

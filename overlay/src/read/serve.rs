@@ -5,9 +5,13 @@ use std::sync::Arc;
 use grouping::{SliceClaim, SliceClaims};
 use tfr::{Digest, Manifest};
 
-use crate::session::Session;
-use crate::status::Counter;
+use super::priority::ReadPriority;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::runtime::Counter;
+use crate::segments::{DraftCache, Segments};
 use crate::store::proven_piece;
+use crate::view::View;
 use crate::wire::{MAX_SLICE_BYTES, Piece, Refusal, Reply, Want};
 
 pub(crate) fn check_wants(manifest: &Manifest, wants: &[Want]) -> Result<(), Refusal> {
@@ -16,25 +20,44 @@ pub(crate) fn check_wants(manifest: &Manifest, wants: &[Want]) -> Result<(), Ref
     if in_range && rows * u64::from(manifest.slice_size) <= MAX_SLICE_BYTES { Ok(()) } else { Err(Refusal::Malformed) }
 }
 
-impl Session {
+/// Gives proven slices from this member's drafts and disk.
+pub(crate) struct SliceServer {
+    context: Arc<Context>,
+    view: Arc<View>,
+    drafts: Arc<DraftCache>,
+    segments: Arc<Segments>,
+    priority: Arc<ReadPriority>,
+}
+
+impl SliceServer {
+    pub(crate) fn new(foundation: &Foundation, priority: &Arc<ReadPriority>) -> Arc<Self> {
+        let Foundation { context, view, drafts, segments, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            drafts: drafts.clone(),
+            segments: segments.clone(),
+            priority: priority.clone(),
+        })
+    }
+
     pub(crate) async fn serve_slices(&self, digest: Digest, wants: Vec<Want>, urgent: bool) -> Result<Reply, Refusal> {
-        let sealed = self.group().catalog().by_manifest(digest).map(|(_, coding)| coding);
-        let part = self.workbench.part(digest);
-        let manifest = match (self.workbench.draft(digest, self.base.uptime()), sealed) {
+        let sealed = self.view.group().catalog().by_manifest(digest).map(|(_, coding)| coding);
+        let part = self.drafts.part(digest);
+        let manifest = match (self.drafts.draft(digest, self.context.uptime()), sealed) {
             (Some(draft), _) => Arc::new(draft.manifest().clone()),
-            (None, Some(coding)) => self.manifest(&coding).await.ok_or(Refusal::Missing)?,
+            (None, Some(coding)) => self.segments.manifest(&coding).await.ok_or(Refusal::Missing)?,
             (None, None) => part.as_ref().ok_or(Refusal::Missing)?.manifest.clone(),
         };
         check_wants(&manifest, &wants)?;
-        let _urgency = urgent.then(|| self.reading.urgency());
+        let _urgency = urgent.then(|| self.priority.urgency());
         if !urgent {
-            self.yield_to_reads().await;
+            self.priority.yield_to_reads().await;
         }
-        let turns = if urgent { &self.reading.urgent_turns } else { &self.reading.patient_turns };
-        let _turn = turns.acquire().await;
+        let _turn = self.priority.serving_turn(urgent).await;
         let reply = self.signed_slices(manifest, digest, wants).await;
         if let (Reply::Slices { pieces, .. }, Some(_), None) = (&reply, part, sealed) {
-            self.base.board.count(Counter::Exchanged, pieces.iter().flatten().map(|it| it.slices.len()).sum());
+            self.context.telemetry.count(Counter::Exchanged, pieces.iter().flatten().map(|it| it.slices.len()).sum());
         }
         Ok(reply)
     }
@@ -46,7 +69,7 @@ impl Session {
             pieces.push(piece);
             claims.extend(claim);
         }
-        Reply::Slices { pieces, signature: self.base.identity.sign(&SliceClaims(claims)) }
+        Reply::Slices { pieces, signature: self.context.identity.sign(&SliceClaims(claims)) }
     }
 
     /// From a draft or a part of one in memory, or else from disk.
@@ -56,8 +79,8 @@ impl Session {
         digest: Digest,
         wants: Vec<Want>,
     ) -> Vec<Option<(Piece, SliceClaim)>> {
-        let (draft, version) = (self.workbench.draft(digest, self.base.uptime()), self.base.store.packs.version());
-        let part = self.workbench.part(digest);
+        let (draft, version) = (self.drafts.draft(digest, self.context.uptime()), self.context.store.packs.version());
+        let part = self.drafts.part(digest);
         let read = move |store: &crate::store::Store| {
             let piece = |want: &Want| match &draft {
                 Some(draft) => {
@@ -71,10 +94,10 @@ impl Session {
             };
             wants.iter().map(piece).collect::<Vec<_>>()
         };
-        let pieces = self.base.with_store(read).await;
-        if pieces.iter().any(Option::is_none) && self.base.store.packs.version() != version {
+        let pieces = self.context.with_store(read).await;
+        if pieces.iter().any(Option::is_none) && self.context.store.packs.version() != version {
             // Damage has come to light, which repair and our receipt must hear of.
-            self.base.changed.raise();
+            self.context.changed.raise();
         }
         pieces
     }

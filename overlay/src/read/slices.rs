@@ -6,13 +6,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use grouping::{Evidence, MemberId, Signed, SliceClaim, SliceClaims};
 use tfr::{Digest, Manifest};
+use tokio::sync::SemaphorePermit;
 
-use super::Pace;
-use crate::base::PeerError;
-use crate::session::Session;
-use crate::status::Counter;
-use crate::wire::{GroupRequest, Piece, Refusal, Reply, Want};
-use crate::{MAX_REQUEST_TIME, TransportError};
+use super::flow::Flow;
+use super::gather::Pace;
+use super::priority::ReadPriority;
+use super::serve::SliceServer;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::peers::Peers;
+use crate::ports::{MAX_REQUEST_TIME, TransportError};
+use crate::runtime::Counter;
+use crate::segments::Segments;
+use crate::view::View;
+use crate::wire::{GroupRequest, PeerError, Piece, Refusal, Reply, Want};
 
 /// How often to look whether a holder is still sending.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
@@ -25,7 +32,45 @@ pub(crate) enum Answer {
     Silent,
 }
 
-impl Session {
+/// Gets proven slices and fragments from whoever holds them.
+pub(crate) struct Fetcher {
+    pub(super) context: Arc<Context>,
+    pub(super) view: Arc<View>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) segments: Arc<Segments>,
+    pub(super) priority: Arc<ReadPriority>,
+    slice_server: Arc<SliceServer>,
+    flow: Flow,
+}
+
+impl Fetcher {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        priority: &Arc<ReadPriority>,
+        slice_server: &Arc<SliceServer>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, peers, segments, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            peers: peers.clone(),
+            segments: segments.clone(),
+            priority: priority.clone(),
+            slice_server: slice_server.clone(),
+            flow: Flow::default(),
+        })
+    }
+
+    /// Waits until `len` more bytes may be under way for readers.
+    pub(super) async fn read_turn(&self, len: u64) -> SemaphorePermit<'_> {
+        self.flow.turn(len).await
+    }
+
+    /// See [`Archive::progress`](crate::Archive::progress).
+    pub(crate) fn progress(&self) -> u64 {
+        self.flow.progress()
+    }
+
     /// The holder is [`Answer::Silent`] once it has sent no slices at all for `timeout`.
     pub(crate) async fn ask_for_slices(
         &self,
@@ -35,8 +80,8 @@ impl Session {
         pace: Pace,
         timeout: Duration,
     ) -> Answer {
-        if holder == self.me() {
-            let pieces = self.own_pieces(manifest, digest, wants).await;
+        if holder == self.view.me() {
+            let pieces = self.slice_server.own_pieces(manifest, digest, wants).await;
             return Answer::Slices(pieces.into_iter().map(|piece| Some(piece?.0.slices)).collect());
         }
         let request = GroupRequest::Slices { manifest: digest, wants: wants.clone(), urgent: pace != Pace::Patient };
@@ -48,8 +93,8 @@ impl Session {
         };
         let len = pieces.iter().flatten().map(|it| it.slices.len() + size_of_val(&it.proof[..])).sum();
         match pace {
-            Pace::Urgent => self.base.board.count(Counter::ReadFetched, len),
-            Pace::Patient => self.base.board.count(Counter::RepairFetched, len),
+            Pace::Urgent => self.context.telemetry.count(Counter::ReadFetched, len),
+            Pace::Patient => self.context.telemetry.count(Counter::RepairFetched, len),
             Pace::Audit => {}
         }
         let check = move || {
@@ -60,10 +105,10 @@ impl Session {
             }
             Err(Some(Signed { body: SliceClaims(claims), signer: holder, signature }).filter(Signed::is_genuine))
         };
-        match self.base.offload(check).await {
+        match self.context.offload(check).await {
             Ok(slices) => Answer::Slices(slices),
             Err(signed_lie) => {
-                signed_lie.into_iter().for_each(|lie| self.accuse(Evidence::BadSlice(lie)));
+                signed_lie.into_iter().for_each(|lie| self.peers.accuse(Evidence::BadSlice(lie)));
                 Answer::Wrong
             }
         }
@@ -77,29 +122,29 @@ impl Session {
         pace: Pace,
         timeout: Duration,
     ) -> Result<Reply, PeerError> {
-        let Some(mut seen) = self.base.transport.bulk_progress(holder) else {
-            return self.ask(holder, request, timeout).await;
+        let Some(mut seen) = self.context.transport.bulk_progress(holder) else {
+            return self.view.ask(holder, request, timeout).await;
         };
         let silence = async {
-            let mut heard_at = self.base.uptime();
-            while self.base.uptime() - heard_at < timeout {
+            let mut heard_at = self.context.uptime();
+            while self.context.uptime() - heard_at < timeout {
                 tokio::time::sleep(PROGRESS_INTERVAL).await;
-                if let Some(count) = self.base.transport.bulk_progress(holder).filter(|count| *count != seen) {
-                    (seen, heard_at) = (count, self.base.uptime());
+                if let Some(count) = self.context.transport.bulk_progress(holder).filter(|count| *count != seen) {
+                    (seen, heard_at) = (count, self.context.uptime());
                     self.note_progress(pace);
                 }
             }
         };
         tokio::select! {
             biased;
-            reply = self.ask(holder, request, MAX_REQUEST_TIME) => reply.inspect(|_| self.note_progress(pace)),
+            reply = self.view.ask(holder, request, MAX_REQUEST_TIME) => reply.inspect(|_| self.note_progress(pace)),
             () = silence => Err(TransportError::TimedOut.into()),
         }
     }
 
     fn note_progress(&self, pace: Pace) {
         if pace == Pace::Urgent {
-            self.reading.flow.note_progress();
+            self.flow.note_progress();
         }
     }
 }

@@ -1,15 +1,17 @@
 //! Fetching a stretch of a segment's data, or whole fragments, a few megabytes at a time.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use grouping::Segment;
-use tfr::{Body, FragmentNo, FragmentSet};
+use tfr::{Body, Code, FragmentNo, FragmentSet};
 
 use super::gather::{Band, Pace};
 use super::holders::Source;
-use crate::session::Session;
-use crate::store::Fragment;
+use super::slices::Fetcher;
+use crate::runtime::WorkError;
+use crate::store::{Fragment, Stage};
 use crate::wire::MAX_SLICE_BYTES;
 
 /// The bands that hold these data slices: the end of a row, whole rows, and the start of a row.
@@ -33,7 +35,7 @@ impl Source {
     }
 }
 
-impl Session {
+impl Fetcher {
     /// These bytes of the segment's packed data.
     pub(crate) async fn fetch_span(&self, source: &mut Source, span: Range<u64>, pace: Pace) -> Option<Vec<u8>> {
         let (k, slice_size) = (u64::from(source.code.data_fragments()), u64::from(source.manifest.slice_size));
@@ -60,7 +62,7 @@ impl Session {
         let manifest = source.manifest.clone();
         let padded_len = manifest.fragment_len() * u64::from(source.code.data_fragments());
         let data = self.fetch_span(source, 0..padded_len, Pace::Patient).await?;
-        self.base.offload(move || Body::from_data(&manifest, data).ok()).await
+        self.context.offload(move || Body::from_data(&manifest, data).ok()).await
     }
 
     /// The records of a sealed segment, from whichever of its codings can give them.
@@ -94,7 +96,7 @@ impl Session {
             }
         }
         let prove = move || wanted.iter().zip(fragments).map(|(no, it)| Fragment::proven(&manifest, no, it)).collect();
-        self.base.offload(prove).await
+        self.context.offload(prove).await
     }
 
     /// Background transfers give way to reads, and keep to the operator's rate.
@@ -102,15 +104,34 @@ impl Session {
         if pace == Pace::Urgent {
             return self.gather(source, bands, pace).await;
         }
-        self.yield_to_reads().await;
-        let (began, fetched_before) = (self.base.uptime(), self.base.board.repair_fetched());
+        self.priority.yield_to_reads().await;
+        let (began, fetched_before) = (self.context.uptime(), self.context.telemetry.repair_fetched());
         let fetched = self.gather(source, bands, pace).await;
-        if let Some(rate) = self.base.settings.repair_rate {
-            let bytes = self.base.board.repair_fetched() - fetched_before;
+        if let Some(rate) = self.context.settings.repair_rate {
+            let bytes = self.context.telemetry.repair_fetched() - fetched_before;
             let earned = Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
-            tokio::time::sleep_until(self.base.instant_at(began + earned)).await;
+            tokio::time::sleep_until(self.context.instant_at(began + earned)).await;
         }
         fetched
+    }
+
+    /// Fetches and stores those of `fragments` that are not held yet.
+    pub(crate) async fn store_fetched(
+        &self,
+        source: &mut Source,
+        code: &Code,
+        stage: Stage,
+        fragments: FragmentSet,
+    ) -> Result<(), WorkError> {
+        let (manifest, code) = (source.manifest.clone(), code.clone());
+        let lacking = fragments.difference(self.context.store.packs.held(manifest.digest()));
+        self.segments.demand_room(lacking.len() as u64 * manifest.fragment_len()).await?;
+        let fetched = self.fetch_fragments(source, lacking).await.ok_or(WorkError::OutOfReach)?;
+        let mut fetched: BTreeMap<_, _> = lacking.iter().zip(fetched).collect();
+        let write = move |store: &crate::store::Store| {
+            store.packs.add(&manifest, &code, stage, lacking, |no| fetched.remove(&no))
+        };
+        self.segments.note_write(self.context.with_store(write).await)
     }
 }
 

@@ -2,13 +2,12 @@
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt as _, stream};
-use grouping::Group;
-use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, MAX_RECORD_LEN, Record, RecordKind};
+use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
 
-use crate::Header;
-use crate::session::Session;
-use crate::wire::NodeSpan;
-use crate::work_error::{Flaw, WorkError};
+use super::draft::Supplier;
+use crate::node::lowest_supplied;
+use crate::ports::Header;
+use crate::runtime::WorkError;
 
 /// Records that are being fetched or compressed at once.
 const RECORDS_AT_ONCE: usize = 4;
@@ -21,62 +20,16 @@ pub(super) struct Tally {
     raw_bytes: u64,
 }
 
-impl Tally {
-    pub(super) fn reaches(self, height: Height) -> bool {
-        self.heights.last() >= height
-    }
-}
-
-/// The lowest height that a node can supply: retracted segments stand in for what it has pruned of them.
-pub(super) fn reach(group: &Group, kind: RecordKind, first_block: Height) -> Height {
-    let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == kind);
-    let mut runs: Vec<_> = retracted.map(|segment| segment.extent.heights).collect();
-    runs.sort();
-    let below = first_block.previous().unwrap_or_default();
-    grouping::join_runs(runs).into_iter().find(|run| run.contains(below)).map_or(first_block, Heights::first)
-}
-
-/// Whether `node` can supply all of `extent`.
-pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool {
-    reach(group, extent.kind, node.first_block) <= extent.heights.first() && node.height >= extent.heights.last()
-}
-
-impl Session {
-    /// Whether this member's node can supply all of `extent`.
-    pub(crate) fn node_holds(&self, extent: &Extent) -> bool {
-        let is_low = self.low_blocks().held.is_some_and(|low| low.overlap(extent.heights) == Some(extent.heights));
-        self.node_span().is_some_and(|node| is_low || can_supply(&self.group(), node, extent))
-    }
-
+impl Supplier {
     async fn raw_record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, WorkError> {
-        let group = self.group();
-        match self.base.ask_node(self.base.chain.record(kind, hash)).await? {
+        let group = self.view.group();
+        match self.node_client.ask(self.context.chain.record(kind, hash)).await? {
             Some(raw) => Ok(raw),
-            None if reach(&group, kind, height.next()) <= height => {
-                self.record(kind, height, hash).await.map_err(|_| WorkError::OutOfReach)
+            None if lowest_supplied(&group, kind, height.next()) <= height => {
+                self.reader.record(kind, height, hash).await.map_err(|_| WorkError::OutOfReach)
             }
             None => Err(WorkError::NotInNode { kind, height }),
         }
-    }
-
-    /// Checks and compresses one of the node's records.
-    pub(crate) async fn pack(
-        &self,
-        kind: RecordKind,
-        height: Height,
-        header: Header,
-        raw: Bytes,
-        codec: Codec,
-    ) -> Result<Record, Flaw> {
-        if raw.len() > MAX_RECORD_LEN {
-            return Err(Flaw::TooLong(raw.len()));
-        }
-        let (chain, chain_name) = (self.base.chain.clone(), self.group().chain().to_owned());
-        let pack = move || match kind {
-            RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
-            _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
-        };
-        self.base.offload(pack).await.map_err(Flaw::Corrupt)
     }
 
     /// The node's records under these headers, checked and compressed, in the order given.
@@ -87,15 +40,18 @@ impl Session {
         headers: Vec<(Height, Header)>,
     ) -> impl Stream<Item = Result<Record, WorkError>> + Unpin {
         let pack = move |(height, header): (Height, Header)| async move {
-            self.check_not_too_long(kind, height, &header)?;
-            let raw = self.raw_record(kind, height, self.base.chain.link(&header).hash).await?;
-            self.pack(kind, height, header, raw, codec).await.map_err(|flaw| self.note_flaw(kind, height, header, flaw))
+            self.node.check_not_too_long(kind, height, &header)?;
+            let raw = self.raw_record(kind, height, self.context.chain.link(&header).hash).await?;
+            self.node
+                .pack(kind, height, header, raw, codec)
+                .await
+                .map_err(|flaw| self.node.note_flaw(kind, height, header, flaw))
         };
         stream::iter(headers).map(pack).buffered(RECORDS_AT_ONCE)
     }
 
     /// The node's own version of a known extent.
-    pub(crate) async fn body_from_node(
+    pub(super) async fn body_from_node(
         &self,
         extent: Extent,
         codec: Codec,
@@ -103,8 +59,11 @@ impl Session {
     ) -> Result<Body, WorkError> {
         // The node's last known height may be behind, but it has just given these headers.
         let first = extent.heights.first();
-        let has_start = self.node().is_some_and(|node| reach(&self.group(), extent.kind, node.first_block) <= first);
-        if !has_start && !self.node_holds(&extent) {
+        let has_start = self
+            .node
+            .info()
+            .is_some_and(|node| lowest_supplied(&self.view.group(), extent.kind, node.first_block) <= first);
+        if !has_start && !self.node.holds(&extent) {
             return Err(WorkError::NotInNode { kind: extent.kind, height: first });
         }
         let mut records =
@@ -117,22 +76,17 @@ impl Session {
     }
 
     async fn node_headers(&self, heights: Heights) -> Result<Vec<(Height, Header)>, WorkError> {
-        let headers = self.base.ask_node(self.base.chain.headers(heights)).await?.ok_or(WorkError::NotYet)?;
+        let headers = self.node_client.ask(self.context.chain.headers(heights)).await?.ok_or(WorkError::NotYet)?;
         Ok(heights.iter().zip(headers).collect())
     }
 
     fn finish(&self, builder: BodyBuilder, kind: RecordKind, headers: &[(Height, Header)]) -> Result<Body, WorkError> {
         let ((first, lowest), (last, highest)) = headers.first().zip(headers.last()).ok_or(WorkError::NotYet)?;
-        let (parent_hash, last_hash) = (self.base.chain.link(lowest).parent, self.base.chain.link(highest).hash);
+        let (parent_hash, last_hash) = (self.context.chain.link(lowest).parent, self.context.chain.link(highest).hash);
         let heights = Heights::new(*first, *last).ok_or(WorkError::NotYet)?;
         builder
             .finish(Extent { kind, heights, parent_hash, last_hash })
             .map_err(|error| WorkError::Unfit(error.to_string()))
-    }
-
-    /// The highest block that is deep enough to seal, by our own node.
-    pub(crate) fn sealable_height(&self) -> Option<Height> {
-        self.node()?.height.0.checked_sub(self.group().policy().depth).map(Height)
     }
 
     pub(super) async fn body_upward(
@@ -142,12 +96,11 @@ impl Session {
         limit: Height,
         may_end: bool,
     ) -> Result<Body, WorkError> {
-        let (group, codec) = (self.group(), Codec::preferred(kind));
+        let (group, codec) = (self.view.group(), Codec::preferred(kind));
         let longest = Height(first.0.saturating_add(group.policy().segment_blocks - 1));
-        let last = limit.min(longest).min(self.sealable_height().ok_or(WorkError::NotYet)?);
+        let last = limit.min(longest).min(self.node.sealable_height().ok_or(WorkError::NotYet)?);
         let (heights, may_end) = (Heights::new(first, last).ok_or(WorkError::NotYet)?, may_end && last == limit);
-        let was_short =
-            kind == RecordKind::Block && self.workbench.tally.lock().is_some_and(|it| it.heights.first() == first);
+        let was_short = kind == RecordKind::Block && self.tally.lock().is_some_and(|it| it.heights.first() == first);
         if was_short && !may_end && !self.fills_segment(heights).await? {
             return Err(WorkError::NotYet);
         }
@@ -164,15 +117,15 @@ impl Session {
         let body = self.finish(builder, kind, headers)?;
         if !is_closed && kind == RecordKind::Block {
             let tally = Tally { heights, last_hash: body.extent().last_hash, raw_bytes: body.raw_bytes() };
-            *self.workbench.tally.lock() = Some(tally);
+            *self.tally.lock() = Some(tally);
         }
         if is_closed { Ok(body) } else { Err(WorkError::NotYet) }
     }
 
     pub(super) async fn body_downward(&self, last: Height, floor: Height) -> Result<Body, WorkError> {
-        let (group, kind) = (self.group(), RecordKind::Block);
+        let (group, kind) = (self.view.group(), RecordKind::Block);
         let first = floor.max(Height(last.0.saturating_sub(group.policy().segment_blocks - 1)));
-        let heights = Heights::new(first, last).filter(|_| self.sealable_height() >= Some(last));
+        let heights = Heights::new(first, last).filter(|_| self.node.sealable_height() >= Some(last));
         let headers = self.node_headers(heights.ok_or(WorkError::NotYet)?).await?;
         let mut records = self.packed_records(kind, Codec::preferred(kind), headers.iter().rev().copied().collect());
         let (mut highest_first, mut raw_bytes) = (Vec::new(), 0);
@@ -191,18 +144,23 @@ impl Session {
         self.finish(builder, kind, headers)
     }
 
+    /// Whether the size of the waiting blocks is known up to `height`.
+    pub(super) fn has_counted(&self, height: Height) -> bool {
+        self.tally.lock().is_some_and(|tally| tally.heights.last() >= height)
+    }
+
     /// Whether the node's blocks at `heights` are enough for a segment.
     pub(crate) async fn fills_segment(&self, heights: Heights) -> Result<bool, WorkError> {
-        let group = self.group();
+        let group = self.view.group();
         if group.policy().fills_segment(heights.count(), 0) {
             return Ok(true);
         }
         let headers = self.node_headers(heights).await?;
         let hashes: Vec<_> =
-            headers.iter().map(|(height, header)| (*height, self.base.chain.link(header).hash)).collect();
+            headers.iter().map(|(height, header)| (*height, self.context.chain.link(header).hash)).collect();
         let still_holds =
             |it: &Tally| it.heights.first() == heights.first() && hashes.contains(&(it.heights.last(), it.last_hash));
-        let known = self.workbench.tally.lock().filter(still_holds);
+        let known = self.tally.lock().filter(still_holds);
         let (counted, mut raw_bytes) = known.map_or((0, 0), |it| (it.heights.count() as usize, it.raw_bytes));
         for &(height, last_hash) in &hashes[counted..] {
             if group.policy().fills_segment(0, raw_bytes) {
@@ -210,7 +168,7 @@ impl Session {
             }
             raw_bytes += self.raw_record(RecordKind::Block, height, last_hash).await?.len() as u64;
             let counted = Heights::new(heights.first(), height);
-            *self.workbench.tally.lock() = counted.map(|heights| Tally { heights, last_hash, raw_bytes });
+            *self.tally.lock() = counted.map(|heights| Tally { heights, last_hash, raw_bytes });
         }
         Ok(group.policy().fills_segment(0, raw_bytes))
     }

@@ -3,7 +3,7 @@
 use grouping::{Group, MemberId, join_runs};
 use tfr::{Extent, Height, Heights, Manifest, RecordKind};
 
-use super::from_node::reach;
+use crate::node::lowest_supplied;
 use crate::wire::Job;
 
 const TOP: Height = Height(u32::MAX);
@@ -60,7 +60,7 @@ impl Prospect<'_> {
         for (kind, gap) in spent_gaps.map(|gap| (RecordKind::Spent, gap)).chain(block_gaps) {
             let mut offers = Vec::new();
             for supply in suppliers {
-                let (supplier, lowest) = (supply.member, reach(self.group, kind, supply.first));
+                let (supplier, lowest) = (supply.member, lowest_supplied(self.group, kind, supply.first));
                 let mut part = Heights::new(lowest, supply.last).and_then(|held| held.overlap(gap));
                 while let Some((first, job)) =
                     part.and_then(|part| Some((part.first(), self.job(kind, gap, part, supply.ends_there)?)))

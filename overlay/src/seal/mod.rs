@@ -9,8 +9,7 @@ mod moves;
 mod round;
 mod setbacks;
 mod split;
-mod workbench;
 
-pub(crate) use duty::seal;
-pub(crate) use from_node::can_supply;
-pub(crate) use workbench::Workbench;
+pub(crate) use attest::Attester;
+pub(crate) use draft::Supplier;
+pub(crate) use duty::Sealer;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use grouping::{Census, Group, MemberId, Segment};
 use tfr::SegmentId;
 
-use super::can_supply;
-use crate::session::Session;
+use super::duty::Sealer;
+use crate::node::can_supply;
 use crate::wire::{Job, NodeSpan};
 
 /// Moved segments whose old fragments cannot be deleted yet. This bounds the spare disk that a reshape needs.
@@ -29,11 +29,11 @@ impl Movers {
     }
 }
 
-impl Session {
+impl Sealer {
     fn movers(&self, group: &Arc<Group>) -> Movers {
-        let voters = self.online(group).into_iter().filter(|(id, _)| group.is_voter(*id));
-        let nodes = voters.map(|(id, peer)| (id, peer.node)).chain([(self.me(), self.node_span())]).collect();
-        Movers { group: group.clone(), census: self.online_census(group), nodes }
+        let voters = self.peers.online(group).into_iter().filter(|(id, _)| group.is_voter(*id));
+        let nodes = voters.map(|(id, peer)| (id, peer.node)).chain([(self.view.me(), self.node.span())]).collect();
+        Movers { group: group.clone(), census: self.peers.online_census(group), nodes }
     }
 
     /// The first move that `is_allowed`. `outlook` is the group once the motions that wait are logged.
@@ -49,8 +49,8 @@ impl Session {
         }
         // A reshape does not wait for retracted segments, so they go first.
         unmoved.sort_by_key(|segment| !segment.retracted);
-        let mut movers = self.movers(&self.group());
-        let turn = self.base.random_below(movers.nodes.len());
+        let mut movers = self.movers(&self.view.group());
+        let turn = self.context.random_below(movers.nodes.len());
         movers.nodes.rotate_left(turn);
         let moves_of = |it: &Arc<Segment>| movers.of(it).into_iter().zip(std::iter::repeat(Job::Move(it.id)));
         unmoved.into_iter().flat_map(moves_of).find(is_allowed)
@@ -64,7 +64,7 @@ impl Session {
 
     /// Segments that have moved to the current layout, and whose new fragments are not safe yet.
     pub(crate) fn doubled_segments(&self, group: &Group) -> usize {
-        let mut margins = self.recent_margins().by_tolerance();
+        let mut margins = self.peers.recent_margins().by_tolerance();
         group.moved().filter(|segment| !margins.of(segment).suffice()).count()
     }
 }

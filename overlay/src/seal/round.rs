@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use grouping::{Attestation, Diligence, Group, MemberId};
 
-use crate::base::PeerError;
+use crate::wire::PeerError;
 
 /// What the voters have said of a draft.
 pub(super) struct Signatures {

@@ -6,9 +6,8 @@ use std::time::Duration;
 use grouping::{Group, MemberId, Objection};
 use tfr::RecordKind;
 
-use crate::base::PeerError;
-use crate::timing::{Backoff, Timing};
-use crate::wire::{Job, Refusal};
+use crate::runtime::{Backoff, Timing};
+use crate::wire::{Job, PeerError, Refusal};
 
 /// A notice has room for few names.
 const VOTERS_NAMED: usize = 3;

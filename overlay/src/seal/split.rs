@@ -2,44 +2,28 @@
 //!
 //! Such a member has not recomputed every root, so it signs *held*. Those asked to check do all the work as ever.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use grouping::{Group, MemberId};
+use tfr::{Body, Code, Digest, Encoded, FragmentSet, Manifest, Position};
 
-use grouping::{Group, MemberId, SliceClaim};
-use tfr::{Body, Code, Digest, Encoded, FragmentNo, FragmentSet, Manifest, Position};
-
-use super::can_supply;
+use super::attest::Attester;
+use crate::node::can_supply;
 use crate::read::Source;
-use crate::session::Session;
-use crate::store::{Fragment, proven_piece};
-use crate::wire::{Piece, Want};
-
-/// What this member has computed of a draft, for its local group.
-pub(crate) struct Part {
-    pub(crate) manifest: Arc<Manifest>,
-    fragments: BTreeMap<FragmentNo, Fragment>,
-}
-
-impl Part {
-    pub(crate) fn piece(&self, want: &Want) -> Option<(Piece, SliceClaim)> {
-        let fragment = self.fragments.get(&want.fragment).filter(|_| want.rows.end <= self.manifest.rows)?;
-        proven_piece(&self.manifest, want, fragment.leaves(), fragment.rows(want.rows.clone()))
-    }
-}
+use crate::segments::Part;
+use crate::store::Fragment;
 
 /// The members of a local group that have parts, in the order of their words. The last XORs what the others compute.
 pub(super) type Crew = Vec<(MemberId, FragmentSet)>;
 
-impl Session {
+impl Attester {
     /// `None` unless the group splits encodings, and every member with a part is at hand with the blocks in its node.
     pub(super) fn crew(&self, group: &Group, manifest: &Manifest) -> Option<Crew> {
         let shape = group.current_shape();
-        let own = shape.position(self.me()).filter(|_| group.policy().split_encoding)?;
+        let own = shape.position(self.view.me()).filter(|_| group.policy().split_encoding)?;
         let seats = shape.layout().local_groups().into_iter().find(|seats| seats.contains(&own.seat))?;
-        let able = self.able_voters(group);
+        let able = self.peers.able_voters(group);
         let has_blocks = |member| {
             let node = self.peers.get(member).node;
-            member == self.me() || node.is_some_and(|it| can_supply(group, it, &manifest.extent))
+            member == self.view.me() || node.is_some_and(|it| can_supply(group, it, &manifest.extent))
         };
         let parts = seats.into_iter().map(|seat| (seat, shape.layout().encoding_part(seat)));
         let worker = |(seat, part)| {
@@ -52,39 +36,41 @@ impl Session {
     /// Computes this member's part and offers it. Returns `draft` with the crew ahead of its author.
     pub(super) async fn do_part(&self, body: Body, code: &Code, draft: Source, crew: &Crew) -> Source {
         let manifest = draft.manifest.clone();
-        let Some(word) = crew.iter().position(|(member, _)| *member == self.me()) else { return draft.helped_by(crew) };
+        let Some(word) = crew.iter().position(|(member, _)| *member == self.view.me()) else {
+            return draft.helped_by(crew);
+        };
         let own = crew[word].1;
         let fragments = if word + 1 == crew.len() {
-            self.fetch_fragments(&mut draft.clone().helped_by(&crew[..word]), own).await
+            self.fetcher.fetch_fragments(&mut draft.clone().helped_by(&crew[..word]), own).await
         } else {
             let (manifest, code) = (manifest.clone(), code.clone());
             let compute =
                 move |no| Fragment::proven(&manifest, no, Encoded::fragment_of(&body, &code, manifest.slice_size, no));
-            self.base.offload(move || own.iter().map(compute).collect()).await
+            self.context.offload(move || own.iter().map(compute).collect()).await
         };
         // A part that failed is offered empty, so that the others turn to the author at once.
         let fragments = own.iter().zip(fragments.unwrap_or_default()).collect();
-        self.workbench.keep_part(Part { manifest, fragments }, self.base.uptime());
-        self.base.changed.raise();
+        self.drafts.keep_part(Part { manifest, fragments }, self.context.uptime());
+        self.context.changed.raise();
         draft.helped_by(crew)
     }
 
     /// A neighbour may ask for our part of a draft before we have made it.
     pub(crate) async fn wait_for_part(&self, digest: Digest) {
         let is_settled = || {
-            let group = self.group();
+            let group = self.view.group();
             !group.policy().split_encoding
                 || group.catalog().by_manifest(digest).is_some()
-                || self.workbench.part(digest).is_some()
-                || self.workbench.draft(digest, self.base.uptime()).is_some()
-                || self.base.store.packs.has_file(digest)
+                || self.drafts.part(digest).is_some()
+                || self.drafts.draft(digest, self.context.uptime()).is_some()
+                || self.context.store.packs.has_file(digest)
         };
-        let mut changes = self.base.changed.listen();
+        let mut changes = self.context.changed.listen();
         let settled = async {
             while !is_settled() {
                 changes.raised().await;
             }
         };
-        tokio::time::timeout(self.timing().reply() / 2, settled).await.ok();
+        tokio::time::timeout(self.view.timing().reply() / 2, settled).await.ok();
     }
 }

@@ -1,21 +1,25 @@
 //! A real data directory: its version, its lock, the identity key, the files and the redb table.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Write as _};
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::io::Write as _;
 use std::os::unix::fs::{DirBuilderExt as _, FileExt as _, OpenOptionsExt as _};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fs, io};
 
 use grouping::SecretKey;
 
-use super::disk::{Change, Disk, Visitor};
-use super::identity::{self, IdentityError};
-use super::table_file::{self, TableFile};
-use super::{FILES, FRAGMENTS, HEADERS};
+use super::identity::IdentityError;
+use super::table_file::TableFile;
+use super::{FILES, FRAGMENTS, HEADERS, identity, table_file};
+use crate::ports::{Change, Disk, Visitor};
 
 const VERSION: u32 = 1;
+
 const VERSION_FILE: &str = "version";
+
 const LOCK_FILE: &str = "lock";
+
 /// Files are written here and then renamed, so a crash leaves nothing half written elsewhere.
 const SCRATCH: &str = "scratch";
 

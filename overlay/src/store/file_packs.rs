@@ -8,7 +8,8 @@ use std::sync::Arc;
 use tfr::{Digest, Manifest};
 
 use super::packs::Packs;
-use super::{Disk, FILES, pack};
+use super::{FILES, pack};
+use crate::ports::Disk;
 
 pub(crate) struct FilePacks {
     packs: Packs,

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tfr::Extent;
 
-use super::{Disk, HEADERS};
-use crate::{HEADER_LEN, Header};
+use super::HEADERS;
+use crate::ports::{Disk, HEADER_LEN, Header};
 
 const VERSION: u8 = 1;
 

@@ -1,8 +1,9 @@
 //! The identity key's file, which is also the form that it is exported in.
 
-use std::fs::{self, File};
-use std::io::{self, Read as _, Write as _};
+use std::fs::File;
+use std::io::{Read as _, Write as _};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use grouping::{MemberId, SecretKey};
@@ -11,7 +12,9 @@ use tfr::Digest;
 use super::data_dir::{DataDir, DataDirError, private_file, publish};
 
 const FILE: &str = "identity.key";
+
 const PREFIX: &str = "gcblock-identity-1:";
+
 const MAX_FILE_LEN: u64 = 4096;
 
 /// Why there is no identity key to use.

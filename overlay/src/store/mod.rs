@@ -1,7 +1,6 @@
 //! Everything that a sidecar keeps. Each call blocks, and what it has written survives a crash once it returns.
 
 mod data_dir;
-mod disk;
 mod fault;
 mod file_packs;
 mod headers;
@@ -21,8 +20,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tfr::{Digest, FragmentSet};
 
+use crate::ports::Disk;
 pub use data_dir::{DataDir, DataDirError, free_bytes};
-pub use disk::{Change, Disk, Visitor};
 pub(crate) use fault::{TableFault, damaged};
 pub use identity::{IdentityError, identity_text, import_identity, read_identity, read_identity_file};
 pub(crate) use pack::{Fragment, proven_piece};
@@ -30,7 +29,9 @@ pub(crate) use packs::Stage;
 pub(crate) use table::Name;
 
 const FRAGMENTS: &str = "fragments";
+
 const FILES: &str = "files";
+
 const HEADERS: &str = "headers";
 
 pub(crate) struct Store {

@@ -9,11 +9,13 @@ use std::ops::Range;
 use grouping::SliceClaim;
 use tfr::{Code, Digest, Encoded, FragmentNo, FragmentSet, Manifest, merkle};
 
-use super::Disk;
+use crate::ports::Disk;
 use crate::wire::{Piece, Want};
 
 const MAGIC: &[u8] = b"gcbpack\x01";
+
 const MAX_DESCRIPTION_LEN: u32 = 1 << 20;
+
 const LEAF_LEN: u64 = size_of::<Digest>() as u64;
 
 /// A whole fragment, and the hash of each slice.

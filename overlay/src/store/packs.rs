@@ -14,8 +14,9 @@ use grouping::SliceClaim;
 use parking_lot::Mutex;
 use tfr::{Code, Digest, FragmentNo, FragmentSet, Manifest};
 
-use super::pack::{self, Fragment, PackFile, proven_piece};
-use super::{Disk, FRAGMENTS};
+use super::pack::{Fragment, PackFile, proven_piece};
+use super::{FRAGMENTS, pack};
+use crate::ports::Disk;
 use crate::wire::{Piece, Want};
 
 /// Fragments leave this much of the disk free, so that the log can still be written.

@@ -12,14 +12,18 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tfr::{Digest, SegmentId};
 
-use super::disk::{Change, Disk};
 use super::fault::{TableFault, damaged, newer};
-use crate::signal::Signal;
+use crate::ports::{Change, Disk};
+use crate::runtime::Signal;
 
 const VERSION: u8 = 1;
+
 const RECORD: u8 = b'r';
+
 const ENTRY: u8 = b'e';
+
 const NOTE: u8 = b'n';
+
 const MATCHED: u8 = b'm';
 
 /// The small records.
@@ -30,8 +34,8 @@ pub(crate) enum Name {
     /// It lives beside the notes, so that neither outlasts the other.
     VoteKey,
     Cards,
-    Wishes,
-    Grudges,
+    PendingOperations,
+    FailureTracker,
     PutBack,
     DownloadPaused,
     Directory,
@@ -46,8 +50,8 @@ impl Name {
             Self::Genesis => "genesis",
             Self::VoteKey => "vote key",
             Self::Cards => "cards",
-            Self::Wishes => "wishes",
-            Self::Grudges => "grudges",
+            Self::PendingOperations => "wishes",
+            Self::FailureTracker => "grudges",
             Self::PutBack => "put back",
             Self::DownloadPaused => "download paused",
             Self::Directory => "directory",
@@ -156,7 +160,8 @@ impl Table {
 
     /// Drops the log, and with it the voting key: a key whose votes are forgotten must never sign again.
     pub(crate) fn forget_log(&self, new_vote_key: [u8; 32]) -> io::Result<()> {
-        let gone = [Name::Genesis.key(), Name::Wishes.key(), Name::Grudges.key(), vec![ENTRY], vec![NOTE]];
+        let gone =
+            [Name::Genesis.key(), Name::PendingOperations.key(), Name::FailureTracker.key(), vec![ENTRY], vec![NOTE]];
         let rekey = Change::Put(Name::VoteKey.key(), encode(&new_vote_key));
         self.commit(gone.into_iter().map(Change::Clear).chain([rekey]).collect())
     }

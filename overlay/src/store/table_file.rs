@@ -1,20 +1,21 @@
 //! `state.redb`: reading it without changing it, writing it, and telling damage from a failing or full disk.
 
-use std::fs;
-use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use parking_lot::RwLock;
 use redb::{Builder, Database, ReadableDatabase as _, ReadableTable as _, TableDefinition};
 
 use super::data_dir::{private_file, publish};
-use super::disk::{Change, Visitor};
 use super::fault::{TableFault, damaged};
 use super::shadow::Shadow;
+use crate::ports::{Change, Visitor};
 
 pub(super) const FILE: &str = "state.redb";
+
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("state");
+
 const CACHE_BYTES: usize = 4 << 20;
 
 pub(super) struct TableFile {

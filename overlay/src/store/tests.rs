@@ -10,6 +10,7 @@ use tfr::{
 };
 
 use super::*;
+use crate::ports::Change;
 use crate::wire::Want;
 
 fn open(root: &Path) -> Store {
@@ -115,9 +116,12 @@ fn a_forgotten_log_takes_its_voting_key_along() {
     let root = tempfile::tempdir().unwrap();
     let table = open(root.path()).table;
     table.forget_log([1; 32]).unwrap();
-    table.put(Name::Wishes, &7u8).unwrap();
+    table.put(Name::PendingOperations, &7u8).unwrap();
     table.forget_log([2; 32]).unwrap();
-    assert_eq!((table.get(Name::VoteKey).unwrap(), table.get::<u8>(Name::Wishes).unwrap()), (Some([2u8; 32]), None));
+    assert_eq!(
+        (table.get(Name::VoteKey).unwrap(), table.get::<u8>(Name::PendingOperations).unwrap()),
+        (Some([2u8; 32]), None)
+    );
 }
 
 const PAGE: usize = 4096;
@@ -169,17 +173,17 @@ fn damage_under_an_open_table_is_an_error_and_each_damaged_file_is_kept() {
     for (damage, name) in [(zeroed as fn(_) -> _, "state.redb.damaged-1"), (|_| Vec::new(), "state.redb.damaged-2")] {
         // More than the cache holds, so that reading goes to the file.
         table.put(Name::Cards, &"x".repeat(5 << 20)).unwrap();
-        table.put(Name::Wishes, &"y".repeat(5 << 20)).unwrap();
+        table.put(Name::PendingOperations, &"y".repeat(5 << 20)).unwrap();
         assert!(!table.is_damaged().unwrap());
         let bytes = damage(fs::read(&path).unwrap());
         fs::write(&path, &bytes).unwrap();
         assert!(is_damage(&table.refuse_newer().unwrap_err()) && table.damage().is_some());
-        assert!(is_damage(&table.put(Name::Grudges, &1).unwrap_err()));
+        assert!(is_damage(&table.put(Name::FailureTracker, &1).unwrap_err()));
         assert_eq!(table.set_aside().unwrap().unwrap(), name);
         assert!(fs::read(root.path().join(name)).unwrap() == bytes);
         assert_eq!((table.get::<String>(Name::Cards).unwrap(), table.damage()), (None, None));
     }
-    table.put(Name::Wishes, &1).unwrap();
+    table.put(Name::PendingOperations, &1).unwrap();
     fs::remove_file(&path).unwrap();
     assert!(table.is_damaged().unwrap());
     assert_eq!(table.set_aside().unwrap(), None);
@@ -198,10 +202,10 @@ fn a_table_that_the_system_will_not_open_is_not_damaged() {
 fn a_table_on_a_disk_that_drops_out_is_whole_when_that_is_back() {
     let folder = tempfile::tempdir().unwrap();
     let (root, away) = (folder.path().join("disk"), folder.path().join("away"));
-    open(&root).table.put(Name::Wishes, &1u8).unwrap();
+    open(&root).table.put(Name::PendingOperations, &1u8).unwrap();
     let table = open(&root).table;
     fs::rename(&root, &away).unwrap();
-    assert!(table.is_damaged().is_err() && table.put(Name::Wishes, &2u8).is_err());
+    assert!(table.is_damaged().is_err() && table.put(Name::PendingOperations, &2u8).is_err());
     fs::rename(&away, &root).unwrap();
-    assert_eq!((table.get(Name::Wishes).unwrap(), table.damage()), (Some(1u8), None));
+    assert_eq!((table.get(Name::PendingOperations).unwrap(), table.damage()), (Some(1u8), None));
 }

@@ -3,8 +3,8 @@
 use futures::{AsyncWriteExt, FutureExt};
 
 use super::*;
-use crate::MAX_OUTSIDER_REQUEST_LEN;
 use crate::net::peers::{ALL_OUTSIDER_REQUESTS, BULK_REQUESTS, OUTSIDER_REQUESTS, OUTSIDER_UNCLAIMED_BYTES};
+use crate::ports::MAX_OUTSIDER_REQUEST_LEN;
 
 /// Sends requests as a peer would that keeps to no limit of its own, and leaves their streams open.
 async fn flood(from: &Network, to: &Network, count: usize) -> Vec<libp2p::Stream> {

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use tfr::{BlockHash, BodyBuilder, Codec, Encoded, Extent, Height, Heights, LayoutId, Record, RecordKind};
 
 use super::*;
-use crate::DataDir;
+use crate::store::data_dir::DataDir;
 
 struct Shelf {
     folder: TempDir,

@@ -1,0 +1,194 @@
+//! The one value behind the terminal's status, the JSON, the metrics and the page.
+
+mod filling;
+mod gaps;
+mod health;
+mod report;
+mod verdict;
+
+use grouping::Offence;
+use serde::{Deserialize, Serialize};
+
+use crate::ports::PruneMode;
+pub use crate::runtime::{Activity, Counters, Event, Topic};
+pub use gaps::Gap;
+pub(crate) use report::{Reporter, status_without_group};
+
+/// A sidecar's health at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub id: String,
+    pub health: Health,
+    /// One sentence: whether history is safe, how many more members can go, and how much disk is saved.
+    pub summary: String,
+    pub archive: ArchiveStatus,
+    pub node: NodeStatus,
+    /// `None` before a group is joined.
+    pub group: Option<GroupStatus>,
+    /// Why pruning is held up, if it is.
+    pub pruning_waits: Option<String>,
+    pub activities: Vec<Activity>,
+    pub warnings: Vec<String>,
+    /// The newest first.
+    pub events: Vec<Event>,
+    /// Where other sidecars can dial this one, and in a few words how they get through.
+    pub addresses: Vec<String>,
+    pub reached: String,
+    pub counters: Counters,
+}
+
+/// How history stands, by the members that are online.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Health {
+    /// Nothing is archived yet.
+    Empty,
+    /// The margin is the layout's tolerance or more.
+    Safe,
+    /// The margin is at least 1.
+    Reduced,
+    /// One more loss would put blocks out of reach.
+    AtRisk,
+    /// Some blocks cannot be produced until members return.
+    Unavailable,
+    /// The margin is at least 1, but blocks above the archive's first are neither archived nor in the node.
+    Incomplete,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ArchiveStatus {
+    pub first_height: Option<u32>,
+    pub top_height: Option<u32>,
+    /// The highest block whose spent outputs are archived.
+    pub spent_top_height: Option<u32>,
+    /// The least of any segment. `None` while the archive is empty, or some segment is out of reach.
+    pub margin: Option<u16>,
+    pub segments: u64,
+    pub unavailable_segments: u64,
+    /// Blocks and spent outputs, before compression and after it.
+    pub raw_bytes: u64,
+    pub packed_bytes: u64,
+    /// This member's fragment files.
+    pub stored_bytes: u64,
+    /// What the node has pruned since this sidecar first saw it, less `stored_bytes`.
+    pub saved_bytes: u64,
+    /// Segments of which this member lacks some of its own fragments.
+    pub segments_to_repair: u64,
+    /// Segments that have yet to move to the current layout.
+    pub segments_to_move: u64,
+    /// The archived blocks, upward, cut wherever the margin changes.
+    pub stretches: Vec<Stretch>,
+    /// The blocks that are not archived, upward from genesis, as far as the archive's top or the node's first block.
+    #[serde(default)]
+    pub gaps: Vec<Gap>,
+}
+
+impl ArchiveStatus {
+    /// Whether blocks are missing that are not merely older than the archive.
+    pub fn has_hole(&self) -> bool {
+        let is_above_first = |gap: &Gap| self.first_height.is_some_and(|first| first < gap.first_height);
+        self.gaps.iter().any(|gap| !gap.in_node && is_above_first(gap))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stretch {
+    pub first_height: u32,
+    pub last_height: u32,
+    pub margin: Option<u16>,
+}
+
+/// The node as it last answered.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    pub online: bool,
+    pub chain: Option<String>,
+    pub height: Option<u32>,
+    /// Its lowest block, as Core's `pruneheight`.
+    pub prune_height: Option<u32>,
+    pub prune_mode: Option<PruneMode>,
+    pub syncing: bool,
+    pub disk_bytes: Option<u64>,
+    /// While it downloads the blocks below the UTXO snapshot that it started from: how far it has got, and that height.
+    #[serde(default)]
+    pub backfill_height: Option<u32>,
+    #[serde(default)]
+    pub snapshot_height: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GroupStatus {
+    pub id: String,
+    pub chain: String,
+    pub duty: String,
+    pub epoch: u32,
+    pub log_height: u64,
+    pub scheme: String,
+    pub seats: u16,
+    pub vacant_seats: u16,
+    pub share: f64,
+    /// How many seats the data survives losing, and how many voters the log does.
+    pub tolerates: u16,
+    pub log_tolerates: u16,
+    /// How many times the layout, and the policy, have been replaced.
+    pub layout: u32,
+    pub policy_revision: u32,
+    pub archiving: bool,
+    /// Too few voters are online for the log to move.
+    pub stalled: bool,
+    /// This sidecar's own: `present`, `retiring`, `left`, `evicted` or `banned`.
+    pub standing: String,
+    pub members: Vec<MemberStatus>,
+    /// Those that have lost their seats and votes, and still read and serve.
+    pub evicted: Vec<MemberStatus>,
+    /// The IDs of banned members. `bans` says more of each.
+    pub blacklist: Vec<String>,
+    pub bans: Vec<Ban>,
+    /// Changes that operators have asked for, and that wait for more of them.
+    pub proposals: Vec<Proposal>,
+    /// Whether this member's operator has asked for a layout that has not taken effect.
+    pub asks_to_reshape: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    pub id: String,
+    pub level: Option<u16>,
+    pub seat: Option<u16>,
+    pub online: bool,
+    pub votes: bool,
+    pub standing: String,
+    /// It is failing this member's audits, so its receipt does not count.
+    pub doubted: bool,
+    pub round_trip_ms: Option<f64>,
+    /// From 0 to 1. `None` for this member itself.
+    pub stability: Option<f64>,
+    pub domain: Option<String>,
+    pub addresses: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Ban {
+    pub id: String,
+    pub offence: Offence,
+    /// Milliseconds since 1970. `None` is for ever.
+    pub until_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Proposal {
+    /// What `gcblock group approve` takes.
+    pub id: String,
+    pub what: String,
+    pub backers: Vec<String>,
+    pub needs: usize,
+}

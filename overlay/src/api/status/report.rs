@@ -1,0 +1,333 @@
+//! Gathering a status from the log, the store, the node and the peers.
+
+use std::sync::Arc;
+
+use grouping::{Group, Member, MemberId, Standing};
+use tfr::{Digest, Height, Heights, RecordKind};
+
+use super::filling::Filling;
+use super::gaps::gaps;
+use super::verdict::verdict;
+use super::{ArchiveStatus, Ban, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
+use crate::api::reshaping::Proposer;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::governance::Operations;
+use crate::node::{Node, NodeClient};
+use crate::peers::Peers;
+use crate::prune::Pruner;
+use crate::view::View;
+
+/// The status of a sidecar that is in no group.
+pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Status {
+    let archive = ArchiveStatus { stored_bytes: context.store.packs.stored_bytes(), ..ArchiveStatus::default() };
+    let (health, summary) = verdict(&archive, None, false);
+    Status {
+        id: context.me.to_string(),
+        health,
+        summary,
+        archive,
+        node: node_status(node),
+        group: None,
+        pruning_waits: None,
+        activities: context.telemetry.activities(),
+        warnings: context.telemetry.warnings(),
+        events: context.telemetry.events(),
+        addresses: context.transport.addresses(),
+        reached: context.transport.reached(),
+        counters: context.telemetry.counters(),
+    }
+}
+
+fn node_status(node: &NodeClient) -> NodeStatus {
+    let state = node.state();
+    state.last_info.map_or_else(NodeStatus::default, |info| NodeStatus {
+        online: state.error.is_none(),
+        chain: Some(info.chain),
+        height: Some(info.height.0),
+        prune_height: Some(info.first_block.0),
+        prune_mode: Some(info.prune_mode),
+        syncing: info.syncing,
+        disk_bytes: Some(info.disk_bytes),
+        backfill_height: None,
+        snapshot_height: None,
+    })
+}
+
+fn standing_name(standing: Standing) -> &'static str {
+    match standing {
+        Standing::Present => "present",
+        Standing::Retiring => "retiring",
+        Standing::Left => "left",
+        Standing::Evicted => "evicted",
+        Standing::Banned { .. } => "banned",
+    }
+}
+
+/// Gathers the status of a sidecar that is in a group.
+pub(crate) struct Reporter {
+    pub(super) context: Arc<Context>,
+    pub(super) view: Arc<View>,
+    node_client: Arc<NodeClient>,
+    pub(super) node: Arc<Node>,
+    pub(super) peers: Arc<Peers>,
+    operations: Arc<Operations>,
+    pruner: Arc<Pruner>,
+    proposer: Arc<Proposer>,
+    pub(super) filling: Filling,
+}
+
+impl Reporter {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        operations: &Arc<Operations>,
+        pruner: &Arc<Pruner>,
+        proposer: &Arc<Proposer>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, node_client, node, peers, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node_client: node_client.clone(),
+            node: node.clone(),
+            peers: peers.clone(),
+            operations: operations.clone(),
+            pruner: pruner.clone(),
+            proposer: proposer.clone(),
+            filling: Filling::new(&view.group()),
+        })
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let mut status = status_without_group(&self.context, &self.node_client);
+        // An operation is forgotten after the log has granted it, so it is looked at first.
+        let (asks_to_reshape, group) = (self.operations.pending().reshape.is_some(), self.view.group());
+        let stored_bytes = status.archive.stored_bytes;
+        status.archive = self.archive_status(&group);
+        status.archive.stored_bytes = stored_bytes;
+        status.archive.saved_bytes = status.archive.saved_bytes.saturating_sub(stored_bytes);
+        status.group = Some(self.group_status(&group, asks_to_reshape));
+        status.warnings.extend(self.group_warnings(&group));
+        status.warnings.extend(self.archive_warnings(&group, &status.archive));
+        status.pruning_waits = self.pruner.waits();
+        if let Some(backfill) = self.node.low_blocks().backfill {
+            status.node.backfill_height = Some(backfill.validated.0);
+            status.node.snapshot_height = Some(backfill.snapshot.0);
+        }
+        let is_calling = !self.peers.is_initial_probe_done(&group);
+        (status.health, status.summary) = verdict(&status.archive, status.group.as_ref(), is_calling);
+        status
+    }
+
+    fn archive_status(&self, group: &Arc<Group>) -> ArchiveStatus {
+        let node = self.node_client.state();
+        let first_block = node.last_info.filter(|info| info.chain == group.chain()).map(|info| info.first_block);
+        // A node that has never answered is not known to hold anything.
+        let top = group.catalog().runs(RecordKind::Block).pop().map_or(Height(0), |run| run.last().next());
+        let pruned = self.node.low_blocks().pruned(first_block.unwrap_or(top));
+        let freed_from = first_block.and(self.node.lowest_seen()).map_or(u32::MAX, |lowest| lowest.0);
+
+        let (mut census, packs) = (self.peers.online_census(group), &self.context.store.packs);
+        let filling = self.filling_segments(group, &mut census);
+        let mut archive = ArchiveStatus { segments_to_move: group.unmoved().count() as u64, ..Default::default() };
+        let mut least = None;
+        for kind in [RecordKind::Block, RecordKind::Spent] {
+            for segment in group.catalog().from(kind, Height(0)) {
+                let is_whole =
+                    group.assigned(self.view.me(), segment).is_subset(packs.claimed(segment.coding.manifest));
+                archive.segments_to_repair += u64::from(!is_whole);
+                if filling.contains(&segment.no) {
+                    continue;
+                }
+                let (heights, margin) = (segment.extent.heights, census.best_margin(segment));
+                let (first_height, last_height) = (heights.first().0, heights.last().0);
+                least = Some(least.map_or(margin, |least: Option<u16>| least.min(margin)));
+                archive.segments += 1;
+                archive.unavailable_segments += u64::from(margin.is_none());
+                archive.raw_bytes += segment.raw_bytes;
+                archive.packed_bytes += segment.coding.data_len;
+                let (from, to) = (first_height.max(freed_from), last_height + 1);
+                let freed: u32 =
+                    pruned.iter().map(|range| range.end.min(to).saturating_sub(range.start.max(from))).sum();
+                archive.saved_bytes += segment.raw_bytes * u64::from(freed) / heights.count();
+                match archive.stretches.last_mut() {
+                    _ if kind == RecordKind::Spent => archive.spent_top_height = Some(last_height),
+                    Some(last) if last.margin == margin && last.last_height + 1 == first_height => {
+                        last.last_height = last_height;
+                    }
+                    _ => archive.stretches.push(Stretch { first_height, last_height, margin }),
+                }
+            }
+        }
+        archive.margin = least.flatten();
+        archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
+        archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
+        archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
+        archive
+    }
+
+    /// The archived runs of blocks. The start of a retracted segment is still the chain's, and is still read.
+    fn runs_in_reach(&self, group: &Group) -> Vec<Heights> {
+        let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == RecordKind::Block);
+        let mut runs = group.catalog().runs(RecordKind::Block);
+        runs.extend(retracted.map(|segment| segment.extent.heights));
+        runs.sort();
+        grouping::join_runs(runs)
+    }
+
+    fn archive_warnings(&self, group: &Group, archive: &ArchiveStatus) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if let Some(gap) = archive.gaps.iter().rfind(|gap| !gap.in_node) {
+            warnings.push(format!(
+                "History is whole only from height {}. The archive grows when a member's node has the blocks that it \
+                 lacks.",
+                gap.last_height + 1
+            ));
+        }
+        if let Some(fork) = self.node.fork() {
+            warnings.push(format!(
+                "The node's chain leaves the archive's at height {}. If the other members' nodes agree, the group seals \
+                 those heights anew.",
+                fork.height
+            ));
+        }
+        let is_due = |digest: &Digest| {
+            group.catalog().by_manifest(*digest).is_some_and(|(it, _)| !group.assigned(self.view.me(), it).is_empty())
+        };
+        let harmed = self.context.store.packs.harmed().into_iter().filter(is_due).count();
+        if harmed > 0 {
+            warnings.push(format!(
+                "Fragment files on this member's disk are missing or damaged, and await repair: {harmed}."
+            ));
+        }
+        warnings
+    }
+
+    fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {
+        let (shape, now) = (group.current_shape(), self.context.now().wall);
+        let listed = |wanted: fn(Standing) -> bool| {
+            let members = group.members().filter(|(_, member)| wanted(member.standing));
+            let mut listed: Vec<_> = members.map(|(id, member)| self.member_status(group, id, member)).collect();
+            listed.sort_by_key(|member| (member.level.is_none(), member.level, member.seat));
+            listed
+        };
+        let ban = |(id, member): (MemberId, &Member)| match member.standing {
+            Standing::Banned { offence, until } => {
+                Some(Ban { id: id.to_string(), offence, until_ms: until.map(|until| until.0) })
+            }
+            _ => None,
+        };
+        GroupStatus {
+            id: group.id().to_string(),
+            chain: group.chain().to_owned(),
+            duty: group.duty().to_string(),
+            epoch: group.epoch().number,
+            log_height: group.height().0,
+            scheme: shape.layout().scheme().to_string(),
+            seats: shape.layout().seats(),
+            vacant_seats: shape.vacancies().count() as u16,
+            share: shape.layout().share(),
+            tolerates: shape.layout().tolerance(),
+            log_tolerates: group.quorum().tolerance() as u16,
+            layout: shape.id().0,
+            policy_revision: group.policy_revision(),
+            archiving: group.is_archiving(),
+            stalled: self.is_stalled(group),
+            standing: standing_name(self.view.standing(group)).to_owned(),
+            members: listed(Standing::is_present),
+            evicted: listed(|standing| standing == Standing::Evicted),
+            blacklist: group.blacklist(now).map(|(id, _)| id.to_string()).collect(),
+            bans: group.blacklist(now).filter_map(ban).collect(),
+            proposals: self.proposer.proposals(group),
+            asks_to_reshape,
+        }
+    }
+
+    fn is_stalled(&self, group: &Group) -> bool {
+        self.view.standing(group).has_access()
+            && self.peers.is_initial_probe_done(group)
+            && !self.peers.has_quorum(group)
+    }
+
+    fn member_status(&self, group: &Group, id: MemberId, member: &Member) -> MemberStatus {
+        let peer = (id != self.view.me()).then(|| self.peers.get(id));
+        let position = group.current_shape().position(id);
+        MemberStatus {
+            id: id.to_string(),
+            level: position.map(|position| position.level),
+            seat: position.map(|position| position.seat.0),
+            online: peer.as_ref().is_none_or(|peer| peer.is_online(self.context.now(), self.view.timing())),
+            votes: member.votes,
+            standing: standing_name(member.standing).to_owned(),
+            doubted: self.peers.failing_audits().contains(&id),
+            round_trip_ms: peer.as_ref().and_then(|peer| peer.round_trip).map(|it| it.as_micros() as f64 / 1000.0),
+            stability: peer.map(|peer| (peer.stability.score() * 100.0).round() / 100.0),
+            domain: member.profile.domain.as_deref().map(crate::wire::plain),
+            addresses: self.peers.addresses_of(id).iter().map(|address| crate::wire::plain(address)).collect(),
+        }
+    }
+
+    fn group_warnings(&self, group: &Group) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.peers.is_left_behind(group) {
+            let text = "Other members have recovered the group without this one. Ask one of them for a ticket, and \
+                        run `gcblock group join` again.";
+            warnings.push(text.to_owned());
+        } else if self.is_stalled(group) {
+            let (online, needed) = (self.peers.able_voters(group).len(), group.quorum().agreement());
+            warnings.push(format!(
+                "The group is stalled: {online} voters are online, and it takes {needed} to agree on anything. Reads \
+                 go on; sealing and pruning wait. If the others are gone for good, each survivor's operator runs \
+                 `gcblock group recover`."
+            ));
+        }
+        let awaited = self.operations.pending().recovering.into_iter().flat_map(|operation| operation.with);
+        for id in awaited.filter(|&id| !self.peers.get(id).is_online(self.context.now(), self.view.timing())) {
+            warnings.push(format!(
+                "The recovery waits for member {id:.8}, which is offline now. To do without it, run `gcblock group \
+                 recover` again."
+            ));
+        }
+        let apart = self.peers.online(group).into_iter().filter(|(_, peer)| peer.is_apart_from(group));
+        let apart: Vec<_> = apart.map(|(id, _)| format!("{id:.8}")).collect();
+        if !apart.is_empty() && !self.peers.is_left_behind(group) {
+            warnings.push(format!(
+                "Since a recovery, these members follow another log than this one: {}. If that lasts, the operators of \
+                 the smaller side take tickets from the other, and run `gcblock group join`.",
+                apart.join(", ")
+            ));
+        }
+        let own = match self.view.standing(group) {
+            Standing::Evicted => Some("This member was evicted. It still reads, and returns by itself when it may."),
+            Standing::Banned { .. } => Some("This member is banned, and cannot read from the group."),
+            Standing::Left => Some("This member has left the group, and cannot read from it."),
+            Standing::Present | Standing::Retiring => None,
+        };
+        warnings.extend(own.map(str::to_owned));
+        if group.policy().lose_domains > 0
+            && let Err(why) = group.check_domains()
+        {
+            warnings.push(format!("The group cannot meet its demand on failure domains: {why}."));
+        }
+        if group.needs_reseating() {
+            warnings.push(
+                "The members do not sit as the demand on failure domains needs. `gcblock group reshape` seats them \
+                 anew, even with the same layout."
+                    .to_owned(),
+            );
+        }
+        let own_files = group.shelf().files().filter(|file| file.owner == self.view.me() && !file.is_spent());
+        let weak: Vec<_> = own_files.filter(|file| file.is_weaker_than(group)).map(|file| file.id).collect();
+        if let Some(first) = weak.first() {
+            warnings.push(format!(
+                "Some of this member's files survive fewer losses than the group now does ({} in all, such as \
+                 {first:.8}). Get each, put it anew, and remove the old one.",
+                weak.len()
+            ));
+        }
+        for (id, _) in self.peers.others(group).iter().filter(|(_, peer)| peer.no_shared_version) {
+            warnings.push(format!("Member {id:.8} shares no protocol version with this one; upgrade the older."));
+        }
+        warnings
+    }
+}

@@ -1,0 +1,252 @@
+//! Getting fragments to where they belong. A holder hands over what is no longer its own, and one member for each
+//! file rebuilds what nobody has. Both push, so a holder never needs the right to read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::files::{Deed, File, Placer, UploadId};
+use grouping::{Group, LogHeight, MemberId, Standing};
+use tfr::{FragmentNo, FragmentSet, Manifest};
+
+use super::deeds::Deeds;
+use super::holders::{FileHolders, Spread, spread_of};
+use super::serve::FileServer;
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::peers::Peers;
+use crate::read::{Fetcher, ReadPriority};
+use crate::runtime::Backoff;
+use crate::segments::DraftCache;
+use crate::view::View;
+use crate::wire::Want;
+
+/// What a job on a file depends on.
+#[derive(PartialEq)]
+struct Circumstances {
+    seated_at: LogHeight,
+    deny: BTreeSet<MemberId>,
+    avoided: BTreeSet<MemberId>,
+    around: Vec<MemberId>,
+}
+
+/// When a job is next worth doing on each file: once its circumstances change, or a wait has passed.
+#[derive(Default)]
+struct Agenda(BTreeMap<UploadId, (Circumstances, Duration, Backoff)>);
+
+impl Agenda {
+    /// `job` says whether it has left nothing to do. Then it rests for `interval`.
+    async fn run(
+        &mut self,
+        repairer: &FileRepairer,
+        (group, file, around): (&Group, &File, Vec<MemberId>),
+        interval: Duration,
+        job: impl Future<Output = bool>,
+    ) {
+        let (deny, avoided, uptime) = (file.rules.deny.clone(), file.avoided.clone(), repairer.context.uptime());
+        let now = Circumstances { seated_at: group.seated_at(), deny, avoided, around };
+        let mut backoff = match self.0.get(&file.upload).filter(|(then, ..)| *then == now) {
+            Some((_, due, backoff)) if uptime < *due || backoff.is_waiting(uptime) => return,
+            Some((_, _, backoff)) => *backoff,
+            None => Backoff::default(),
+        };
+        let next = if job.await {
+            (now, repairer.context.uptime().saturating_add(interval), Backoff::default())
+        } else {
+            backoff.fail(repairer.context.uptime(), repairer.view.timing());
+            (now, Duration::ZERO, backoff)
+        };
+        self.0.insert(file.upload, next);
+    }
+}
+
+/// The fragments that are due on a member that does not list them.
+fn lacking(places: &[MemberId], held: &Spread) -> Vec<(FragmentNo, MemberId)> {
+    let due = (0..).map(FragmentNo).zip(places.iter().copied());
+    due.filter(|(no, member)| !held.get(member).is_some_and(|set| set.contains(*no))).collect()
+}
+
+/// Moves and rebuilds files' fragments.
+pub(crate) struct FileRepairer {
+    context: Arc<Context>,
+    view: Arc<View>,
+    peers: Arc<Peers>,
+    drafts: Arc<DraftCache>,
+    priority: Arc<ReadPriority>,
+    fetcher: Arc<Fetcher>,
+    deeds: Arc<Deeds>,
+    file_server: Arc<FileServer>,
+    file_holders: Arc<FileHolders>,
+}
+
+impl FileRepairer {
+    pub(crate) fn new(
+        foundation: &Foundation,
+        priority: &Arc<ReadPriority>,
+        fetcher: &Arc<Fetcher>,
+        deeds: &Arc<Deeds>,
+        file_server: &Arc<FileServer>,
+        file_holders: &Arc<FileHolders>,
+    ) -> Arc<Self> {
+        let Foundation { context, view, peers, drafts, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            peers: peers.clone(),
+            drafts: drafts.clone(),
+            priority: priority.clone(),
+            fetcher: fetcher.clone(),
+            deeds: deeds.clone(),
+            file_server: file_server.clone(),
+            file_holders: file_holders.clone(),
+        })
+    }
+
+    pub(crate) async fn mend(&self) {
+        let mut changes = self.context.changed.listen();
+        let (mut handing_over, mut rebuilding) = (Agenda::default(), Agenda::default());
+        loop {
+            let uploads: BTreeSet<_> = self.view.group().shelf().files().map(|file| file.upload).collect();
+            for agenda in [&mut handing_over, &mut rebuilding] {
+                agenda.0.retain(|upload, _| uploads.contains(upload));
+            }
+            for upload in uploads {
+                let group = self.view.group();
+                let is_ready = group.has_access(self.view.me()) && self.peers.is_initial_probe_done(&group);
+                let Some(file) = group.shelf().file(upload).filter(|_| is_ready) else { continue };
+                // A fragment can still arrive just after this member has begun to leave.
+                let stays = self.view.standing(&group) == Standing::Present;
+                let seldom = if stays { group.policy().audit_every * 100 } else { self.view.timing().heartbeat };
+                handing_over.run(self, (&group, file, Vec::new()), seldom, self.hand_over(&group, file)).await;
+                if self.file_server.repairers(&group, file).first() == Some(&self.view.me()) {
+                    let (around, interval) = (self.peers.around(&group), group.policy().audit_every);
+                    rebuilding.run(self, (&group, file, around), interval, self.rebuild_file(&group, file)).await;
+                }
+            }
+            self.view.rest(&mut changes).await;
+        }
+    }
+
+    /// Lets whatever the chain has queued go first.
+    async fn yield_to_chain(&self) {
+        drop(self.drafts.occupy().await);
+        self.priority.yield_to_reads().await;
+    }
+
+    async fn hand_over(&self, group: &Group, file: &Arc<File>) -> bool {
+        let (packs, me) = (&self.context.store.files, self.view.me());
+        if !file.contents.stripes.iter().any(|&digest| packs.has_file(digest)) {
+            return true;
+        }
+        let mut surplus = Vec::new();
+        for ((stripe, places), &digest) in
+            (0..).zip(self.file_holders.places(group, file).await).zip(&file.contents.stripes)
+        {
+            let due = spread_of(&places).remove(&me).unwrap_or_default();
+            let beyond = packs.beyond(digest, due);
+            if !beyond.is_empty() {
+                surplus.push((stripe, places, beyond.intersection(packs.held(digest)), beyond));
+            }
+        }
+        if surplus.is_empty() {
+            return true;
+        }
+        let (holdings, placer, mut is_done) =
+            (self.file_holders.holdings(group, file).await, Placer::of(group, file), true);
+        for (stripe, places, fragments, with_damaged) in surplus {
+            // A pack without a readable head is the scrubber's to delete.
+            let Some(manifest) = self.file_server.own_manifest(file, stripe).await else { continue };
+            let held = holdings.of(stripe);
+            let anywhere = held.values().fold(fragments, |all, set| all.union(*set));
+            let mut is_placed = !places.is_empty();
+            for (no, member) in lacking(&places, &held).into_iter().filter(|(no, _)| anywhere.contains(*no)) {
+                is_placed &=
+                    fragments.contains(no) && holdings.answered(member) && self.pass_on(&manifest, no, member).await;
+            }
+            // Where denying or avoiding members has left too few holders, a spare fragment still adds to the margin.
+            let is_doubled = places.iter().collect::<BTreeSet<_>>().len() < places.len();
+            let is_thin = is_doubled || (file.rules.deny.contains(&me) && !placer.is_spread(&places));
+            let is_needed = is_thin && self.view.standing(group) == Standing::Present;
+            is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, with_damaged).await);
+        }
+        is_done
+    }
+
+    async fn pass_on(&self, manifest: &Arc<Manifest>, fragment: FragmentNo, to: MemberId) -> bool {
+        self.yield_to_chain().await;
+        let _turn = self.file_holders.stripe_turns.acquire().await;
+        let (own, want) = (manifest.clone(), Want { fragment, rows: 0..manifest.rows });
+        match self.context.with_store(move |store| store.files.piece(&own, own.digest(), &want)).await {
+            Some((piece, _)) => {
+                self.file_holders.send_fragment(to, manifest.clone(), fragment, piece.slices).await.is_ok()
+            }
+            None => false,
+        }
+    }
+
+    async fn drop_fragments(&self, group: &Group, file: &File, manifest: Arc<Manifest>, spare: FragmentSet) -> bool {
+        let is_placed_alike = |now: &Group| {
+            let is_alike = |it: &Arc<File>| it.rules.deny == file.rules.deny && it.avoided == file.avoided;
+            now.seated_at() == group.seated_at() && now.shelf().file(file.upload).is_some_and(is_alike)
+        };
+        let code = file.plan.code.clone();
+        self.view.act_if(is_placed_alike, || self.context.store.files.withhold(manifest.digest(), spare))
+            && self.context.with_store(move |store| store.files.drop_withheld(&manifest, &code)).await.is_ok()
+    }
+
+    /// Rebuilds what a member that is online should hold and no one can hand it. One that is offline keeps its place
+    /// until the group evicts it.
+    pub(super) async fn rebuild_file(&self, group: &Group, file: &Arc<File>) -> bool {
+        let (holdings, around) = (self.file_holders.holdings(group, file).await, self.peers.around(group));
+        let places = self.file_holders.places(group, file).await;
+        let mut is_done = places.iter().flatten().all(|id| holdings.answered(*id) || !around.contains(id));
+        let mut gaps = Vec::new();
+        for (stripe, places) in (0..).zip(places) {
+            let mut gap = lacking(&places, &holdings.of(stripe));
+            gap.retain(|(_, member)| holdings.answered(*member));
+            gaps.extend((!gap.is_empty()).then_some((stripe, gap)));
+        }
+        let takers: BTreeSet<_> = gaps.iter().flat_map(|(_, gap)| gap).map(|(_, member)| *member).collect();
+        let mut rooms = self.file_holders.rooms(takers.into_iter().collect()).await;
+        let fragment_len = file.plan.stripe_len(0).div_ceil(file.plan.code.data_fragments().into());
+        let is_new_and_full = |(id, room): &(&MemberId, &u64)| **room <= fragment_len && !file.avoided.contains(id);
+        if let Some((&member, _)) = rooms.iter().find(is_new_and_full).filter(|_| !file.is_spent()) {
+            self.deeds.try_deed(Deed::Avoid { upload: file.upload, member }).await;
+            is_done = false;
+        }
+        rooms.retain(|_, room| *room > fragment_len);
+        for (stripe, mut gap) in gaps {
+            let held = holdings.of(stripe);
+            let will_be_handed = |no| held.iter().any(|(id, set)| set.contains(no) && !file.avoided.contains(id));
+            gap.retain(|(no, member)| rooms.contains_key(member) && !will_be_handed(*no));
+            let now = self.view.group();
+            if now.seated_at() != group.seated_at()
+                || now.shelf().file(file.upload).is_none_or(|it| it.avoided != file.avoided)
+            {
+                return false;
+            }
+            is_done &= gap.is_empty() || self.rebuild_stripe(file, stripe, held, gap).await.is_some();
+        }
+        is_done
+    }
+
+    async fn rebuild_stripe(
+        &self,
+        file: &File,
+        stripe: u32,
+        held: Spread,
+        gap: Vec<(FragmentNo, MemberId)>,
+    ) -> Option<()> {
+        self.yield_to_chain().await;
+        let _turn = self.file_holders.stripe_turns.acquire().await;
+        let mut source = self.file_holders.stripe_source(file, stripe, held).await?;
+        let fragments = self.fetcher.fetch_fragments(&mut source, gap.iter().map(|(no, _)| *no).collect()).await?;
+        let mut all_taken = true;
+        for ((no, member), fragment) in gap.into_iter().zip(fragments) {
+            let sent =
+                self.file_holders.send_fragment(member, source.manifest.clone(), no, fragment.into_slices().into());
+            all_taken &= sent.await.is_ok();
+        }
+        all_taken.then_some(())
+    }
+}

@@ -1,0 +1,88 @@
+//! When a member that is leaving may go.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::files::{File, Placer};
+use grouping::{Census, Group, Intent, Segment};
+use tfr::Variant;
+
+use super::own_record::OwnRecord;
+use super::pending::Leaving;
+
+impl OwnRecord {
+    /// Also of members that are away and not evicted, for as long as their receipts last.
+    fn census_with_absent(&self, group: &Arc<Group>) -> Census {
+        let (now, timing) = (self.context.now(), self.view.timing());
+        self.peers.census(group, |id, peer| group.is_present(id) || peer.is_online(now, timing))
+    }
+
+    fn has_part_in(&self, segment: &Segment, with_absent: &mut Census) -> bool {
+        segment.codings().any(|it| self.context.store.packs.has_file(it.manifest)) && !with_absent.is_write_off(segment)
+    }
+
+    /// The segments and stripes that are not safe enough without this member yet.
+    pub(super) fn to_hand_over(&self, group: &Arc<Group>, leaving: Leaving) -> u64 {
+        // Only what members are bound to keep counts, or two that leave together would each rely on the other.
+        let mut stayers = self.peers.online_census(group).of_assigned();
+        let mut with_absent = self.census_with_absent(group);
+        let is_needed_for = |segment: &&Arc<Segment>| {
+            if !self.has_part_in(segment, &mut with_absent) {
+                return false;
+            }
+            let margin = stayers.margin(segment);
+            let Some(shape) = group.shape(segment.coding.layout) else { return true };
+            // A member that is away is waited for too: without its part, one more loss would be for good.
+            let all_have_theirs = || with_absent.laggards(segment).next().is_none();
+            let least = if leaving.force { 0 } else { 1 };
+            margin < Some(least) || (margin < Some(shape.layout().tolerance()) && !all_have_theirs())
+        };
+        group.catalog().iter().filter(is_needed_for).count() as u64 + self.file_server.file_stripes_held()
+    }
+
+    /// The least margin that the others could reach if this member left. `None` is history lost.
+    pub(crate) fn margin_without_us(&self, group: &Arc<Group>) -> Option<u16> {
+        let after = group.preview(&self.view.statement(group, Intent::Retire), self.context.now().wall);
+        let after = after.as_ref().unwrap_or(group);
+        let mut with_absent = self.census_with_absent(group);
+        let own = group.catalog().iter().filter(|segment| self.has_part_in(segment, &mut with_absent));
+        let layouts: BTreeSet<_> = own.map(|segment| segment.coding.layout).collect();
+        let in_use = after.shapes().filter(|shape| layouts.contains(&shape.id()));
+        let margins = in_use.flat_map(|shape| (0..shape.layout().variants()).map(|it| shape.full_margin(Variant(it))));
+        margins.min().unwrap_or(Some(u16::MAX))
+    }
+
+    /// What the operator must know of a handing over that cannot end by itself, or not soon.
+    pub(super) fn why_nobody_takes_over(
+        &self,
+        group: &Arc<Group>,
+        leaving: Leaving,
+        still_for: Duration,
+    ) -> Option<String> {
+        let online = self.peers.around(group);
+        let away: Vec<_> = group.seniority().into_iter().filter(|id| !online.contains(id)).collect();
+        let ways_out = "Invite another member, or run `gcblock group leave --cancel`";
+        let why = match self.margin_without_us(group) {
+            None => format!("the members that stay could not restore every block without this one. {ways_out}"),
+            Some(0) if !leaving.force => format!("the members that stay would have no margin. {ways_out}"),
+            _ if self.has_homeless_file(group) => {
+                format!("no member that stays may hold a file that is here. {ways_out}")
+            }
+            _ if away.is_empty() && still_for > self.view.timing().work() => {
+                format!("nothing has moved for a while, as the others lack room or this disk is failing. {ways_out}")
+            }
+            _ if away.is_empty() || !self.peers.is_initial_probe_done(group) => return None,
+            _ => {
+                let names: Vec<_> = away.iter().map(|id| format!("{id:.8}")).collect();
+                format!("these are offline, and may have to take over or be evicted first: {}", names.join(", "))
+            }
+        };
+        Some(format!("Leaving waits: {why}."))
+    }
+
+    fn has_homeless_file(&self, group: &Group) -> bool {
+        let is_here = |file: &&Arc<File>| file.contents.stripes.iter().any(|&it| self.context.store.files.has_file(it));
+        group.shelf().files().filter(is_here).any(|file| Placer::of(group, file).holders(file, 0).is_empty())
+    }
+}

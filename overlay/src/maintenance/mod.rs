@@ -1,0 +1,13 @@
+//! Looking after what is stored with nobody tending it: repair, scrub, audit and garbage collection.
+
+mod audit;
+mod garbage;
+mod repair;
+mod scrub;
+mod stock;
+
+pub(crate) use audit::Auditor;
+pub(crate) use garbage::Collector;
+pub(crate) use repair::Repairer;
+pub(crate) use scrub::Scrubber;
+pub(crate) use stock::Stocktaker;

@@ -1,0 +1,94 @@
+//! Reading this member's own files back, slowly, so that rot is repaired before anyone needs the fragment.
+
+use std::sync::Arc;
+
+use grouping::{Segment, SegmentNo};
+use tfr::{FragmentSet, RecordKind};
+
+use crate::context::Context;
+use crate::foundation::Foundation;
+use crate::node::Node;
+use crate::read::ReadPriority;
+use crate::runtime::AUDITS_A_CYCLE;
+use crate::segments::Segments;
+use crate::view::View;
+
+/// What reading a segment's files back has shown.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Inspection {
+    pub(crate) fragments: usize,
+    pub(crate) damaged: usize,
+    pub(crate) headers_damaged: bool,
+}
+
+/// Reads this member's fragments of the chain back.
+pub(crate) struct Scrubber {
+    context: Arc<Context>,
+    view: Arc<View>,
+    node: Arc<Node>,
+    segments: Arc<Segments>,
+    priority: Arc<ReadPriority>,
+}
+
+impl Scrubber {
+    pub(crate) fn new(foundation: &Foundation, priority: &Arc<ReadPriority>) -> Arc<Self> {
+        let Foundation { context, view, node, segments, .. } = foundation;
+        Arc::new(Self {
+            context: context.clone(),
+            view: view.clone(),
+            node: node.clone(),
+            segments: segments.clone(),
+            priority: priority.clone(),
+        })
+    }
+
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
+        // A machine that restarts often still gets round to every segment.
+        let mut next = self.context.random_below(u32::MAX as usize);
+        loop {
+            let group = self.view.group();
+            let (segments, interval) = (group.catalog().iter().count().max(1), group.policy().audit_every);
+            drop(group);
+            let wait = (interval * AUDITS_A_CYCLE / segments as u32).min(interval).max(self.view.timing().pause());
+            tokio::time::sleep(wait).await;
+            next = (next + 1) % segments;
+            let segment = self.view.group().catalog().get(SegmentNo(next as u32)).cloned();
+            if let Some(segment) = segment {
+                self.priority.yield_to_reads().await;
+                self.inspect(&segment).await;
+            }
+        }
+    }
+
+    /// What is damaged is no longer claimed, and repair takes it from there.
+    pub(crate) async fn inspect(&self, segment: &Segment) -> Inspection {
+        let (group, store, mut inspection) = (self.view.group(), &self.context.store, Inspection::default());
+        let mut is_news = false;
+        for coding in segment.codings().filter(|coding| store.packs.has_file(coding.manifest)) {
+            let held = store.packs.held(coding.manifest);
+            let damaged: FragmentSet = match (self.segments.manifest(coding).await, group.shape(coding.layout)) {
+                (Some(manifest), Some(shape)) => {
+                    let code = shape.layout().code().clone();
+                    self.context.with_store(move |store| store.packs.verify(&manifest, &code)).await
+                }
+                _ => held,
+            };
+            inspection.fragments += held.union(damaged).len();
+            inspection.damaged += damaged.len();
+            is_news |= !damaged.intersection(held).is_empty();
+        }
+        if segment.extent.kind == RecordKind::Block && store.headers.has(&segment.extent) {
+            inspection.headers_damaged = self.node.read_headers_back(segment.extent).await.is_none();
+        }
+        if is_news || inspection.headers_damaged {
+            let tfr::Extent { kind, heights, .. } = segment.extent;
+            self.context
+                .telemetry
+                .tell_bad_news(format!("Found damage on disk in the {kind} of {heights}; repairing it."));
+            self.segments.save_damage().await;
+            self.context.changed.raise();
+        }
+        inspection
+    }
+}

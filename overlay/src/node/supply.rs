@@ -1,0 +1,35 @@
+//! Which segments a node's blocks are enough to make.
+
+use grouping::Group;
+use tfr::{Extent, Height, Heights, RecordKind};
+
+use super::Node;
+use crate::wire::NodeSpan;
+
+/// The lowest height that a node can supply: retracted segments stand in for what it has pruned of them.
+pub(crate) fn lowest_supplied(group: &Group, kind: RecordKind, first_block: Height) -> Height {
+    let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == kind);
+    let mut runs: Vec<_> = retracted.map(|segment| segment.extent.heights).collect();
+    runs.sort();
+    let below = first_block.previous().unwrap_or_default();
+    grouping::join_runs(runs).into_iter().find(|run| run.contains(below)).map_or(first_block, Heights::first)
+}
+
+/// Whether `node` can supply all of `extent`.
+pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool {
+    lowest_supplied(group, extent.kind, node.first_block) <= extent.heights.first()
+        && node.height >= extent.heights.last()
+}
+
+impl Node {
+    /// Whether this member's node can supply all of `extent`.
+    pub(crate) fn holds(&self, extent: &Extent) -> bool {
+        let is_low = self.low_blocks().held.is_some_and(|low| low.overlap(extent.heights) == Some(extent.heights));
+        self.span().is_some_and(|node| is_low || can_supply(&self.view.group(), node, extent))
+    }
+
+    /// The highest block that is deep enough to seal, by our own node.
+    pub(crate) fn sealable_height(&self) -> Option<Height> {
+        self.info()?.height.0.checked_sub(self.view.group().policy().depth).map(Height)
+    }
+}

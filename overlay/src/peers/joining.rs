@@ -1,0 +1,31 @@
+//! Asking a member to be let in.
+
+use std::time::Duration;
+
+use grouping::{Application, GroupId, LogHeight, MemberId, Pass, Signed};
+
+use super::cards::own_card;
+use crate::context::{CommandError, Context};
+use crate::wire::{Joining, PeerError, Reply, Request};
+
+/// Returns a height of the log that holds the admission.
+pub(crate) async fn apply(
+    context: &Context,
+    sponsor: MemberId,
+    group: GroupId,
+    said: u64,
+    pass: Pass,
+    timeout: Duration,
+) -> Result<LogHeight, CommandError> {
+    let (vote_key, profile) = (context.stored_vote_key()?.public(), context.settings.profile.clone());
+    let application = Signed::new(Application { group, said, vote_key, profile }, &context.identity);
+    let joining = Joining { application, pass, card: own_card(context, group, 0) };
+    match context.ask(sponsor, &Request::Join(Box::new(joining)), timeout).await {
+        Ok(Reply::Done(height)) => Ok(height),
+        other => Err(not_let_in(sponsor, other)),
+    }
+}
+
+pub(crate) fn not_let_in(member: MemberId, answer: Result<Reply, PeerError>) -> CommandError {
+    CommandError::NotLetIn { member, source: answer.err().unwrap_or(PeerError::BadReply) }
+}

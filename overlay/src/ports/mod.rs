@@ -1,0 +1,16 @@
+//! The traits through which a sidecar reaches the world, and is reached: real ones, or a simulator's.
+
+mod archive;
+mod chain;
+mod disk;
+mod host;
+mod transport;
+
+pub use archive::{Archive, ReadError};
+pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+pub use disk::{Change, Disk, Visitor};
+pub use host::{Host, SystemHost};
+pub use transport::{
+    Access, Inbox, Incoming, Lane, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, Transport,
+    TransportError,
+};

@@ -1,0 +1,16 @@
+//! What every layer runs on: time, signals, workers, settings, and the telemetry that status shows.
+
+mod settings;
+mod signal;
+mod telemetry;
+mod timing;
+mod topic;
+mod work_error;
+
+pub use settings::Settings;
+pub(crate) use signal::{Listener, Signal};
+pub use telemetry::{Activity, Counters, Event};
+pub(crate) use telemetry::{BackgroundJob, Counter, Telemetry};
+pub(crate) use timing::{AUDITS_A_CYCLE, Backoff, RECEIPT_LIFE, Timing, Watched};
+pub use topic::Topic;
+pub(crate) use work_error::{Flaw, WorkError};

@@ -1,0 +1,53 @@
+//! Reading the archive.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::Stream;
+use tfr::{BlockHash, Height, Heights, RecordKind};
+
+use super::Sidecar;
+use crate::ports::{Archive, ReadError};
+use crate::read::{Reader, Restored};
+
+impl Sidecar {
+    /// The records at `heights`, upward. It needs neither the node nor a quorum.
+    pub async fn restore(
+        &self,
+        kind: RecordKind,
+        heights: Heights,
+    ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
+        self.reader()?.restore(kind, heights).await
+    }
+
+    /// The height of an archived block.
+    pub async fn height_of(&self, hash: BlockHash) -> Result<Height, ReadError> {
+        self.reader()?.height_of(hash).await
+    }
+
+    fn reader(&self) -> Result<Arc<Reader>, ReadError> {
+        self.membership.reader()
+    }
+}
+
+#[async_trait]
+impl Archive for Sidecar {
+    fn heights(&self, kind: RecordKind) -> Option<Heights> {
+        self.group()?.catalog().runs(kind).pop()
+    }
+
+    async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        self.reader()?.read(kind, height, hash).await
+    }
+
+    fn progress(&self) -> u64 {
+        self.session().map_or(0, |session| session.fetcher.progress())
+    }
+
+    async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+        self.session().map_err(io::Error::other)?.pruner.keep_in_node(heights, keep_for).await
+    }
+}

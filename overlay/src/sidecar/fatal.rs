@@ -1,0 +1,28 @@
+//! Why a sidecar stops by itself.
+
+use std::io;
+
+use tokio::task::JoinError;
+
+/// Why a sidecar cannot go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fatal {
+    #[error(
+        "the node prunes by itself, so it would delete blocks before they are archived; set prune=1 in bitcoin.conf \
+         and restart it"
+    )]
+    AutomaticPruning,
+    #[error("a worker failed: {0}")]
+    Worker(String),
+    #[error("the network has stopped")]
+    NetworkStopped,
+    #[error(transparent)]
+    Store(io::Error),
+}
+
+impl Fatal {
+    pub(crate) fn of_worker(outcome: Result<(), JoinError>) -> Self {
+        Self::Worker(outcome.err().map_or_else(|| "it stopped".to_owned(), |error| error.to_string()))
+    }
+}

@@ -1,0 +1,157 @@
+//! Opening a sidecar, and running it through its sessions.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::{Group, MemberId};
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+
+use super::fatal::Fatal;
+use crate::api::status::{Status, status_without_group};
+use crate::context::{CommandError, Context, Parts};
+use crate::node::NodeClient;
+use crate::ports::ReadError;
+use crate::ports::{Inbox, PruneMode};
+use crate::read::Reader;
+use crate::runtime::{Signal, Topic};
+use crate::session::Session;
+use crate::store::TableFault;
+
+/// A sidecar's life: in no group, or in a session with one.
+pub(crate) struct Membership {
+    pub(crate) context: Arc<Context>,
+    pub(crate) node_client: Arc<NodeClient>,
+    session: Mutex<Option<Arc<Session>>>,
+    changed: Signal,
+    /// Held while a session's workers run.
+    working: tokio::sync::Mutex<()>,
+    /// Held while founding or joining.
+    pub(crate) entering: tokio::sync::Mutex<()>,
+}
+
+impl Membership {
+    /// Loads what is stored. It blocks, and needs neither the node, nor any peer, nor free room.
+    ///
+    /// A damaged table is set aside. One from a newer version is an error, and stays as it is.
+    pub(crate) fn open(parts: Parts) -> io::Result<Arc<Self>> {
+        let (context, (session, changed, working, entering)) = (Arc::new(Context::open(parts)?), Default::default());
+        let node_client = NodeClient::new(&context);
+        let membership = Arc::new(Self { context, node_client, session, changed, working, entering });
+        if let Err(error) = membership.load() {
+            let Some(damage) = TableFault::damage(&error) else { return Err(error) };
+            membership.set_table_aside(damage)?;
+        }
+        Ok(membership)
+    }
+
+    fn load(&self) -> io::Result<()> {
+        let table = &self.context.store.table;
+        table.refuse_newer()?;
+        self.context.store.recall_damage()?;
+        let Some(group) = table.group()? else {
+            self.warn_of_lost_log();
+            return Ok(());
+        };
+        // The replica reads them later, when other workers may have written already.
+        table.notes()?;
+        self.begin_session(group)
+    }
+
+    pub(crate) fn id(&self) -> MemberId {
+        self.context.me
+    }
+
+    /// What this sidecar's group has agreed, as far as it knows.
+    pub(crate) fn group(&self) -> Option<Arc<Group>> {
+        self.session().ok().map(|session| session.view.group())
+    }
+
+    /// Does the sidecar's work until something fails. Dropping the future at any moment is as safe as a crash.
+    pub(crate) async fn run(self: &Arc<Self>, inbox: Inbox) -> Result<Infallible, Fatal> {
+        Err(tokio::select! {
+            biased;
+            fatal = self.watch_node() => fatal,
+            fatal = self.run_sessions() => fatal,
+            fatal = self.answer_all(inbox) => fatal,
+            fatal = self.watch_table() => fatal,
+        })
+    }
+
+    pub(super) fn status(&self) -> Status {
+        match self.session() {
+            Ok(session) => session.reporter.status(),
+            Err(_) => status_without_group(&self.context, &self.node_client),
+        }
+    }
+
+    /// A sidecar that has lost its log will have its archive again, so that is no final answer.
+    pub(super) fn reader(&self) -> Result<Arc<Reader>, ReadError> {
+        self.session().map(|session| session.reader.clone()).map_err(|error| {
+            if self.awaits_its_log() {
+                ReadError::Unavailable("this sidecar has lost its group's log, and is waiting to fetch it".to_owned())
+            } else {
+                ReadError::NotArchived(error.to_string())
+            }
+        })
+    }
+
+    pub(crate) fn session(&self) -> Result<Arc<Session>, CommandError> {
+        self.session.lock().clone().ok_or(CommandError::NoGroup)
+    }
+
+    pub(crate) fn begin_session(&self, group: Group) -> io::Result<()> {
+        *self.session.lock() = Some(Session::open(&self.context, &self.node_client, group)?);
+        self.changed.raise();
+        Ok(())
+    }
+
+    /// Returns once its workers have stopped.
+    pub(crate) async fn end_session(&self) {
+        let ended = self.session.lock().take();
+        self.changed.raise();
+        drop(self.working.lock().await);
+        if let Some(session) = ended {
+            session.consensus.close().await;
+        }
+    }
+
+    async fn run_sessions(&self) -> Fatal {
+        loop {
+            let mut changes = self.changed.listen();
+            let working = self.working.lock().await;
+            let session = self.session().ok();
+            // With no session it is let go: `end_session` may come to wait for it only after the workers have stopped.
+            let _working = session.is_some().then_some(working);
+            let mut workers = session.map_or_else(JoinSet::new, |session| session.start());
+            tokio::select! {
+                biased;
+                Some(outcome) = workers.join_next() => return Fatal::of_worker(outcome),
+                () = changes.raised() => workers.shutdown().await,
+            }
+        }
+    }
+
+    async fn watch_node(&self) -> Fatal {
+        loop {
+            let mut membership = self.changed.listen();
+            let (node, group) = (self.node_client.look().await.ok(), self.group());
+            if node.as_ref().is_some_and(|node| node.prune_mode == PruneMode::Automatic) {
+                return Fatal::AutomaticPruning;
+            }
+            let mismatch = node.zip(group.as_ref()).filter(|(node, group)| node.chain != group.chain());
+            let mismatch = mismatch.map(|(node, group)| {
+                format!(
+                    "The node is on {}, and the group archives {}, so the node is ignored.",
+                    node.chain,
+                    group.chain()
+                )
+            });
+            self.context.telemetry.set_warning(Topic::Chain, mismatch);
+            let heartbeat = group.map_or(Duration::from_secs(1), |group| group.policy().heartbeat);
+            membership.raised_or(heartbeat.clamp(Duration::from_millis(100), Duration::from_secs(10))).await;
+        }
+    }
+}
