@@ -96,6 +96,11 @@ impl Catalog {
         self.in_chain.range((kind, first)..=(kind, Height(u32::MAX))).filter_map(|(_, &no)| self.get(no))
     }
 
+    /// The highest archived height.
+    pub fn top(&self, kind: RecordKind) -> Option<Height> {
+        self.from(kind, Height(0)).next_back().map(|segment| segment.extent.heights.last())
+    }
+
     /// The unbroken runs of archived heights, upward.
     pub fn runs(&self, kind: RecordKind) -> Vec<Heights> {
         join_runs(self.from(kind, Height(0)).map(|segment| segment.extent.heights))

@@ -9,7 +9,7 @@ use crate::consensus::Consensus;
 use crate::context::Context;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::segments::{DraftCache, Segments};
+use crate::segments::{DeletionGuard, DraftCache, Segments};
 use crate::view::View;
 
 /// It is only passed to constructors, and each keeps no more of it than it uses.
@@ -22,6 +22,7 @@ pub(crate) struct Foundation {
     pub(crate) consensus: Arc<Consensus>,
     pub(crate) drafts: Arc<DraftCache>,
     pub(crate) segments: Arc<Segments>,
+    pub(crate) guard: Arc<DeletionGuard>,
 }
 
 impl Foundation {
@@ -32,7 +33,8 @@ impl Foundation {
         let peers = Peers::open(&context, &view, &node)?;
         let consensus = Consensus::new(&context, &view, &peers);
         let segments = Segments::new(&context, &view);
+        let guard = DeletionGuard::new(&context, &view);
         view.update_access();
-        Ok(Self { context, view, node_client, node, peers, consensus, drafts, segments })
+        Ok(Self { context, view, node_client, node, peers, consensus, drafts, segments, guard })
     }
 }

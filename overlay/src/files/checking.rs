@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::read::{Answer, Fetcher, Pace, ReadPriority};
 use crate::runtime::{AUDITS_A_CYCLE, Counter};
-use crate::segments::Segments;
+use crate::segments::{Deletion, DeletionGuard, Segments};
 use crate::view::View;
 use crate::wire::Want;
 
@@ -23,6 +23,7 @@ use crate::wire::Want;
 pub(crate) struct FileChecker {
     context: Arc<Context>,
     view: Arc<View>,
+    guard: Arc<DeletionGuard>,
     segments: Arc<Segments>,
     priority: Arc<ReadPriority>,
     fetcher: Arc<Fetcher>,
@@ -42,10 +43,11 @@ impl FileChecker {
         file_holders: &Arc<FileHolders>,
         file_repairer: &Arc<FileRepairer>,
     ) -> Arc<Self> {
-        let Foundation { context, view, segments, .. } = foundation;
+        let Foundation { context, view, segments, guard, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
+            guard: guard.clone(),
             segments: segments.clone(),
             priority: priority.clone(),
             fetcher: fetcher.clone(),
@@ -111,20 +113,24 @@ impl FileChecker {
 
     /// What is damaged is no longer listed, so the file's mender finds it missing.
     async fn inspect_stripe(&self, file: &Arc<File>, stripe: u32) -> (usize, usize) {
-        let (id, file, digest) = (file.id, file.clone(), file.contents.stripes[stripe as usize]);
-        let inspect = move |store: &crate::store::Store| {
-            let held = store.files.held(digest);
-            let damaged = match store.files.read_manifest(digest) {
-                Ok(Some(manifest)) if is_stripe_of(&manifest, &file, stripe) => {
-                    store.files.verify(&manifest, &file.plan.code)
+        let (id, digest) = (file.id, file.contents.stripes[stripe as usize]);
+        let held = self.context.store.files.held(digest);
+        let damaged = match self.context.with_store(move |store| store.files.read_manifest(digest)).await {
+            Ok(Some(manifest)) if is_stripe_of(&manifest, file, stripe) => {
+                let code = file.plan.code.clone();
+                self.context.with_store(move |store| store.files.verify(&manifest, &code)).await
+            }
+            // Without its head, nothing in it can be proven, whatever the log says.
+            Ok(None) => {
+                if let Err(error) = self.guard.delete(Deletion::FileStripe(digest), |_| true).await {
+                    tracing::warn!("A damaged pack of file {id:.8} cannot be deleted: {error}.");
                 }
-                Ok(None) => store.files.discard(digest).map_or(held, |()| held),
-                // It is another file's, or was replaced or deleted just now.
-                Ok(Some(_)) | Err(_) => return (0, 0),
-            };
-            (held.union(damaged).len(), damaged.len())
+                held
+            }
+            // It is another file's, or was replaced or deleted just now.
+            Ok(Some(_)) | Err(_) => return (0, 0),
         };
-        let (fragments, damaged) = self.context.with_store(inspect).await;
+        let (fragments, damaged) = (held.union(damaged).len(), damaged.len());
         if damaged > 0 {
             self.context
                 .telemetry

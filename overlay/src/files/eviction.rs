@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use grouping::Group;
 use grouping::files::File;
-use tfr::{Digest, FragmentSet};
+use tfr::Digest;
 
 use super::garbage::FileCollector;
-use super::holders::in_place;
+use super::garbage_rules::can_be_rebuilt;
+use super::holders::is_placed_alike;
 use crate::runtime::{Backoff, Topic};
+use crate::segments::Deletion;
 
 impl FileCollector {
-    /// The file's menders put what is shed here on other members.
+    /// The file's repairers put what is deleted here on other members.
     pub(super) async fn make_way_for_chain(&self, backoff: &mut Backoff) -> io::Result<()> {
         let (telemetry, packs) = (&self.context.telemetry, &self.context.store.files);
         let stored = packs.stored_bytes();
@@ -65,16 +67,13 @@ impl FileCollector {
         *self.file_server.unlisted.lock() = stripes.iter().copied().map(digest).collect();
         let (holdings, places) =
             (self.file_holders.holdings(group, file).await, self.file_holders.places(group, file).await);
-        let is_spare = |&stripe: &u32| {
-            // A fragment that is not in its place may be about to be dropped.
-            let held = holdings.of(stripe);
-            file.plan
-                .code
-                .decodable(in_place(&places[stripe as usize], &held).fold(FragmentSet::new(), FragmentSet::union))
-        };
-        let spare: Vec<_> = stripes.iter().copied().filter(is_spare).map(digest).collect();
-        let outcome =
-            self.context.with_store(|store| spare.into_iter().try_for_each(|it| store.files.discard(it))).await;
+        let mut outcome = Ok(());
+        for &stripe in stripes {
+            if outcome.is_ok() && can_be_rebuilt(&file.plan.code, &places[stripe as usize], &holdings.of(stripe)) {
+                let deletion = Deletion::FileStripe(digest(stripe));
+                outcome = self.guard.delete(deletion, |now| is_placed_alike(file, group, now)).await.map(drop);
+            }
+        }
         self.file_server.unlisted.lock().clear();
         outcome
     }

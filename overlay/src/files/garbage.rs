@@ -1,6 +1,5 @@
 //! Logging what is due, and deleting the fragments of files that are gone.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -9,21 +8,24 @@ use grouping::{Group, LogHeight};
 use tfr::Digest;
 
 use super::deeds::Deeds;
+use super::garbage_rules::OrphanFacts;
 use super::holders::FileHolders;
 use super::keyring::Keyring;
 use super::put::FileWriter;
 use super::serve::FileServer;
-use super::stripe::place_of;
+use super::stripe::StripeId;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
 use crate::runtime::{Backoff, Topic};
+use crate::segments::{Deletion, DeletionGuard};
 use crate::view::View;
 
 /// Deletes the fragments of files that are gone, or whose room the chain needs.
 pub(crate) struct FileCollector {
     pub(super) context: Arc<Context>,
     pub(super) view: Arc<View>,
+    pub(super) guard: Arc<DeletionGuard>,
     peers: Arc<Peers>,
     deeds: Arc<Deeds>,
     keyring: Arc<Keyring>,
@@ -41,10 +43,11 @@ impl FileCollector {
         file_holders: &Arc<FileHolders>,
         file_writer: &Arc<FileWriter>,
     ) -> Arc<Self> {
-        let Foundation { context, view, peers, .. } = foundation;
+        let Foundation { context, view, peers, guard, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
+            guard: guard.clone(),
             peers: peers.clone(),
             deeds: deeds.clone(),
             keyring: keyring.clone(),
@@ -56,9 +59,9 @@ impl FileCollector {
 
     pub(crate) async fn tidy(&self) {
         let mut changes = self.context.changed.listen();
-        let (mut swept, mut shedding) = (None, Backoff::default());
+        let (mut swept, mut evicting) = (None, Backoff::default());
         loop {
-            let outcome = self.sweep(&mut swept).await.and(self.make_way_for_chain(&mut shedding).await);
+            let outcome = self.sweep(&mut swept).await.and(self.make_way_for_chain(&mut evicting).await);
             let warning = outcome.err().map(|error| format!("Fragments of files cannot be deleted: {error}."));
             self.context.telemetry.set_warning(Topic::FileGarbage, warning);
             for deed in self.deeds_due(&self.view.group()) {
@@ -101,32 +104,29 @@ impl FileCollector {
         }
         // Packs are listed first: the upload of each is then in the log that is read next.
         let (mut unlogged, group) = (packs.digests(), self.view.group());
-        // A log that was fetched anew may be older than the packs.
-        let is_current = self.peers.has_quorum(&group)
-            && self.peers.online(&group).iter().all(|(_, it)| it.height <= group.height());
+        let is_log_current = self.peers.is_log_current(&group);
         for digest in group.shelf().files().flat_map(|file| &file.contents.stripes) {
             unlogged.remove(digest);
         }
-        let awaited: BTreeSet<Digest> = {
-            let mut taken = self.file_server.taken.lock();
-            let now = self.view.group();
-            taken.retain(|(upload, _), _| now.shelf().upload(*upload).is_some());
-            taken.values().map(|(digest, _)| *digest).collect()
-        };
-        if !is_current {
-            return Ok(());
+        let awaited = self.file_server.stripes_awaiting_their_file();
+        for digest in unlogged {
+            let is_of_open_upload = awaited.contains(&digest) || self.names_open_upload(&group, digest).await;
+            if (OrphanFacts { is_log_current, is_of_open_upload }).is_garbage() {
+                let is_still_unlogged = |now: &Group| {
+                    now.head() == group.head()
+                        || now.shelf().files().all(|file| !file.contents.stripes.contains(&digest))
+                };
+                self.guard.delete(Deletion::FileStripe(digest), is_still_unlogged).await?;
+            }
         }
-        let height = group.height();
-        let delete = move |store: &crate::store::Store| {
-            let is_open =
-                |digest| store.files.manifest(digest).is_some_and(|it| group.shelf().upload(place_of(&it).0).is_some());
-            unlogged
-                .difference(&awaited)
-                .filter(|&&digest| !is_open(digest))
-                .try_for_each(|&it| store.files.discard(it))
-        };
-        self.context.with_store(delete).await?;
-        *swept = Some((height, version));
+        if is_log_current {
+            *swept = Some((group.height(), version));
+        }
         Ok(())
+    }
+
+    async fn names_open_upload(&self, group: &Group, digest: Digest) -> bool {
+        let manifest = self.context.with_store(move |store| store.files.manifest(digest)).await;
+        manifest.and_then(|it| StripeId::of(&it)).is_some_and(|stripe| group.shelf().upload(stripe.upload).is_some())
     }
 }

@@ -6,6 +6,7 @@ mod deeds;
 mod error;
 mod eviction;
 mod garbage;
+mod garbage_rules;
 mod get;
 mod holders;
 mod keyring;

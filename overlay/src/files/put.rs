@@ -11,19 +11,18 @@ use grouping::MemberId;
 use grouping::files::{Contents, Deed, FileId, FilePlan, Placer, RuleChange, Rules, UploadId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tfr::{
-    BlockHash, BodyBuilder, Code, Codec, Digest, Encoded, Extent, FragmentNo, Height, Heights, LayoutId, Record,
-    RecordKind,
-};
+use tfr::{BodyBuilder, Code, Digest, Encoded, FragmentNo, LayoutId, Record};
 
 use super::cipher::{FileKey, TAG_LEN};
 use super::deeds::Deeds;
 use super::error::FileError;
 use super::holders::{FileHolders, STRIPES_AT_ONCE};
 use super::keyring::Keyring;
+use super::stripe::StripeId;
 use crate::context::{CommandError, Context};
 use crate::foundation::Foundation;
 use crate::peers::Peers;
+use crate::ports::KindRules;
 use crate::read::ReadPriority;
 use crate::view::View;
 
@@ -71,11 +70,10 @@ fn cut(
     })
 }
 
-/// A stripe is a segment of one record, whose parent is its upload.
 fn encode(key: FileKey, code: &Code, stripe: u32, bytes: Vec<u8>) -> Encoded {
-    let (kind, heights) = (RecordKind::File, Heights::single(Height(stripe)));
-    let extent = Extent { kind, heights, parent_hash: BlockHash(key.upload.0), last_hash: BlockHash::default() };
-    let (mut body, record) = (BodyBuilder::new(Codec::NONE), Record::pack(&key.encrypt(stripe, bytes), Codec::NONE));
+    let extent = StripeId { upload: key.upload, no: stripe }.extent();
+    let codec = KindRules::of(extent.kind).codec;
+    let (mut body, record) = (BodyBuilder::new(codec), Record::pack(&key.encrypt(stripe, bytes), codec));
     body.push(record).expect("a stripe is shorter than the longest record");
     Encoded::new(body.finish(extent).expect("it has one record for its one height"), LayoutId(0), code, 1)
 }

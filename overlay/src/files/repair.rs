@@ -10,14 +10,15 @@ use grouping::{Group, LogHeight, MemberId, Standing};
 use tfr::{FragmentNo, FragmentSet, Manifest};
 
 use super::deeds::Deeds;
-use super::holders::{FileHolders, Spread, spread_of};
+use super::garbage_rules::{SpareFacts, SpareFate};
+use super::holders::{FileHolders, Holdings, Spread, is_placed_alike, spread_of};
 use super::serve::FileServer;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
 use crate::read::{Fetcher, ReadPriority};
 use crate::runtime::Backoff;
-use crate::segments::DraftCache;
+use crate::segments::{Deletion, DeletionGuard, DraftCache, Surplus};
 use crate::view::View;
 use crate::wire::Want;
 
@@ -60,6 +61,16 @@ impl Agenda {
     }
 }
 
+/// The fragments of one stripe that this member has and that belong on others.
+struct Spare {
+    stripe: u32,
+    /// The member that each of the stripe's fragments belongs on.
+    places: Vec<MemberId>,
+    in_file: FragmentSet,
+    /// Those of them that are not damaged.
+    sound: FragmentSet,
+}
+
 /// The fragments that are due on a member that does not list them.
 fn lacking(places: &[MemberId], held: &Spread) -> Vec<(FragmentNo, MemberId)> {
     let due = (0..).map(FragmentNo).zip(places.iter().copied());
@@ -70,6 +81,7 @@ fn lacking(places: &[MemberId], held: &Spread) -> Vec<(FragmentNo, MemberId)> {
 pub(crate) struct FileRepairer {
     context: Arc<Context>,
     view: Arc<View>,
+    guard: Arc<DeletionGuard>,
     peers: Arc<Peers>,
     drafts: Arc<DraftCache>,
     priority: Arc<ReadPriority>,
@@ -88,10 +100,11 @@ impl FileRepairer {
         file_server: &Arc<FileServer>,
         file_holders: &Arc<FileHolders>,
     ) -> Arc<Self> {
-        let Foundation { context, view, peers, drafts, .. } = foundation;
+        let Foundation { context, view, peers, drafts, guard, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
+            guard: guard.clone(),
             peers: peers.clone(),
             drafts: drafts.clone(),
             priority: priority.clone(),
@@ -133,43 +146,64 @@ impl FileRepairer {
         self.priority.yield_to_reads().await;
     }
 
+    /// Passes on the fragments that belong elsewhere, and then deletes them. Returns whether nothing is left to do.
     async fn hand_over(&self, group: &Group, file: &Arc<File>) -> bool {
-        let (packs, me) = (&self.context.store.files, self.view.me());
-        if !file.contents.stripes.iter().any(|&digest| packs.has_file(digest)) {
+        let spares = self.spares(group, file).await;
+        if spares.is_empty() {
             return true;
         }
-        let mut surplus = Vec::new();
-        for ((stripe, places), &digest) in
-            (0..).zip(self.file_holders.places(group, file).await).zip(&file.contents.stripes)
-        {
-            let due = spread_of(&places).remove(&me).unwrap_or_default();
-            let beyond = packs.beyond(digest, due);
-            if !beyond.is_empty() {
-                surplus.push((stripe, places, beyond.intersection(packs.held(digest)), beyond));
-            }
-        }
-        if surplus.is_empty() {
-            return true;
-        }
-        let (holdings, placer, mut is_done) =
-            (self.file_holders.holdings(group, file).await, Placer::of(group, file), true);
-        for (stripe, places, fragments, with_damaged) in surplus {
+        let (holdings, placer) = (self.file_holders.holdings(group, file).await, Placer::of(group, file));
+        let is_denied = file.rules.deny.contains(&self.view.me());
+        let mut is_done = true;
+        for spare in spares {
             // A pack without a readable head is the scrubber's to delete.
-            let Some(manifest) = self.file_server.own_manifest(file, stripe).await else { continue };
-            let held = holdings.of(stripe);
-            let anywhere = held.values().fold(fragments, |all, set| all.union(*set));
-            let mut is_placed = !places.is_empty();
-            for (no, member) in lacking(&places, &held).into_iter().filter(|(no, _)| anywhere.contains(*no)) {
-                is_placed &=
-                    fragments.contains(no) && holdings.answered(member) && self.pass_on(&manifest, no, member).await;
-            }
-            // Where denying or avoiding members has left too few holders, a spare fragment still adds to the margin.
-            let is_doubled = places.iter().collect::<BTreeSet<_>>().len() < places.len();
-            let is_thin = is_doubled || (file.rules.deny.contains(&me) && !placer.is_spread(&places));
-            let is_needed = is_thin && self.view.standing(group) == Standing::Present;
-            is_done &= is_placed && (is_needed || self.drop_fragments(group, file, manifest, with_damaged).await);
+            let Some(manifest) = self.file_server.own_manifest(file, spare.stripe).await else { continue };
+            let facts = SpareFacts {
+                places: &spare.places,
+                is_placed: self.place(&manifest, &spare, &holdings).await,
+                is_denied_but_needed: is_denied && !placer.is_spread(&spare.places),
+                is_leaving: self.view.standing(group) != Standing::Present,
+            };
+            is_done &= match facts.fate() {
+                SpareFate::Wait => false,
+                SpareFate::Keep => true,
+                SpareFate::Drop => {
+                    let surplus = Surplus { manifest, code: file.plan.code.clone(), fragments: spare.in_file };
+                    let deleted =
+                        self.guard.delete(Deletion::FileSurplus(surplus), |now| is_placed_alike(file, group, now));
+                    deleted.await.unwrap_or(false)
+                }
+            };
         }
         is_done
+    }
+
+    async fn spares(&self, group: &Group, file: &Arc<File>) -> Vec<Spare> {
+        let (packs, mut spares) = (&self.context.store.files, Vec::new());
+        if !file.contents.stripes.iter().any(|&digest| packs.has_file(digest)) {
+            return spares;
+        }
+        let all_places = self.file_holders.places(group, file).await;
+        for ((stripe, places), &digest) in (0..).zip(all_places).zip(&file.contents.stripes) {
+            let due = spread_of(&places).remove(&self.view.me()).unwrap_or_default();
+            let in_file = packs.beyond(digest, due);
+            if !in_file.is_empty() {
+                spares.push(Spare { stripe, places, in_file, sound: in_file.intersection(packs.held(digest)) });
+            }
+        }
+        spares
+    }
+
+    /// Sends what we can to those who lack it. Returns whether all that anybody has is now where it belongs.
+    async fn place(&self, manifest: &Arc<Manifest>, spare: &Spare, holdings: &Holdings) -> bool {
+        let held = holdings.of(spare.stripe);
+        let anywhere = held.values().fold(spare.sound, |all, set| all.union(*set));
+        let mut is_placed = true;
+        for (no, member) in lacking(&spare.places, &held).into_iter().filter(|(no, _)| anywhere.contains(*no)) {
+            is_placed &=
+                spare.sound.contains(no) && holdings.answered(member) && self.pass_on(manifest, no, member).await;
+        }
+        is_placed
     }
 
     async fn pass_on(&self, manifest: &Arc<Manifest>, fragment: FragmentNo, to: MemberId) -> bool {
@@ -182,16 +216,6 @@ impl FileRepairer {
             }
             None => false,
         }
-    }
-
-    async fn drop_fragments(&self, group: &Group, file: &File, manifest: Arc<Manifest>, spare: FragmentSet) -> bool {
-        let is_placed_alike = |now: &Group| {
-            let is_alike = |it: &Arc<File>| it.rules.deny == file.rules.deny && it.avoided == file.avoided;
-            now.seated_at() == group.seated_at() && now.shelf().file(file.upload).is_some_and(is_alike)
-        };
-        let code = file.plan.code.clone();
-        self.view.act_if(is_placed_alike, || self.context.store.files.withhold(manifest.digest(), spare))
-            && self.context.with_store(move |store| store.files.drop_withheld(&manifest, &code)).await.is_ok()
     }
 
     /// Rebuilds what a member that is online should hold and no one can hand it. One that is offline keeps its place

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use grouping::files::{File, Placer, UploadId};
+use grouping::files::{File, Placer};
 use grouping::{Group, MemberId};
 use parking_lot::Mutex;
 use tfr::{Digest, FragmentNo, FragmentSet, Manifest};
 use tokio::sync::Semaphore;
 
-use super::stripe::{fits, is_stripe_of, place_of};
+use super::stripe::{StripeId, fits, is_stripe_of};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
@@ -30,7 +30,7 @@ pub(crate) struct FileServer {
     priority: Arc<ReadPriority>,
     slice_server: Arc<SliceServer>,
     /// The stripes of open uploads that this member has taken a fragment of.
-    pub(super) taken: Mutex<BTreeMap<(UploadId, u32), (Digest, FragmentNo)>>,
+    taken: Mutex<BTreeMap<StripeId, (Digest, FragmentNo)>>,
     /// The stripes that this member may be about to delete, and so does not list.
     pub(super) unlisted: Mutex<BTreeSet<Digest>>,
     serving_turns: Semaphore,
@@ -85,7 +85,7 @@ impl FileServer {
         let _turn = self.serving_turns.acquire().await;
         let manifest = self.context.with_store(move |store| store.files.manifest(digest)).await;
         let (manifest, group) = (manifest.ok_or(Refusal::Missing)?, self.view.group());
-        let (upload, stripe) = place_of(&manifest);
+        let StripeId { upload, no: stripe } = StripeId::of(&manifest).ok_or(Refusal::Missing)?;
         let file = group.shelf().file(upload).filter(|file| is_stripe_of(&manifest, file, stripe));
         self.check_access(&group, file.ok_or(Refusal::Missing)?, from)?;
         check_wants(&manifest, &wants)?;
@@ -114,12 +114,13 @@ impl FileServer {
     ) -> Result<(), Refusal> {
         self.priority.yield_to_reads().await;
         let _turn = self.serving_turns.acquire().await;
-        let (group, (upload, stripe)) = (self.view.group(), place_of(&manifest));
+        let (group, id) = (self.view.group(), StripeId::of(&manifest).ok_or(Refusal::Denied)?);
+        let StripeId { upload, no: stripe } = id;
         let plan = match (group.shelf().upload(upload), group.shelf().file(upload)) {
             (Some(open), _) if open.owner == from && fits(&manifest, &open.plan) => {
                 // One fragment a stripe, or an upload could fill the disk whatever its quota.
                 let offered = (manifest.digest(), fragment);
-                let is_first = *self.taken.lock().entry((upload, stripe)).or_insert(offered) == offered;
+                let is_first = *self.taken.lock().entry(id).or_insert(offered) == offered;
                 Some(&open.plan).filter(|_| is_first)
             }
             (_, Some(file)) if is_stripe_of(&manifest, file, stripe) => {
@@ -144,6 +145,13 @@ impl FileServer {
             })
         };
         self.context.with_store(write).await
+    }
+
+    /// The stripes taken for uploads that are still open. The others are forgotten.
+    pub(super) fn stripes_awaiting_their_file(&self) -> BTreeSet<Digest> {
+        let (mut taken, group) = (self.taken.lock(), self.view.group());
+        taken.retain(|stripe, _| group.shelf().upload(stripe.upload).is_some());
+        taken.values().map(|(digest, _)| *digest).collect()
     }
 
     /// What files may still take. It leaves a segment more than [`Self::room_beside_chain`], so that a fragment is

@@ -11,6 +11,24 @@ use tfr::Variant;
 use super::own_record::OwnRecord;
 use super::pending::Leaving;
 
+/// How one segment stands without a member that is leaving.
+#[derive(Clone, Copy, Debug)]
+struct Handover {
+    /// By what the members online are bound to keep.
+    stayers_margin: Option<u16>,
+    tolerance: u16,
+    /// Every seated member holds its part, also those that are away.
+    all_have_theirs: bool,
+}
+
+impl Handover {
+    fn is_done(self, leaving: Leaving) -> bool {
+        let least = if leaving.force { 0 } else { 1 };
+        // A member that is away is waited for too: without its part, one more loss would be for good.
+        self.stayers_margin >= Some(least) && (self.stayers_margin >= Some(self.tolerance) || self.all_have_theirs)
+    }
+}
+
 impl OwnRecord {
     /// Also of members that are away and not evicted, for as long as their receipts last.
     fn census_with_absent(&self, group: &Arc<Group>) -> Census {
@@ -31,12 +49,13 @@ impl OwnRecord {
             if !self.has_part_in(segment, &mut with_absent) {
                 return false;
             }
-            let margin = stayers.margin(segment);
             let Some(shape) = group.shape(segment.coding.layout) else { return true };
-            // A member that is away is waited for too: without its part, one more loss would be for good.
-            let all_have_theirs = || with_absent.laggards(segment).next().is_none();
-            let least = if leaving.force { 0 } else { 1 };
-            margin < Some(least) || (margin < Some(shape.layout().tolerance()) && !all_have_theirs())
+            let handover = Handover {
+                stayers_margin: stayers.margin(segment),
+                tolerance: shape.layout().tolerance(),
+                all_have_theirs: with_absent.laggards(segment).next().is_none(),
+            };
+            !handover.is_done(leaving)
         };
         group.catalog().iter().filter(is_needed_for).count() as u64 + self.file_server.file_stripes_held()
     }
@@ -84,5 +103,26 @@ impl OwnRecord {
     fn has_homeless_file(&self, group: &Group) -> bool {
         let is_here = |file: &&Arc<File>| file.contents.stripes.iter().any(|&it| self.context.store.files.has_file(it));
         group.shelf().files().filter(is_here).any(|file| Placer::of(group, file).holders(file, 0).is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_done(stayers_margin: Option<u16>, all_have_theirs: bool, force: bool) -> bool {
+        Handover { stayers_margin, tolerance: 2, all_have_theirs }.is_done(Leaving { force })
+    }
+
+    #[test]
+    fn a_member_goes_at_the_full_margin_or_once_the_others_have_all_that_they_ever_will() {
+        assert!(is_done(Some(2), false, false) && is_done(Some(1), true, false));
+        assert!(!is_done(Some(1), false, false));
+    }
+
+    #[test]
+    fn only_force_leaves_no_margin_and_not_even_force_loses_a_block() {
+        assert!(!is_done(Some(0), true, false) && is_done(Some(0), true, true));
+        assert!(!is_done(None, true, true) && !is_done(Some(0), false, true));
     }
 }

@@ -4,6 +4,7 @@ mod handing_over;
 mod measuring;
 mod own_record;
 mod pending;
+mod removals;
 mod reshaping;
 mod tally;
 mod upkeep;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Backing, Group, Motion};
-use tfr::{Height, RecordKind};
+use tfr::Heights;
 
 use super::own_record;
 use super::own_record::OwnRecord;
@@ -92,12 +92,8 @@ impl Governor {
     }
 
     fn show_progress(&self, group: &Group) {
-        let top = group.catalog().from(RecordKind::Block, Height(0)).next_back().map(|it| it.extent.heights.last());
-        let first = top.map(Height::next).or(self.node.info().map(|node| node.first_block)).unwrap_or_default();
-        let waiting = self.node.sealable_height().map_or(0, |last| last.next().0.saturating_sub(first.0));
-        // The blocks that do not fill a segment yet are not late.
-        let is_behind = group.is_archiving() && waiting >= group.policy().segment_blocks;
-        self.context.telemetry.set_left(BackgroundJob::Sealing, if is_behind { waiting.into() } else { 0 });
+        let late = self.node.late_blocks(group).filter(|_| group.is_archiving());
+        self.context.telemetry.set_left(BackgroundJob::Sealing, late.map_or(0, Heights::count));
         self.context.telemetry.set_left(BackgroundJob::Reshaping, group.unmoved().count() as u64);
     }
 

@@ -1,18 +1,19 @@
 //! What this member endorses, from what it has seen for itself.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Group, MemberId, Resolution};
-use tfr::{Height, Heights, RecordKind};
+use grouping::{Census, Group, MemberId, Resolution};
+use tfr::RecordKind;
 
 use super::pending::{Operations, Recovering};
+use super::removals::{Clock, Conduct, removals};
 use super::reshaping::Reshaper;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::Node;
-use crate::peers::{Absence, AbsenceKind, Peer, Peers};
+use crate::peers::{Absence, Peer, Peers};
 use crate::runtime::Watched;
 use crate::seal::{Sealer, Supplier};
 use crate::view::View;
@@ -21,11 +22,18 @@ use crate::view::View;
 #[derive(Default)]
 pub(super) struct VotingState {
     quorum_since: Option<Duration>,
-    /// The term, and the numbers of sealed and unmoved segments.
-    progress: Watched<Option<(u64, usize, usize)>>,
+    progress: Watched<Option<Progress>>,
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
     reshaping: super::reshaping::Notes,
+}
+
+/// What changes when a duty node does its work, or is replaced.
+#[derive(PartialEq)]
+struct Progress {
+    term: u64,
+    sealed: usize,
+    unmoved: usize,
 }
 
 /// Gathers the facts for what this member endorses.
@@ -69,11 +77,10 @@ impl Voter {
             state.neglect_since = None;
             return pending.recovering.and_then(|operation| self.recovery(group, &operation)).into_iter().collect();
         };
-        let mut resolutions = Vec::new();
-        // After an outage of our own, or of the whole group, the others get a moment to come back too.
-        if uptime >= quorum_since + group.policy().grace.min(10 * self.view.timing().heartbeat) {
-            resolutions.extend(self.removals(group));
-        }
+        let (now, grace, heartbeat) = (self.context.now().wall, group.policy().grace, self.view.timing().heartbeat);
+        let clock = Clock { now, grace, heartbeat, quorum_for: uptime - quorum_since };
+        let admitted = |member| group.member(member).map(|member| member.admitted);
+        let mut resolutions = removals(&self.peers.failure_tracker(), clock, admitted);
         resolutions.extend(self.node.fork().map(|fork| Resolution::Retract(fork.segment)));
         resolutions.extend(self.ballot(group, state).await);
         resolutions.extend(pending.policy.map(|(revision, policy)| Resolution::SetPolicy { revision, policy }));
@@ -82,44 +89,38 @@ impl Voter {
     }
 
     fn note_absences(&self, group: &Arc<Group>) {
-        let (now, timing) = (self.context.now(), self.view.timing());
-        let mut census = self.peers.online_census(group);
-        let mut absence_of = |id, peer: &Peer| {
-            let Some(news) = peer.news().filter(|_| peer.is_online(now, timing) && !peer.is_apart_from(group)) else {
-                return Some(AbsenceKind::Offline);
-            };
-            let (mut segments_held, mut is_short) = (0, false);
-            for segment in group.catalog().iter() {
-                let holds = group.assigned(id, segment).is_subset(news.receipt.claims(segment.no, &segment.coding));
-                segments_held += u64::from(holds);
-                is_short = is_short || (!holds && census.best_margin(segment).is_some());
+        let (mut census, since) = (self.peers.online_census(group), self.context.now().wall);
+        let mut absences = BTreeMap::new();
+        for (id, peer) in self.peers.others(group) {
+            let Some(member) = group.member(id).filter(|member| member.standing.is_present()) else { continue };
+            if let Some(kind) = self.conduct(group, &mut census, id, &peer).absence() {
+                absences.insert(id, Absence { admitted: member.admitted, kind, since });
             }
-            // Only a node that is still below the archive's top is making progress towards its share.
-            let top = group.catalog().from(RecordKind::Block, Height(0)).next_back().map(|it| it.extent.heights.last());
-            let node_height = peer.node.map(|node| node.height).filter(|&height| Some(height) < top).map(|it| it.0);
-            is_short.then_some(AbsenceKind::Short { segments_held, node_height })
-        };
-        let present = self.peers.others(group).into_iter().filter(|(id, _)| group.is_present(*id));
-        let found: Vec<_> = present.filter_map(|(id, peer)| Some((id, absence_of(id, &peer)?))).collect();
-
-        let mut failures = self.peers.failure_tracker();
-        let before = std::mem::take(&mut failures.absences);
-        for (id, kind) in found {
-            let admitted = group.member(id).map(|member| member.admitted).unwrap_or_default();
-            let lapse = Absence { admitted, kind, since: now.wall };
-            failures.absences.insert(id, before.get(&id).map_or(lapse, |earlier| lapse.after(*earlier)));
         }
+        let mut failures = self.peers.failure_tracker();
+        failures.replace_absences(absences);
         failures.audit_failures.retain(|&id, _| group.has_access(id));
     }
 
-    fn removals(&self, group: &Group) -> Vec<Resolution> {
-        let (failures, now, grace) = (self.peers.failure_tracker(), self.context.now().wall, group.policy().grace);
-        let overdue = failures.absences.iter().filter(|(_, lapse)| now.since(lapse.since) >= grace);
-        let evictions = overdue.map(|(&member, lapse)| Resolution::Evict { member, admitted: lapse.admitted });
-        let free_riders = failures.audit_failures.iter().filter(|(_, failure)| failure.failing_for >= grace);
-        let bans = free_riders
-            .filter_map(|(&member, _)| Some(Resolution::Ban { member, admitted: group.member(member)?.admitted }));
-        bans.chain(evictions).collect()
+    fn conduct(&self, group: &Group, census: &mut Census, id: MemberId, peer: &Peer) -> Conduct {
+        let is_in_step = peer.is_online(self.context.now(), self.view.timing()) && !peer.is_apart_from(group);
+        let receipt = peer.news().filter(|_| is_in_step).map(|news| &news.receipt);
+        let mut conduct = Conduct {
+            is_online: receipt.is_some(),
+            segments_held: 0,
+            lacks_what_it_could_get: false,
+            node_height: peer.node.map(|node| node.height),
+            archive_top: group.catalog().top(RecordKind::Block),
+        };
+        let Some(receipt) = receipt else { return conduct };
+        for segment in group.catalog().iter() {
+            if group.assigned(id, segment).is_subset(receipt.claims(segment.no, &segment.coding)) {
+                conduct.segments_held += 1;
+            } else if !conduct.lacks_what_it_could_get {
+                conduct.lacks_what_it_could_get = census.best_margin(segment).is_some();
+            }
+        }
+        conduct
     }
 
     async fn ballot(&self, group: &Arc<Group>, state: &mut VotingState) -> Option<Resolution> {
@@ -139,27 +140,31 @@ impl Voter {
     /// Whether sealable blocks, or movable segments, have waited too long.
     async fn duty_is_idle(&self, group: &Arc<Group>, state: &mut VotingState) -> bool {
         let (uptime, timing) = (self.context.uptime(), self.view.timing());
-        let progress = (group.term(), group.catalog().iter().count(), group.unmoved().count());
-        let still_for = state.progress.still_for(Some(progress), uptime);
-        let mut has_work = false;
-        if group.is_archiving() && still_for > 2 * timing.heartbeat && self.node.fork().is_none() {
-            let top = group.catalog().from(RecordKind::Block, Height(0)).next_back().map(|it| it.extent.heights.last());
-            let waiting = self.node.info().zip(self.node.sealable_height()).and_then(|(node, last)| {
-                Heights::new(top.map_or(node.first_block, Height::next).max(node.first_block), last)
-            });
-            has_work =
-                progress.2 > 0 && self.sealer.has_movable_segment(group) && self.sealer.doubled_segments(group) == 0;
-            if let Some(waiting) = waiting {
-                has_work |= self.supplier.fills_segment(waiting).await == Ok(true);
-            }
-        }
+        let progress =
+            Progress { term: group.term(), sealed: group.catalog().iter().count(), unmoved: group.unmoved().count() };
+        let has_paused = state.progress.still_for(Some(progress), uptime) > 2 * timing.heartbeat;
+        let has_work = has_paused && self.has_work_for_duty(group).await;
         state.neglect_since = has_work.then(|| state.neglect_since.unwrap_or(uptime));
         state.neglect_since.is_some_and(|since| uptime > since + timing.duty_patience())
     }
 
+    async fn has_work_for_duty(&self, group: &Arc<Group>) -> bool {
+        if !group.is_archiving() || self.node.fork().is_some() {
+            return false;
+        }
+        let can_move = group.unmoved().next().is_some()
+            && self.sealer.has_movable_segment(group)
+            && self.sealer.doubled_segments(group) == 0;
+        let can_seal = match self.node.waiting_blocks(group) {
+            Some(waiting) => self.supplier.fills_segment(waiting).await == Ok(true),
+            None => false,
+        };
+        can_move || can_seal
+    }
+
     /// A new epoch for everyone who is online, once each of their operators has asked for one.
     fn recovery(&self, group: &Group, operation: &Recovering) -> Option<Resolution> {
-        let mut survivors = std::collections::BTreeMap::from([(self.view.me(), self.view.vote_key().public())]);
+        let mut survivors = BTreeMap::from([(self.view.me(), self.view.vote_key().public())]);
         for (id, peer) in self.peers.online(group) {
             if group.is_present(id) && !operation.without.contains(&id) {
                 let news = peer.news().filter(|news| news.recovering == Some(group.epoch()))?;

@@ -9,7 +9,7 @@ use tfr::FragmentSet;
 
 use crate::context::Context;
 use crate::foundation::Foundation;
-use crate::peers::{AuditFailure, Peers};
+use crate::peers::Peers;
 use crate::read::{Answer, Fetcher, Pace};
 use crate::runtime::Counter;
 use crate::segments::Segments;
@@ -133,18 +133,8 @@ impl Auditor {
     fn note_failure(&self, member: MemberId, challenge: Challenge, finding: Finding) {
         self.context.telemetry.count(Counter::AuditsFailed, 1);
         self.peers.note_answer(member, false);
-        let now = self.context.now().wall;
-        // Time in which either side was away does not count.
-        let longest_step = 2 * self.recheck_interval() + self.view.timing().work();
-        let mut failures = self.peers.failure_tracker();
-        let failing_for = match failures.audit_failures.get(&member) {
-            Some(failure) if finding == Finding::Failed => {
-                failure.failing_for
-                    + Some(now.since(failure.failed_at)).filter(|step| *step <= longest_step).unwrap_or_default()
-            }
-            _ => Duration::ZERO,
-        };
-        failures.audit_failures.insert(member, AuditFailure { challenge, failed_at: now, failing_for });
+        let (now, longest_step) = (self.context.now().wall, 2 * self.recheck_interval() + self.view.timing().work());
+        self.peers.failure_tracker().note_audit(member, challenge, finding == Finding::Late, now, longest_step);
         self.context.changed.raise();
     }
 }

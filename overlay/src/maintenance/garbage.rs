@@ -1,18 +1,20 @@
-//! The only code that deletes fragments: drafts that were never sealed, and what others are now bound to hold.
+//! Garbage collection: deleting drafts that were never sealed, and what others are now bound to hold.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Coding, Group, Segment, Standing};
+use grouping::{Coding, Group, Segment};
 use tfr::{Digest, FragmentSet, LayoutId};
 
+use super::garbage_rules::{DraftFacts, PackFacts, deletable, may_collect};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::{Margins, Peers};
 use crate::runtime::Topic;
-use crate::segments::{DraftCache, Segments};
+use crate::segments::{Deletion, DeletionGuard, DraftCache, Segments, Surplus};
 use crate::view::View;
 
 /// A roll call vouches for this many deletions, so that it is never old.
@@ -25,10 +27,15 @@ struct Unsealed {
     layout: Option<LayoutId>,
 }
 
+fn is_sealed(group: &Group, draft: Digest) -> bool {
+    group.catalog().by_manifest(draft).is_some()
+}
+
 /// Deletes the chain's fragments that are no longer needed.
 pub(crate) struct Collector {
     context: Arc<Context>,
     view: Arc<View>,
+    guard: Arc<DeletionGuard>,
     peers: Arc<Peers>,
     drafts: Arc<DraftCache>,
     segments: Arc<Segments>,
@@ -36,10 +43,11 @@ pub(crate) struct Collector {
 
 impl Collector {
     pub(crate) fn new(foundation: &Foundation) -> Arc<Self> {
-        let Foundation { context, view, peers, drafts, segments, .. } = foundation;
+        let Foundation { context, view, peers, drafts, segments, guard, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
+            guard: guard.clone(),
             peers: peers.clone(),
             drafts: drafts.clone(),
             segments: segments.clone(),
@@ -58,98 +66,99 @@ impl Collector {
         }
     }
 
+    /// Renames the drafts that the log has sealed, and deletes those that it never will.
     async fn settle_drafts(&self, known: &mut BTreeMap<Digest, Unsealed>) -> io::Result<()> {
         let (group, uptime, timing) = (self.view.group(), self.context.uptime(), self.view.timing());
-        let is_sealed = |group: &Group, digest| group.catalog().by_manifest(digest).is_some();
         let (sealed, unsealed): (Vec<_>, Vec<_>) =
             self.context.store.packs.drafts().into_iter().partition(|&draft| is_sealed(&group, draft));
-        let is_needed = |digest, last_used| {
-            uptime < last_used + if is_sealed(&group, digest) { timing.reply() } else { timing.work() }
-        };
-        self.drafts.clear_up(is_needed);
+        let kept_for = |draft| if is_sealed(&group, draft) { timing.reply() } else { timing.work() };
+        self.drafts.clear_up(|draft, last_used| uptime < last_used + kept_for(draft));
         self.segments.keep_attestations_of(&unsealed);
         if !sealed.is_empty() {
             self.context.with_store(|store| sealed.into_iter().try_for_each(|it| store.packs.mark_sealed(it))).await?;
         }
 
-        // A member that is cut off cannot tell a dead draft from one whose seal it has not heard of.
-        let is_current = self.peers.has_quorum(&group)
-            && self.peers.online(&group).iter().all(|(_, it)| it.height <= group.height());
-        known.retain(|draft, _| unsealed.contains(draft));
-        for draft in unsealed.into_iter().filter(|draft| !known.contains_key(draft)).collect::<Vec<_>>() {
-            let manifest = self.context.with_store(move |store| store.packs.manifest(draft)).await;
-            known.insert(draft, Unsealed { first_seen: uptime, layout: manifest.map(|it| it.layout) });
-        }
-        // The log takes no seal for a layout that it has replaced.
-        let is_dead = |draft: &Unsealed| {
-            uptime > draft.first_seen + 2 * timing.work()
-                || draft.layout.is_some_and(|layout| layout < group.current_shape().id())
+        let is_log_current = self.peers.is_log_current(&group);
+        self.note_unsealed(known, unsealed, uptime).await;
+        let facts = |draft: &Unsealed| DraftFacts {
+            is_log_current,
+            age: uptime - draft.first_seen,
+            work_time: timing.work(),
+            is_for_old_layout: draft.layout.is_some_and(|layout| layout < group.current_shape().id()),
         };
-        let dead: Vec<_> = known.iter().filter(|(_, it)| is_current && is_dead(it)).map(|(&it, _)| it).collect();
-        if dead.is_empty() {
-            return Ok(());
+        let dead: Vec<_> =
+            known.iter().filter(|(_, draft)| facts(draft).is_dead()).map(|(&digest, _)| digest).collect();
+        if dead.is_empty() { Ok(()) } else { self.delete_drafts(dead).await }
+    }
+
+    async fn note_unsealed(&self, known: &mut BTreeMap<Digest, Unsealed>, unsealed: Vec<Digest>, uptime: Duration) {
+        known.retain(|draft, _| unsealed.contains(draft));
+        for draft in unsealed {
+            if let Entry::Vacant(entry) = known.entry(draft) {
+                let manifest = self.context.with_store(move |store| store.packs.manifest(draft)).await;
+                entry.insert(Unsealed { first_seen: uptime, layout: manifest.map(|it| it.layout) });
+            }
         }
+    }
+
+    async fn delete_drafts(&self, dead: Vec<Digest>) -> io::Result<()> {
         let _bench = self.drafts.occupy().await;
         for draft in dead {
-            let all = self.context.store.packs.held(draft);
-            if self.view.act_if(|now| !is_sealed(now, draft), || self.context.store.packs.withhold(draft, all)) {
-                self.context.with_store(move |store| store.packs.remove_draft(draft)).await?;
-            }
+            self.guard.delete(Deletion::Draft(draft), |now| !is_sealed(now, draft)).await?;
         }
         // Drafts are listed first: one that is sealed meanwhile is then in the catalog.
         let (has_drafts, group) = (!self.context.store.packs.drafts().is_empty(), self.view.group());
-        if !has_drafts {
-            self.context
-                .with_store(move |store| store.headers.keep_only(group.catalog().iter().map(|it| &it.extent)))
-                .await?;
+        if has_drafts {
+            return Ok(());
         }
-        Ok(())
+        self.context.with_store(move |store| store.headers.keep_only(group.catalog().iter().map(|it| &it.extent))).await
     }
 
-    /// The codings of `segment` that this member holds more of than it must, and the fragments that it need not keep.
-    fn surplus(&self, group: &Group, segment: &Segment) -> Vec<(Coding, FragmentSet)> {
-        let (packs, own) = (&self.context.store.packs, segment.coding);
-        let assigned = group.assigned(self.view.me(), segment);
-        // Former codings go even before our new fragments have come: that may be what makes room for them.
-        let former = segment.former.iter().map(|coding| (*coding, FragmentSet::new()));
-        // An evicted member keeps its seat's fragments, since it may get that seat back.
-        let is_whole = group.is_present(self.view.me()) && assigned.is_subset(packs.held(own.manifest));
-        let kept = is_whole.then_some((own, assigned)).into_iter().chain(former);
-        let surplus = kept.map(|(coding, kept)| (coding, packs.beyond(coding.manifest, kept)));
-        surplus.filter(|(_, fragments)| !fragments.is_empty()).collect()
+    fn pack_facts(&self, group: &Group, segment: &Segment, coding: &Coding) -> PackFacts {
+        let packs = &self.context.store.packs;
+        PackFacts {
+            standing: self.view.standing(group),
+            is_former: *coding != segment.coding,
+            assigned: group.assigned(self.view.me(), segment),
+            in_file: packs.beyond(coding.manifest, FragmentSet::new()),
+            held: packs.held(coding.manifest),
+        }
     }
 
-    /// Safety rule 4: the margin must hold by what members are bound to keep, without anyone's surplus.
-    fn deletable(&self, margins: Margins) -> (Arc<Group>, Vec<(Coding, FragmentSet)>) {
-        let (group, mut margins) = (margins.group.clone(), margins.for_deleting());
-        let surplus = group.catalog().iter().map(|segment| (segment, self.surplus(&group, segment)));
-        let safe = surplus.filter(|(segment, surplus)| !surplus.is_empty() && margins.of(segment).suffice());
-        let deletable = safe.flat_map(|(_, surplus)| surplus).take(DELETIONS_A_CALL).collect();
-        (group, deletable)
+    fn find_deletable(&self, margins: Margins) -> Vec<(Coding, FragmentSet)> {
+        let (group, mut margins, mut found) = (margins.group.clone(), margins.for_deleting(), Vec::new());
+        for segment in group.catalog().iter() {
+            for coding in [&segment.coding].into_iter().chain(&segment.former) {
+                let fragments = deletable(self.pack_facts(&group, segment, coding), || margins.of(segment));
+                if !fragments.is_empty() {
+                    found.push((*coding, fragments));
+                }
+                if found.len() == DELETIONS_A_CALL {
+                    return found;
+                }
+            }
+        }
+        found
     }
 
     async fn drop_surplus(&self) -> io::Result<()> {
-        let may_delete = |group: &Group| {
-            matches!(self.view.standing(group), Standing::Present | Standing::Evicted) && self.peers.has_quorum(group)
-        };
-        if !may_delete(&self.view.group()) || self.deletable(self.peers.recent_margins()).1.is_empty() {
+        let may_collect = |group: &Group| may_collect(self.view.standing(group), self.peers.has_quorum(group));
+        // The last heartbeats show whether a roll call is worth making.
+        if !may_collect(&self.view.group()) || self.find_deletable(self.peers.recent_margins()).is_empty() {
             return Ok(());
         }
-        let (group, deletable) = self.deletable(self.peers.roll_call().await);
-        if !may_delete(&group) {
+        let margins = self.peers.roll_call().await;
+        let group = margins.group.clone();
+        if !may_collect(&group) {
             return Ok(());
         }
-        for (coding, fragments) in deletable {
-            let (Some(manifest), Some(shape)) = (self.segments.manifest(&coding).await, group.shape(coding.layout))
-            else {
-                continue;
-            };
-            let withhold = || self.context.store.packs.withhold(coding.manifest, fragments);
-            if !self.view.act_if(|now| now.seated_at() == group.seated_at(), withhold) {
+        for (coding, fragments) in self.find_deletable(margins) {
+            let Some(manifest) = self.segments.manifest(&coding).await else { continue };
+            let Some(code) = group.shape(coding.layout).map(|shape| shape.layout().code().clone()) else { continue };
+            let surplus = Deletion::ChainSurplus(Surplus { manifest, code, fragments });
+            if !self.guard.delete(surplus, |now| now.seated_at() == group.seated_at()).await? {
                 break;
             }
-            let code = shape.layout().code().clone();
-            self.context.with_store(move |store| store.packs.drop_withheld(&manifest, &code)).await?;
             self.context.changed.raise();
         }
         Ok(())

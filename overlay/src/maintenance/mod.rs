@@ -2,6 +2,7 @@
 
 mod audit;
 mod garbage;
+mod garbage_rules;
 mod repair;
 mod scrub;
 mod stock;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use grouping::{Group, LogHeight, Segment, SegmentNo};
 use parking_lot::Mutex;
-use tfr::{FragmentSet, Height, RecordKind};
+use tfr::{FragmentSet, Height};
 
 use crate::context::Context;
 use crate::foundation::Foundation;
@@ -122,8 +122,7 @@ impl Repairer {
         let (timing, began) = (self.view.timing(), self.context.uptime());
         let has_vacancy = group.shapes().any(|shape| shape.vacancies().next().is_some());
         let declines = has_vacancy && !self.segments.room(group).await.can_adopt();
-        let lacks_headers =
-            |it: &Segment| it.extent.kind == RecordKind::Block && !self.context.store.headers.has(&it.extent);
+        let lacks_headers = |it: &Segment| self.context.store.headers.lacks(&it.extent);
         let short =
             group.catalog().iter().filter(|it| !self.lacking(group, it, declines).is_empty() || lacks_headers(it));
         let mut census = self.peers.online_census(group);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use grouping::{Segment, SegmentNo};
-use tfr::{FragmentSet, RecordKind};
+use tfr::FragmentSet;
 
 use crate::context::Context;
 use crate::foundation::Foundation;
@@ -78,7 +78,7 @@ impl Scrubber {
             inspection.damaged += damaged.len();
             is_news |= !damaged.intersection(held).is_empty();
         }
-        if segment.extent.kind == RecordKind::Block && store.headers.has(&segment.extent) {
+        if store.headers.has(&segment.extent) {
             inspection.headers_damaged = self.node.read_headers_back(segment.extent).await.is_none();
         }
         if is_news || inspection.headers_damaged {

@@ -3,8 +3,6 @@
 use std::io;
 use std::sync::Arc;
 
-use tfr::RecordKind;
-
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::runtime::Topic;
@@ -50,7 +48,7 @@ impl Stocktaker {
                 packs.probe(turn).map(|()| lost)
             });
             let extents = group.catalog().iter().map(|segment| &segment.extent);
-            [chain, files, store.headers.take_stock(extents.filter(|extent| extent.kind == RecordKind::Block))]
+            [chain, files, store.headers.take_stock(extents)]
         };
         let outcomes = self.context.with_store(count_lost).await;
         let warning = match &outcomes {

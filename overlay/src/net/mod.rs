@@ -165,6 +165,10 @@ impl Transport for Network {
         self.shared.whereabouts.lock().addresses.iter().map(ToString::to_string).collect()
     }
 
+    fn is_behind_nat(&self) -> bool {
+        self.shared.whereabouts.lock().is_behind_nat
+    }
+
     fn reached(&self) -> String {
         self.shared.whereabouts.lock().summary.clone()
     }

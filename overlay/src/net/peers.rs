@@ -59,6 +59,7 @@ pub(super) struct Shared {
 pub(super) struct Whereabouts {
     pub(super) addresses: Vec<Multiaddr>,
     pub(super) summary: String,
+    pub(super) is_behind_nat: bool,
 }
 
 impl Shared {

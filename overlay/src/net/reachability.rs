@@ -180,7 +180,11 @@ impl Reachability {
         for new in addresses.iter().filter(|new| !address::is_relayed(new) && !announced.contains(new)) {
             swarm.add_external_address(new.clone());
         }
-        *self.shared.whereabouts.lock() = Whereabouts { addresses, summary: self.summary() };
+        *self.shared.whereabouts.lock() = Whereabouts {
+            is_behind_nat: self.verdicts(true) == 0 && self.verdicts(false) > 0,
+            addresses,
+            summary: self.summary(),
+        };
     }
 
     fn addresses(&self) -> Vec<Multiaddr> {

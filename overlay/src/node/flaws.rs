@@ -8,6 +8,7 @@ use tfr::{BlockHash, Codec, Height, Heights, MAX_RECORD_LEN, Record, RecordKind}
 
 use super::Node;
 use crate::ports::{ChainError, Header, NodeInfo};
+use crate::ports::{KindRules, Position};
 use crate::runtime::{Flaw, Topic, WorkError};
 
 /// A node with more has a failing disk, which these say as well as all would.
@@ -109,9 +110,9 @@ impl Node {
             return Err(Flaw::TooLong(raw.len()));
         }
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
-        let pack = move || match kind {
-            RecordKind::Block => chain.pack_block(&chain_name, height, &header, &raw, codec),
-            _ => chain.check_spent(&raw).map(|()| Record::pack(&raw, codec)),
+        let pack = move || {
+            let position = Position { chain: &*chain, chain_name: &chain_name, height, header: &header };
+            (KindRules::of(kind).pack)(position, &raw, codec)
         };
         self.context.offload(pack).await.map_err(Flaw::Corrupt)
     }

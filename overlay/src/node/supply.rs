@@ -28,6 +28,18 @@ impl Node {
         self.span().is_some_and(|node| is_low || can_supply(&self.view.group(), node, extent))
     }
 
+    /// The node's blocks above the archive that are deep enough to seal.
+    pub(crate) fn waiting_blocks(&self, group: &Group) -> Option<Heights> {
+        let (first_block, last) = (self.info()?.first_block, self.sealable_height()?);
+        let above_archive = group.catalog().top(RecordKind::Block).map(Height::next).unwrap_or_default();
+        Heights::new(above_archive.max(first_block), last)
+    }
+
+    /// Those, if their number alone would fill a segment. Fewer are not late.
+    pub(crate) fn late_blocks(&self, group: &Group) -> Option<Heights> {
+        self.waiting_blocks(group).filter(|waiting| waiting.count() >= group.policy().segment_blocks.into())
+    }
+
     /// The highest block that is deep enough to seal, by our own node.
     pub(crate) fn sealable_height(&self) -> Option<Height> {
         self.info()?.height.0.checked_sub(self.view.group().policy().depth).map(Height)

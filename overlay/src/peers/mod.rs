@@ -184,6 +184,12 @@ impl Peers {
         if online >= needed { Ok(()) } else { Err(CommandError::Stalled { online, needed }) }
     }
 
+    /// Whether `group` is the latest that the members have agreed on. One that is cut off, or has fetched its log
+    /// anew, cannot tell what nobody needs from what it has yet to hear of.
+    pub(crate) fn is_log_current(&self, group: &Group) -> bool {
+        self.has_quorum(group) && self.online(group).iter().all(|(_, peer)| peer.height <= group.height())
+    }
+
     /// Whether every member has been tried since the start, so that an unheard one is really offline.
     pub(crate) fn is_initial_probe_done(&self, group: &Group) -> bool {
         self.view.age() > self.view.timing().silence()

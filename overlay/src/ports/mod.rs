@@ -4,12 +4,14 @@ mod archive;
 mod chain;
 mod disk;
 mod host;
+mod kinds;
 mod transport;
 
 pub use archive::{Archive, ReadError};
 pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
 pub use disk::{Change, Disk, Visitor};
 pub use host::{Host, SystemHost};
+pub(crate) use kinds::{KindRules, Position};
 pub use transport::{
     Access, Inbox, Incoming, Lane, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, Transport,
     TransportError,

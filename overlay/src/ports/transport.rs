@@ -96,4 +96,9 @@ pub trait Transport: Send + Sync + 'static {
 
     /// How this sidecar is reached, in a few words for `status`.
     fn reached(&self) -> String;
+
+    /// Whether members have tried to dial this sidecar, and none got through.
+    fn is_behind_nat(&self) -> bool {
+        false
+    }
 }

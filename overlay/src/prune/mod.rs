@@ -131,12 +131,12 @@ impl Pruner {
                     None
                 };
                 self.context.telemetry.set_warning(Topic::Prune, refusal);
-                let top = self.view.group().catalog().runs(RecordKind::Block).pop().map(Heights::last);
+                let top = self.view.group().catalog().top(RecordKind::Block);
                 let is_usual =
                     matches!(halt, Halt::Gate(PruneBlocker::NotSealed(height)) if top.is_some_and(|top| height > top));
                 let why = self.explain(&halt, &proofs);
                 *self.waits.lock() = (!is_usual).then(|| why.clone());
-                let is_held_up = !is_usual || self.is_sealing_behind();
+                let is_held_up = !is_usual || self.node.late_blocks(&self.view.group()).is_some();
                 self.mind_node_disk(is_held_up.then_some((&halt, &why)), &mut is_paused).await;
             }
             self.view.rest(&mut changes).await;
@@ -145,13 +145,6 @@ impl Pruner {
 
     pub(crate) fn waits(&self) -> Option<String> {
         self.waits.lock().clone()
-    }
-
-    /// Whether the node is many segments ahead of the archive, as while both are starting out.
-    fn is_sealing_behind(&self) -> bool {
-        let group = self.view.group();
-        let top = group.catalog().runs(RecordKind::Block).pop().map_or(0, |run| run.last().0);
-        self.node.sealable_height().is_some_and(|height| height.0.saturating_sub(top) >= group.policy().segment_blocks)
     }
 
     fn judge(
@@ -189,7 +182,7 @@ impl Pruner {
             let (heights, Proven { matches_node, is_read_back }) = (segment.extent.heights, proven(segment));
             let holds_own =
                 group.assigned(self.view.me(), segment).is_subset(store.packs.claimed(segment.coding.manifest))
-                    && (kind != RecordKind::Block || store.headers.has(&segment.extent));
+                    && !store.headers.lacks(&segment.extent);
             Some(SegmentFacts {
                 heights,
                 matches_node,

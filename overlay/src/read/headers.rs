@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use grouping::MemberId;
-use tfr::{Extent, RecordKind};
+use tfr::Extent;
 
 use super::records::Reader;
 use crate::node::{Branch, span};
@@ -43,7 +43,7 @@ impl Reader {
 
     /// Does nothing but for a segment of blocks.
     pub(crate) async fn keep_headers(&self, extent: Extent, first_choice: Option<MemberId>) -> Result<(), WorkError> {
-        if extent.kind != RecordKind::Block || self.context.store.headers.has(&extent) {
+        if !self.context.store.headers.lacks(&extent) {
             return Ok(());
         }
         let headers = self.find_headers(extent, first_choice).await?;

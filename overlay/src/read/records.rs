@@ -18,6 +18,7 @@ use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
 use crate::ports::{Header, ReadError};
+use crate::ports::{KindRules, Position};
 use crate::runtime::Counter;
 use crate::segments::{DraftCache, Segments};
 use crate::view::View;
@@ -173,22 +174,17 @@ impl Reader {
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         let unpack = move || {
             let lens = &manifest.record_lens[(heights.first().0 - manifest.extent.heights.first().0) as usize..];
-            let (kind, mut rest) = (manifest.extent.kind, &data[..]);
-            let restore = |((height, header), &len): ((Height, &Header), &u32)| {
-                let packed = rest.split_off(..len as usize).unwrap_or_default();
-                let checked =
-                    Record::unpack(packed, manifest.codec).map_err(|error| error.to_string()).and_then(|raw| {
-                        match kind {
-                            RecordKind::Block => chain.check_block(&chain_name, height, header, &raw),
-                            _ => chain.check_spent(&raw),
-                        }
-                        .map(|()| raw)
-                    });
+            let (kind, mut rest, mut records) = (manifest.extent.kind, &data[..], Vec::new());
+            for ((height, header), &len) in heights.iter().zip(&headers).zip(lens) {
                 let failed =
                     |why| ReadError::Unavailable(format!("the archived {kind} at {height} fail a check: {why}"));
-                Ok(Restored { height, hash: chain.link(header).hash, bytes: checked.map_err(failed)?.into() })
-            };
-            heights.iter().zip(&headers).zip(lens).map(restore).collect()
+                let packed = rest.split_off(..len as usize).unwrap_or_default();
+                let raw = Record::unpack(packed, manifest.codec).map_err(|error| failed(error.to_string()))?;
+                let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
+                (KindRules::of(kind).check)(position, &raw).map_err(failed)?;
+                records.push(Restored { height, hash: chain.link(header).hash, bytes: raw.into() });
+            }
+            Ok(records)
         };
         self.context.offload(unpack).await
     }

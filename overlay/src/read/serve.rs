@@ -8,6 +8,7 @@ use tfr::{Digest, Manifest};
 use super::priority::ReadPriority;
 use crate::context::Context;
 use crate::foundation::Foundation;
+use crate::ports::KindRules;
 use crate::runtime::Counter;
 use crate::segments::{DraftCache, Segments};
 use crate::store::proven_piece;
@@ -87,7 +88,7 @@ impl SliceServer {
                     let slices = draft.slices(want.fragment, want.rows.clone());
                     proven_piece(&manifest, want, draft.leaves(want.fragment), slices)
                 }
-                None if manifest.extent.kind == tfr::RecordKind::File => store.files.piece(&manifest, digest, want),
+                None if !KindRules::is_of_chain(manifest.extent.kind) => store.files.piece(&manifest, digest, want),
                 None => {
                     part.as_ref().and_then(|it| it.piece(want)).or_else(|| store.packs.piece(&manifest, digest, want))
                 }

@@ -12,5 +12,5 @@ pub(crate) use signal::{Listener, Signal};
 pub use telemetry::{Activity, Counters, Event};
 pub(crate) use telemetry::{BackgroundJob, Counter, Telemetry};
 pub(crate) use timing::{AUDITS_A_CYCLE, Backoff, RECEIPT_LIFE, Timing, Watched};
-pub use topic::Topic;
+pub use topic::{Topic, Warning};
 pub(crate) use work_error::{Flaw, WorkError};

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::topic::Topic;
+use super::topic::{Topic, Warning};
 use crate::ports::Host;
 
 const EVENTS_KEPT: usize = 50;
@@ -178,8 +178,8 @@ impl Telemetry {
         self.counters.lock().clone()
     }
 
-    pub(crate) fn warnings(&self) -> Vec<String> {
-        self.warnings.lock().values().map(|raised| raised.text.clone()).collect()
+    pub(crate) fn warnings(&self) -> Vec<Warning> {
+        self.warnings.lock().iter().map(|(topic, raised)| topic.warn(&raised.text)).collect()
     }
 
     pub(crate) fn events(&self) -> Vec<Event> {

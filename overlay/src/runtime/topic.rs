@@ -1,6 +1,20 @@
-//! What a warning is about.
+//! Warnings, and what each is about.
 
 use serde::{Deserialize, Serialize};
+
+/// Something that the operator should know, for as long as its cause lasts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Warning {
+    pub topic: Topic,
+    pub text: String,
+}
+
+impl Topic {
+    pub(crate) fn warn(self, text: impl Into<String>) -> Warning {
+        Warning { topic: self, text: text.into() }
+    }
+}
 
 /// The subject of a warning, for programs to go by. Its text is for people, and may change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,7 +42,10 @@ pub enum Topic {
     LogRead,
     Rejoin,
     Stalled,
+    /// A recovery waits for a member.
     Recovery,
+    /// Some members follow another log, since a recovery.
+    OtherLog,
     /// This member is evicted, banned or gone.
     Standing,
     Seat,

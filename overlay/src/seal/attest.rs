@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use grouping::{Attestation, BadRow, Diligence, Evidence, Group, MAX_ROW_LEN};
-use tfr::{Code, Digest, Encoded, FragmentSet, Manifest, Record, RecordKind, merkle};
+use tfr::{Code, Digest, Encoded, FragmentSet, Manifest, Record, merkle};
 
 use super::draft::Supplier;
 use crate::context::Context;
@@ -11,6 +11,7 @@ use crate::foundation::Foundation;
 use crate::node::{Branch, Node, NodeClient};
 use crate::peers::Peers;
 use crate::ports::Header;
+use crate::ports::{KindRules, Position};
 use crate::read::{Fetcher, Reader, Source};
 use crate::runtime::WorkError;
 use crate::segments::{DraftCache, Segments};
@@ -43,7 +44,7 @@ pub(super) fn check_offer(
     }
     let code = shape.layout().code();
     let is_sound = manifest.check(code).is_ok()
-        && manifest.extent.kind != RecordKind::File
+        && KindRules::is_of_chain(manifest.extent.kind)
         && u64::from(manifest.slice_size) * u64::from(code.data_fragments()) <= MAX_ROW_LEN
         && author.diligence >= Diligence::Checked
         && group.has_access(author.member)
@@ -213,10 +214,9 @@ impl Attester {
         let check = move || {
             let (body, extent) = (encoded.body(), encoded.manifest().extent);
             extent.heights.iter().zip(headers.iter()).zip(body.packed_records()).all(|((height, header), packed)| {
-                Record::unpack(packed, body.codec()).is_ok_and(|raw| match extent.kind {
-                    RecordKind::Block => chain.check_block(&chain_name, height, header, &raw).is_ok(),
-                    _ => chain.check_spent(&raw).is_ok(),
-                })
+                let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
+                Record::unpack(packed, body.codec())
+                    .is_ok_and(|raw| (KindRules::of(extent.kind).check)(position, &raw).is_ok())
             })
         };
         if self.context.offload(check).await { Ok(()) } else { Err(WorkError::Disagrees) }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use grouping::{Attestation, Diligence, Segment};
 use parking_lot::Mutex;
-use tfr::{Body, Codec, Digest, Encoded, Manifest, RecordKind};
+use tfr::{Body, Codec, Digest, Encoded, Manifest};
 
 use super::from_node::Tally;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Branch, Node, NodeClient};
 use crate::peers::Peers;
+use crate::ports::KindRules;
 use crate::read::{Fetcher, Reader};
 use crate::runtime::WorkError;
 use crate::segments::{DraftCache, Segments};
@@ -53,14 +54,14 @@ impl Supplier {
         let _bench = self.drafts.occupy_for_peer().await?;
         let group = self.view.group();
         let (body, diligence) = match job {
-            Job::Upward { kind: RecordKind::File, .. } => return Err(WorkError::Malformed),
+            Job::Upward { kind, .. } if !KindRules::is_of_chain(kind) => return Err(WorkError::Malformed),
             Job::Upward { kind, first, limit, may_end } => {
                 (self.body_upward(kind, first, limit, may_end).await?, Diligence::Confirmed)
             }
             Job::Downward { last, floor } => (self.body_downward(last, floor).await?, Diligence::Confirmed),
             Job::Move(id) => {
                 let segment = group.catalog().by_id(id).ok_or(WorkError::UnknownSegment)?;
-                let body = match self.own_version(segment, Codec::preferred(segment.extent.kind)).await {
+                let body = match self.own_version(segment, KindRules::of(segment.extent.kind).codec).await {
                     Ok(body) => body,
                     Err(_) => self.fetcher.fetch_sealed_body(segment).await.ok_or(WorkError::OutOfReach)?,
                 };

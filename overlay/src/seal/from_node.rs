@@ -7,6 +7,7 @@ use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, 
 use super::draft::Supplier;
 use crate::node::lowest_supplied;
 use crate::ports::Header;
+use crate::ports::KindRules;
 use crate::runtime::WorkError;
 
 /// Records that are being fetched or compressed at once.
@@ -96,7 +97,7 @@ impl Supplier {
         limit: Height,
         may_end: bool,
     ) -> Result<Body, WorkError> {
-        let (group, codec) = (self.view.group(), Codec::preferred(kind));
+        let (group, codec) = (self.view.group(), KindRules::of(kind).codec);
         let longest = Height(first.0.saturating_add(group.policy().segment_blocks - 1));
         let last = limit.min(longest).min(self.node.sealable_height().ok_or(WorkError::NotYet)?);
         let (heights, may_end) = (Heights::new(first, last).ok_or(WorkError::NotYet)?, may_end && last == limit);
@@ -127,7 +128,7 @@ impl Supplier {
         let first = floor.max(Height(last.0.saturating_sub(group.policy().segment_blocks - 1)));
         let heights = Heights::new(first, last).filter(|_| self.node.sealable_height() >= Some(last));
         let headers = self.node_headers(heights.ok_or(WorkError::NotYet)?).await?;
-        let mut records = self.packed_records(kind, Codec::preferred(kind), headers.iter().rev().copied().collect());
+        let mut records = self.packed_records(kind, KindRules::of(kind).codec, headers.iter().rev().copied().collect());
         let (mut highest_first, mut raw_bytes) = (Vec::new(), 0);
         while !group.policy().fills_segment(highest_first.len() as u64, raw_bytes)
             && let Some(record) = records.next().await
@@ -137,7 +138,7 @@ impl Supplier {
             highest_first.push(record);
         }
         let (headers, mut builder) =
-            (&headers[headers.len() - highest_first.len()..], BodyBuilder::new(Codec::preferred(kind)));
+            (&headers[headers.len() - highest_first.len()..], BodyBuilder::new(KindRules::of(kind).codec));
         while let Some(record) = highest_first.pop() {
             builder.push(record).map_err(|error| WorkError::Unfit(error.to_string()))?;
         }

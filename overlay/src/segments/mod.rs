@@ -1,6 +1,7 @@
 //! Segments at this member: drafts in memory, manifests, and room on disk.
 
 mod attestations;
+mod deletion;
 mod drafts;
 mod manifests;
 mod room;
@@ -18,6 +19,7 @@ use crate::context::Context;
 use crate::runtime::{Topic, WorkError};
 use crate::store::{Fragment, Stage, Store};
 use crate::view::View;
+pub(crate) use deletion::{Deletion, DeletionGuard, Surplus};
 pub(crate) use drafts::{DRAFT_BYTES, DraftCache, Part};
 use manifests::MANIFESTS_CACHED;
 pub(crate) use room::Room;

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tfr::Extent;
 
 use super::HEADERS;
+use crate::ports::KindRules;
 use crate::ports::{Disk, HEADER_LEN, Header};
 
 const VERSION: u8 = 1;
@@ -25,7 +26,12 @@ impl HeaderFiles {
     }
 
     pub(crate) fn has(&self, extent: &Extent) -> bool {
-        self.names.lock().contains(&name(extent))
+        KindRules::of(extent.kind).keeps_headers && self.names.lock().contains(&name(extent))
+    }
+
+    /// Whether a segment is of a kind that has headers, and they are not here.
+    pub(crate) fn lacks(&self, extent: &Extent) -> bool {
+        KindRules::of(extent.kind).keeps_headers && !self.has(extent)
     }
 
     /// The stored headers, if `are_right` says so. Wrong ones count as missing from then on.

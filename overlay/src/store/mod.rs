@@ -25,7 +25,7 @@ pub use data_dir::{DataDir, DataDirError, free_bytes};
 pub(crate) use fault::{TableFault, damaged};
 pub use identity::{IdentityError, identity_text, import_identity, read_identity, read_identity_file};
 pub(crate) use pack::{Fragment, proven_piece};
-pub(crate) use packs::Stage;
+pub(crate) use packs::{Packs, Stage};
 pub(crate) use table::Name;
 
 const FRAGMENTS: &str = "fragments";

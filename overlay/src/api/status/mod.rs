@@ -5,12 +5,13 @@ mod gaps;
 mod health;
 mod report;
 mod verdict;
+mod warnings;
 
 use grouping::Offence;
 use serde::{Deserialize, Serialize};
 
 use crate::ports::PruneMode;
-pub use crate::runtime::{Activity, Counters, Event, Topic};
+pub use crate::runtime::{Activity, Counters, Event, Topic, Warning};
 pub use gaps::Gap;
 pub(crate) use report::{Reporter, status_without_group};
 
@@ -30,12 +31,30 @@ pub struct Status {
     pub pruning_waits: Option<String>,
     pub activities: Vec<Activity>,
     pub warnings: Vec<String>,
+    /// The same warnings, each with its topic.
+    #[serde(default)]
+    pub warnings_by_topic: Vec<Warning>,
     /// The newest first.
     pub events: Vec<Event>,
     /// Where other sidecars can dial this one, and in a few words how they get through.
     pub addresses: Vec<String>,
     pub reached: String,
+    /// Members have tried to dial this one, and none got through.
+    #[serde(default)]
+    pub behind_nat: bool,
     pub counters: Counters,
+}
+
+impl Status {
+    /// The text of the first warning on `topic`.
+    pub fn warning(&self, topic: Topic) -> Option<&str> {
+        self.warnings_by_topic.iter().find(|warning| warning.topic == topic).map(|warning| warning.text.as_str())
+    }
+
+    fn add_warnings(&mut self, warnings: Vec<Warning>) {
+        self.warnings.extend(warnings.iter().map(|warning| warning.text.clone()));
+        self.warnings_by_topic.extend(warnings);
+    }
 }
 
 /// How history stands, by the members that are online.

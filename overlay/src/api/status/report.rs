@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use grouping::{Group, Member, MemberId, Standing};
-use tfr::{Digest, Height, Heights, RecordKind};
+use tfr::{Height, Heights, RecordKind};
 
 use super::filling::Filling;
 use super::gaps::gaps;
@@ -22,7 +22,7 @@ use crate::view::View;
 pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Status {
     let archive = ArchiveStatus { stored_bytes: context.store.packs.stored_bytes(), ..ArchiveStatus::default() };
     let (health, summary) = verdict(&archive, None, false);
-    Status {
+    let mut status = Status {
         id: context.me.to_string(),
         health,
         summary,
@@ -31,12 +31,16 @@ pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Stat
         group: None,
         pruning_waits: None,
         activities: context.telemetry.activities(),
-        warnings: context.telemetry.warnings(),
+        warnings: Vec::new(),
+        warnings_by_topic: Vec::new(),
         events: context.telemetry.events(),
         addresses: context.transport.addresses(),
         reached: context.transport.reached(),
+        behind_nat: context.transport.is_behind_nat(),
         counters: context.telemetry.counters(),
-    }
+    };
+    status.add_warnings(context.telemetry.warnings());
+    status
 }
 
 fn node_status(node: &NodeClient) -> NodeStatus {
@@ -71,7 +75,7 @@ pub(crate) struct Reporter {
     node_client: Arc<NodeClient>,
     pub(super) node: Arc<Node>,
     pub(super) peers: Arc<Peers>,
-    operations: Arc<Operations>,
+    pub(super) operations: Arc<Operations>,
     pruner: Arc<Pruner>,
     proposer: Arc<Proposer>,
     pub(super) filling: Filling,
@@ -107,15 +111,15 @@ impl Reporter {
         status.archive.stored_bytes = stored_bytes;
         status.archive.saved_bytes = status.archive.saved_bytes.saturating_sub(stored_bytes);
         status.group = Some(self.group_status(&group, asks_to_reshape));
-        status.warnings.extend(self.group_warnings(&group));
-        status.warnings.extend(self.archive_warnings(&group, &status.archive));
+        status.add_warnings(self.warnings(&group, &status.archive));
         status.pruning_waits = self.pruner.waits();
         if let Some(backfill) = self.node.low_blocks().backfill {
             status.node.backfill_height = Some(backfill.validated.0);
             status.node.snapshot_height = Some(backfill.snapshot.0);
         }
         let is_calling = !self.peers.is_initial_probe_done(&group);
-        (status.health, status.summary) = verdict(&status.archive, status.group.as_ref(), is_calling);
+        (status.health, status.summary) =
+            verdict(&status.archive, status.group.as_ref().map(|it| (it, self.view.standing(&group))), is_calling);
         status
     }
 
@@ -123,7 +127,7 @@ impl Reporter {
         let node = self.node_client.state();
         let first_block = node.last_info.filter(|info| info.chain == group.chain()).map(|info| info.first_block);
         // A node that has never answered is not known to hold anything.
-        let top = group.catalog().runs(RecordKind::Block).pop().map_or(Height(0), |run| run.last().next());
+        let top = group.catalog().top(RecordKind::Block).map_or(Height(0), Height::next);
         let pruned = self.node.low_blocks().pruned(first_block.unwrap_or(top));
         let freed_from = first_block.and(self.node.lowest_seen()).map_or(u32::MAX, |lowest| lowest.0);
 
@@ -175,34 +179,6 @@ impl Reporter {
         grouping::join_runs(runs)
     }
 
-    fn archive_warnings(&self, group: &Group, archive: &ArchiveStatus) -> Vec<String> {
-        let mut warnings = Vec::new();
-        if let Some(gap) = archive.gaps.iter().rfind(|gap| !gap.in_node) {
-            warnings.push(format!(
-                "History is whole only from height {}. The archive grows when a member's node has the blocks that it \
-                 lacks.",
-                gap.last_height + 1
-            ));
-        }
-        if let Some(fork) = self.node.fork() {
-            warnings.push(format!(
-                "The node's chain leaves the archive's at height {}. If the other members' nodes agree, the group seals \
-                 those heights anew.",
-                fork.height
-            ));
-        }
-        let is_due = |digest: &Digest| {
-            group.catalog().by_manifest(*digest).is_some_and(|(it, _)| !group.assigned(self.view.me(), it).is_empty())
-        };
-        let harmed = self.context.store.packs.harmed().into_iter().filter(is_due).count();
-        if harmed > 0 {
-            warnings.push(format!(
-                "Fragment files on this member's disk are missing or damaged, and await repair: {harmed}."
-            ));
-        }
-        warnings
-    }
-
     fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {
         let (shape, now) = (group.current_shape(), self.context.now().wall);
         let listed = |wanted: fn(Standing) -> bool| {
@@ -243,7 +219,7 @@ impl Reporter {
         }
     }
 
-    fn is_stalled(&self, group: &Group) -> bool {
+    pub(super) fn is_stalled(&self, group: &Group) -> bool {
         self.view.standing(group).has_access()
             && self.peers.is_initial_probe_done(group)
             && !self.peers.has_quorum(group)
@@ -265,69 +241,5 @@ impl Reporter {
             domain: member.profile.domain.as_deref().map(crate::wire::plain),
             addresses: self.peers.addresses_of(id).iter().map(|address| crate::wire::plain(address)).collect(),
         }
-    }
-
-    fn group_warnings(&self, group: &Group) -> Vec<String> {
-        let mut warnings = Vec::new();
-        if self.peers.is_left_behind(group) {
-            let text = "Other members have recovered the group without this one. Ask one of them for a ticket, and \
-                        run `gcblock group join` again.";
-            warnings.push(text.to_owned());
-        } else if self.is_stalled(group) {
-            let (online, needed) = (self.peers.able_voters(group).len(), group.quorum().agreement());
-            warnings.push(format!(
-                "The group is stalled: {online} voters are online, and it takes {needed} to agree on anything. Reads \
-                 go on; sealing and pruning wait. If the others are gone for good, each survivor's operator runs \
-                 `gcblock group recover`."
-            ));
-        }
-        let awaited = self.operations.pending().recovering.into_iter().flat_map(|operation| operation.with);
-        for id in awaited.filter(|&id| !self.peers.get(id).is_online(self.context.now(), self.view.timing())) {
-            warnings.push(format!(
-                "The recovery waits for member {id:.8}, which is offline now. To do without it, run `gcblock group \
-                 recover` again."
-            ));
-        }
-        let apart = self.peers.online(group).into_iter().filter(|(_, peer)| peer.is_apart_from(group));
-        let apart: Vec<_> = apart.map(|(id, _)| format!("{id:.8}")).collect();
-        if !apart.is_empty() && !self.peers.is_left_behind(group) {
-            warnings.push(format!(
-                "Since a recovery, these members follow another log than this one: {}. If that lasts, the operators of \
-                 the smaller side take tickets from the other, and run `gcblock group join`.",
-                apart.join(", ")
-            ));
-        }
-        let own = match self.view.standing(group) {
-            Standing::Evicted => Some("This member was evicted. It still reads, and returns by itself when it may."),
-            Standing::Banned { .. } => Some("This member is banned, and cannot read from the group."),
-            Standing::Left => Some("This member has left the group, and cannot read from it."),
-            Standing::Present | Standing::Retiring => None,
-        };
-        warnings.extend(own.map(str::to_owned));
-        if group.policy().lose_domains > 0
-            && let Err(why) = group.check_domains()
-        {
-            warnings.push(format!("The group cannot meet its demand on failure domains: {why}."));
-        }
-        if group.needs_reseating() {
-            warnings.push(
-                "The members do not sit as the demand on failure domains needs. `gcblock group reshape` seats them \
-                 anew, even with the same layout."
-                    .to_owned(),
-            );
-        }
-        let own_files = group.shelf().files().filter(|file| file.owner == self.view.me() && !file.is_spent());
-        let weak: Vec<_> = own_files.filter(|file| file.is_weaker_than(group)).map(|file| file.id).collect();
-        if let Some(first) = weak.first() {
-            warnings.push(format!(
-                "Some of this member's files survive fewer losses than the group now does ({} in all, such as \
-                 {first:.8}). Get each, put it anew, and remove the old one.",
-                weak.len()
-            ));
-        }
-        for (id, _) in self.peers.others(group).iter().filter(|(_, peer)| peer.no_shared_version) {
-            warnings.push(format!("Member {id:.8} shares no protocol version with this one; upgrade the older."));
-        }
-        warnings
     }
 }

@@ -1,21 +1,30 @@
 //! The sentence that a status leads with.
 
 use bytesize::ByteSize;
+use grouping::Standing;
 
 use super::gaps::Gap;
 use super::{ArchiveStatus, GroupStatus, Health};
 
 /// `is_calling`: the sidecar has just started, and members that it has yet to hear from count as offline.
-pub(super) fn verdict(archive: &ArchiveStatus, group: Option<&GroupStatus>, is_calling: bool) -> (Health, String) {
-    let Some(group) = group else {
+pub(super) fn verdict(
+    archive: &ArchiveStatus,
+    group: Option<(&GroupStatus, Standing)>,
+    is_calling: bool,
+) -> (Health, String) {
+    let Some((group, standing)) = group else {
         let text = "This sidecar is in no group, so nothing is archived or pruned: run `gcblock group create` or \
                     `gcblock group join`.";
         return (Health::Empty, text.to_owned());
     };
-    match group.standing.as_str() {
-        "left" => return (Health::Empty, "This sidecar has left its group, so it keeps no history.".to_owned()),
-        "banned" => return (Health::Unavailable, "History is not safe: this member is banned.".to_owned()),
-        _ => {}
+    match standing {
+        Standing::Left => {
+            return (Health::Empty, "This sidecar has left its group, so it keeps no history.".to_owned());
+        }
+        Standing::Banned { .. } => {
+            return (Health::Unavailable, "History is not safe: this member is banned.".to_owned());
+        }
+        Standing::Present | Standing::Retiring | Standing::Evicted => {}
     }
     if archive.segments == 0 {
         let why = match group.vacant_seats {

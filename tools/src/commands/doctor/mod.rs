@@ -3,7 +3,7 @@
 mod disk;
 mod finding;
 mod node;
-mod reach;
+mod reachability;
 mod snapshot;
 mod whitelist;
 
@@ -53,11 +53,11 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
     match &sidecar {
         Ok(Some((_, Report { status, .. }))) => {
             findings.extend(health(status));
-            findings.push(reach::of_running(status));
+            findings.push(reachability::of_running(status));
         }
         Ok(None) => {
             findings.push(SIDECAR.ok("none is running on this data directory"));
-            findings.extend(reach::before_starting(args).await);
+            findings.extend(reachability::before_starting(args).await);
         }
         Err(error) => findings.push(SIDECAR.problem(output::explain(error))),
     }

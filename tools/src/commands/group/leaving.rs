@@ -3,6 +3,7 @@
 use anyhow::{Context as _, ensure};
 use clap::Args;
 use grouping::MemberId;
+use overlay::status::Topic;
 use serde_json::json;
 
 use super::{Waits, group_of};
@@ -50,7 +51,7 @@ pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyho
         return output::report(json, &json!({ "left": false }), || "Handing over; see `gcblock status`.".to_owned());
     }
     eprintln!("Handing over. The sidecar goes on if this is interrupted; `gcblock group leave --cancel` stops it.");
-    let mut waits = Waits::new("Leaving waits");
+    let mut waits = Waits::new(Topic::Leaving);
     let has_left = |report: &_| {
         waits.tell(report);
         Ok((group_of(report)?.standing == "left").then_some(()))
@@ -86,7 +87,7 @@ pub(super) async fn recover(args: RecoverArgs, client: &Client, json: bool) -> a
         }
         eprintln!("{text}");
     }
-    let mut waits = Waits::new("The recovery waits");
+    let mut waits = Waits::new(Topic::Recovery);
     let moved_on = |report: &_| {
         waits.tell(report);
         Ok(Some(group_of(report)?.clone()).filter(|now| now.epoch > group.epoch || !now.stalled))

@@ -11,7 +11,7 @@ use std::path::Path;
 
 use anyhow::Context as _;
 use clap::Subcommand;
-use overlay::status::GroupStatus;
+use overlay::status::{GroupStatus, Topic};
 
 pub(super) use self::policy_args::PolicyArgs;
 use crate::client::Client;
@@ -63,19 +63,19 @@ fn group_of(report: &Report) -> anyhow::Result<&GroupStatus> {
 
 /// Prints the warning that says why a command waits, each time that it changes.
 struct Waits {
-    beginning: &'static str,
+    topic: Topic,
     told: Option<String>,
 }
 
 impl Waits {
-    fn new(beginning: &'static str) -> Self {
-        Self { beginning, told: None }
+    fn new(topic: Topic) -> Self {
+        Self { topic, told: None }
     }
 
     fn tell(&mut self, report: &Report) {
-        let warning = report.status.warnings.iter().find(|warning| warning.starts_with(self.beginning));
-        if let Some(why) = warning.filter(|&why| self.told.as_ref() != Some(why)) {
-            eprintln!("{}", self.told.insert(why.clone()));
+        let warning = report.status.warning(self.topic);
+        if let Some(why) = warning.filter(|&why| self.told.as_deref() != Some(why)) {
+            eprintln!("{}", self.told.insert(why.to_owned()));
         }
     }
 }

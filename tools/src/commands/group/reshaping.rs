@@ -3,6 +3,7 @@
 use anyhow::{Context as _, ensure};
 use clap::Args;
 use overlay::status::GroupStatus;
+use overlay::status::Topic;
 use overlay::{CommandError, ReshapeCost};
 use serde_json::json;
 use tfr::{PlanRequest, Scheme};
@@ -71,7 +72,7 @@ pub(super) async fn reshape(args: ReshapeArgs, client: &Client, json: bool) -> a
     if args.detach {
         return output::report(json, &outcome(tolerates, false), || "`gcblock status` shows how it goes.".to_owned());
     }
-    let mut waits = Waits::new("Reshaping waits");
+    let mut waits = Waits::new(Topic::Reshaping);
     let is_done = |report: &Report| {
         waits.tell(report);
         let group = group_of(report)?;

@@ -52,7 +52,7 @@ pub(super) fn of_running(status: &Status) -> Finding {
         (0, _) => REACH
             .problem(format!("none of the {all} other members answers; {reached}"))
             .fix(format!("check this machine's connection and firewall, and {OPEN_THE_PORT}")),
-        _ if status.reached.contains("behind NAT") => REACH.advice(reached).fix(OPEN_THE_PORT),
+        _ if status.behind_nat => REACH.advice(reached).fix(OPEN_THE_PORT),
         _ => REACH.ok(format!("{online} of {all} other members answer; {reached}")),
     }
 }

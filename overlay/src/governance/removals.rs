@@ -1,0 +1,140 @@
+//! Whom this member would evict or ban, as pure functions over what it has seen.
+
+use std::time::Duration;
+
+use grouping::{LogHeight, MemberId, Resolution, Timestamp};
+use tfr::Height;
+
+use crate::peers::{AbsenceKind, FailureTracker};
+
+/// What is known of another member in one round.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Conduct {
+    /// It answers, follows our log, and has given a receipt.
+    pub(super) is_online: bool,
+    /// The segments of which it holds all that it must.
+    pub(super) segments_held: u64,
+    /// It lacks fragments of a segment that the members online could rebuild them from.
+    pub(super) lacks_what_it_could_get: bool,
+    pub(super) node_height: Option<Height>,
+    pub(super) archive_top: Option<Height>,
+}
+
+impl Conduct {
+    /// `None` if the member is doing its part.
+    pub(super) fn absence(self) -> Option<AbsenceKind> {
+        if !self.is_online {
+            return Some(AbsenceKind::Offline);
+        }
+        // Only a node that is still below the archive's top is making progress towards its share.
+        let node_height = self.node_height.filter(|&height| Some(height) < self.archive_top).map(|height| height.0);
+        self.lacks_what_it_could_get.then_some(AbsenceKind::Short { segments_held: self.segments_held, node_height })
+    }
+}
+
+/// The times that a removal depends on.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Clock {
+    pub(super) now: Timestamp,
+    pub(super) grace: Duration,
+    pub(super) heartbeat: Duration,
+    /// For how long this member has seen a quorum online, without a break.
+    pub(super) quorum_for: Duration,
+}
+
+/// The bans, and then the evictions, that are due. `admitted` gives the entry that last let a member in.
+pub(super) fn removals(
+    failures: &FailureTracker,
+    clock: Clock,
+    admitted: impl Fn(MemberId) -> Option<LogHeight>,
+) -> Vec<Resolution> {
+    let mut removals = Vec::new();
+    // After an outage of our own, or of the whole group, the others get a moment to come back too.
+    if clock.quorum_for < clock.grace.min(10 * clock.heartbeat) {
+        return removals;
+    }
+    for (&member, failure) in &failures.audit_failures {
+        if failure.failing_for >= clock.grace {
+            removals.extend(admitted(member).map(|admitted| Resolution::Ban { member, admitted }));
+        }
+    }
+    for (&member, absence) in &failures.absences {
+        if clock.now.since(absence.since) >= clock.grace {
+            removals.push(Resolution::Evict { member, admitted: absence.admitted });
+        }
+    }
+    removals
+}
+
+#[cfg(test)]
+mod tests {
+    use grouping::PublicKey;
+    use tfr::{Digest, FragmentNo};
+
+    use super::*;
+    use crate::peers::{Absence, AuditFailure};
+    use crate::wire::Challenge;
+
+    const MEMBER: MemberId = MemberId(PublicKey([1; 32]));
+    const GRACE: Duration = Duration::from_secs(1000);
+    const CLOCK: Clock =
+        Clock { now: Timestamp(5_000_000), grace: GRACE, heartbeat: Duration::from_secs(10), quorum_for: GRACE };
+    const DILIGENT: Conduct = Conduct {
+        is_online: true,
+        segments_held: 4,
+        lacks_what_it_could_get: false,
+        node_height: Some(Height(70)),
+        archive_top: Some(Height(99)),
+    };
+
+    fn absent_for(time: Duration) -> FailureTracker {
+        let since = Timestamp(CLOCK.now.0 - time.as_millis() as u64);
+        let absence = Absence { admitted: LogHeight(3), kind: AbsenceKind::Offline, since };
+        FailureTracker { absences: [(MEMBER, absence)].into(), ..FailureTracker::default() }
+    }
+
+    fn failing_for(failing_for: Duration) -> FailureTracker {
+        let challenge = Challenge { manifest: Digest::default(), fragment: FragmentNo(0), row: 0 };
+        let failure = AuditFailure { challenge, failed_at: CLOCK.now, failing_for };
+        FailureTracker { audit_failures: [(MEMBER, failure)].into(), ..FailureTracker::default() }
+    }
+
+    fn due(failures: &FailureTracker, clock: Clock) -> Vec<Resolution> {
+        removals(failures, clock, |_| Some(LogHeight(8)))
+    }
+
+    #[test]
+    fn a_member_is_absent_only_if_it_is_offline_or_lacks_what_it_could_get() {
+        assert_eq!(DILIGENT.absence(), None);
+        assert_eq!(Conduct { is_online: false, ..DILIGENT }.absence(), Some(AbsenceKind::Offline));
+        let short = Conduct { lacks_what_it_could_get: true, ..DILIGENT };
+        assert_eq!(short.absence(), Some(AbsenceKind::Short { segments_held: 4, node_height: Some(70) }));
+    }
+
+    #[test]
+    fn new_blocks_at_a_node_that_has_passed_the_archive_are_no_progress() {
+        let short = Conduct { lacks_what_it_could_get: true, node_height: Some(Height(99)), ..DILIGENT };
+        assert_eq!(short.absence(), Some(AbsenceKind::Short { segments_held: 4, node_height: None }));
+    }
+
+    #[test]
+    fn an_eviction_takes_a_whole_grace_period_and_names_the_admission_in_which_that_began() {
+        assert_eq!(due(&absent_for(GRACE - Duration::from_millis(1)), CLOCK), []);
+        assert_eq!(due(&absent_for(GRACE), CLOCK), [Resolution::Evict { member: MEMBER, admitted: LogHeight(3) }]);
+    }
+
+    #[test]
+    fn a_ban_takes_a_whole_grace_period_of_failed_audits_and_a_member_that_the_log_knows() {
+        assert_eq!(due(&failing_for(GRACE - Duration::from_millis(1)), CLOCK), []);
+        assert_eq!(due(&failing_for(GRACE), CLOCK), [Resolution::Ban { member: MEMBER, admitted: LogHeight(8) }]);
+        assert_eq!(removals(&failing_for(GRACE), CLOCK, |_| None), []);
+    }
+
+    #[test]
+    fn nobody_is_removed_for_ten_heartbeats_after_an_outage() {
+        for failures in [absent_for(GRACE), failing_for(GRACE)] {
+            let after = |seconds| due(&failures, Clock { quorum_for: Duration::from_secs(seconds), ..CLOCK }).len();
+            assert_eq!([99, 100].map(after), [0, 1]);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The one table of what each kind of record is: where it comes from, how it is checked, and how it is packed.
+
+use tfr::{Codec, Height, Record, RecordKind};
+
+use super::chain::{Chain, Header};
+
+/// Who first has the records of a kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Node,
+    /// The member that puts a file.
+    Owner,
+}
+
+/// The block that a record belongs to.
+#[derive(Clone, Copy)]
+pub(crate) struct Position<'a> {
+    pub(crate) chain: &'a dyn Chain,
+    pub(crate) chain_name: &'a str,
+    pub(crate) height: Height,
+    pub(crate) header: &'a Header,
+}
+
+pub(crate) struct KindRules {
+    pub(crate) origin: Origin,
+    /// Whether members keep a file of headers beside each segment.
+    pub(crate) keeps_headers: bool,
+    /// What new segments are packed with.
+    pub(crate) codec: Codec,
+    pub(crate) check: fn(Position<'_>, &[u8]) -> Result<(), String>,
+    /// Checks a record, and packs it.
+    pub(crate) pack: fn(Position<'_>, &[u8], Codec) -> Result<Record, String>,
+}
+
+const NOT_OF_THE_CHAIN: &str = "a piece of a file belongs to no block";
+
+impl KindRules {
+    pub(crate) fn of(kind: RecordKind) -> Self {
+        match kind {
+            RecordKind::Block => Self {
+                origin: Origin::Node,
+                keeps_headers: true,
+                codec: Codec::preferred(kind),
+                check: |at, raw| at.chain.check_block(at.chain_name, at.height, at.header, raw),
+                pack: |at, raw, codec| at.chain.pack_block(at.chain_name, at.height, at.header, raw, codec),
+            },
+            RecordKind::Spent => Self {
+                origin: Origin::Node,
+                keeps_headers: false,
+                codec: Codec::preferred(kind),
+                check: |at, raw| at.chain.check_spent(raw),
+                pack: |at, raw, codec| at.chain.check_spent(raw).map(|()| Record::pack(raw, codec)),
+            },
+            // Its cipher is its check, and leaves nothing to compress.
+            RecordKind::File => Self {
+                origin: Origin::Owner,
+                keeps_headers: false,
+                codec: Codec::NONE,
+                check: |_, _| Err(NOT_OF_THE_CHAIN.to_owned()),
+                pack: |_, _, _| Err(NOT_OF_THE_CHAIN.to_owned()),
+            },
+        }
+    }
+
+    pub(crate) fn is_of_chain(kind: RecordKind) -> bool {
+        Self::of(kind).origin == Origin::Node
+    }
+}
