@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 
 use grouping::Group;
-use tokio::task::JoinSet;
 
 use crate::api::status::Reporter;
 use crate::api::{Departure, Proposer, Responder, Sponsor, Verifier};
@@ -16,36 +15,38 @@ use crate::files::{
 };
 use crate::foundation::Foundation;
 use crate::governance::{Governor, Measurer, Operations, OwnRecord, Reshaper, Voter};
-use crate::maintenance::{Auditor, Collector, Repairer, Scrubber, Stocktaker};
+use crate::maintenance::{Auditor, Collector, Loops, Repairer, Scrubber, Stocktaker};
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
 use crate::prune::Pruner;
 use crate::read::{Fetcher, ReadPriority, Reader, SliceServer};
+use crate::runtime::Workers;
 use crate::seal::{Attester, Sealer, Supplier};
 use crate::view::View;
 
 /// The layers that have a worker, or that the sidecar passes calls to.
 pub(crate) struct Session {
     pub(crate) view: Arc<View>,
-    pub(crate) node: Arc<Node>,
+    node: Arc<Node>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) consensus: Arc<Consensus>,
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) reader: Arc<Reader>,
-    pub(crate) sealer: Arc<Sealer>,
+    sealer: Arc<Sealer>,
     pub(crate) file_writer: Arc<FileWriter>,
     pub(crate) file_reader: Arc<FileReader>,
     pub(crate) file_manager: Arc<FileManager>,
-    pub(crate) file_repairer: Arc<FileRepairer>,
-    pub(crate) file_checker: Arc<FileChecker>,
-    pub(crate) file_collector: Arc<FileCollector>,
-    pub(crate) repairer: Arc<Repairer>,
-    pub(crate) scrubber: Arc<Scrubber>,
-    pub(crate) stocktaker: Arc<Stocktaker>,
-    pub(crate) auditor: Arc<Auditor>,
-    pub(crate) collector: Arc<Collector>,
+    file_repairer: Arc<FileRepairer>,
+    file_checker: Arc<FileChecker>,
+    file_collector: Arc<FileCollector>,
+    loops: Arc<Loops>,
+    repairer: Arc<Repairer>,
+    scrubber: Arc<Scrubber>,
+    stocktaker: Arc<Stocktaker>,
+    auditor: Arc<Auditor>,
+    collector: Arc<Collector>,
     pub(crate) operations: Arc<Operations>,
-    pub(crate) governor: Arc<Governor>,
+    governor: Arc<Governor>,
     pub(crate) pruner: Arc<Pruner>,
     pub(crate) proposer: Arc<Proposer>,
     pub(crate) departure: Arc<Departure>,
@@ -73,12 +74,12 @@ impl Session {
         let file_reader = FileReader::new(&foundation, &priority, &fetcher, &deeds, &keyring, &file_holders);
         let file_manager = FileManager::new(&foundation, &deeds, &keyring, &file_holders);
         let file_repairer = FileRepairer::new(&foundation, &priority, &fetcher, &deeds, &file_server, &file_holders);
-        let file_checker =
-            FileChecker::new(&foundation, &priority, &fetcher, &deeds, &file_server, &file_holders, &file_repairer);
+        let file_checker = FileChecker::new(&foundation, &fetcher, &deeds, &file_server, &file_holders, &file_repairer);
         let file_collector =
             FileCollector::new(&foundation, &deeds, &keyring, &file_server, &file_holders, &file_writer);
+        let loops = Loops::new(&foundation, &priority);
         let repairer = Repairer::new(&foundation, &fetcher, &reader, &supplier);
-        let scrubber = Scrubber::new(&foundation, &priority);
+        let scrubber = Scrubber::new(&foundation);
         let stocktaker = Stocktaker::new(&foundation);
         let auditor = Auditor::new(&foundation, &fetcher);
         let collector = Collector::new(&foundation);
@@ -112,6 +113,7 @@ impl Session {
             file_repairer,
             file_checker,
             file_collector,
+            loops,
             repairer,
             scrubber,
             stocktaker,
@@ -129,41 +131,25 @@ impl Session {
         }))
     }
 
-    /// Starts the workers. None of them ever returns.
-    pub(crate) fn start(self: &Arc<Self>) -> JoinSet<()> {
-        let mut workers = JoinSet::new();
-        let it = self.clone();
-        workers.spawn(async move { it.consensus.agree().await });
-        let it = self.clone();
-        workers.spawn(async move { it.consensus.deliver().await });
-        let it = self.clone();
-        workers.spawn(async move { it.consensus.catch_up().await });
-        let it = self.clone();
-        workers.spawn(async move { it.peers.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.sealer.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.repairer.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.collector.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.scrubber.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.auditor.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.governor.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.pruner.run().await });
-        let it = self.clone();
-        workers.spawn(async move {
-            futures::future::join3(it.file_collector.tidy(), it.file_repairer.mend(), it.file_checker.check()).await;
-        });
-        let it = self.clone();
-        workers.spawn(async move { it.node.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.stocktaker.run().await });
-        let it = self.clone();
-        workers.spawn(async move { it.reporter.run().await });
-        workers
+    /// The simulator's runs depend on this order.
+    pub(crate) fn start(self: &Arc<Self>, workers: &mut Workers) {
+        workers.spawn("consensus", self, async |it| it.consensus.agree().await);
+        workers.spawn("delivery", self, async |it| it.consensus.deliver().await);
+        workers.spawn("catch-up", self, async |it| it.consensus.catch_up().await);
+        workers.spawn("heartbeat", self, async |it| it.peers.run().await);
+        workers.spawn("sealing", self, async |it| it.sealer.run().await);
+        workers.spawn("repair", self, async |it| it.loops.repair(&*it.repairer).await);
+        workers.spawn("garbage collection", self, async |it| it.collector.run().await);
+        workers.spawn("scrub", self, async |it| it.loops.scrub(&*it.scrubber).await);
+        workers.spawn("audit", self, async |it| it.loops.audit(&*it.auditor).await);
+        workers.spawn("governance", self, async |it| it.governor.run().await);
+        workers.spawn("pruning", self, async |it| it.pruner.run().await);
+        workers.spawn("file garbage collection", self, async |it| it.file_collector.run().await);
+        workers.spawn("file repair", self, async |it| it.loops.repair(&*it.file_repairer).await);
+        workers.spawn("file scrub", self, async |it| it.loops.scrub(&*it.file_checker).await);
+        workers.spawn("file audit", self, async |it| it.loops.audit(&*it.file_checker).await);
+        workers.spawn("node", self, async |it| it.node.run().await);
+        workers.spawn("stock", self, async |it| it.stocktaker.run().await);
+        workers.spawn("health", self, async |it| it.reporter.run().await);
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use grouping::{MemberId, Objection};
 
 use super::Consensus;
-use crate::runtime::Backoff;
+use crate::runtime::{Backoff, idle};
 use crate::wire::{GroupRequest, Reply};
 
 impl Consensus {
@@ -24,7 +24,7 @@ impl Consensus {
             let best = usable.iter().map(rank).min();
             let lead = self.context.pick(usable.into_iter().filter(|peer| Some(rank(peer)) == best));
             let Some(peer) = lead else {
-                found.raised_or(self.view.timing().heartbeat).await;
+                idle(found.raised_or(self.view.timing().heartbeat)).await;
                 // A voter usually hears of an entry just before its own replica decides it.
                 if self.view.group().is_voter(self.view.me()) {
                     let height = self.view.group().height();

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::context::{CommandError, Context};
 use crate::peers::Peers;
-use crate::runtime::Topic;
+use crate::runtime::{Topic, idle};
 use crate::view::View;
 use crate::wire::{Refusal, Reply};
 use outbox::Outbox;
@@ -182,7 +182,7 @@ impl Consensus {
             let mut batch = Vec::new();
             tokio::select! {
                 biased;
-                _ = inputs.recv_many(&mut batch, QUEUE_LEN) => {}
+                _ = idle(inputs.recv_many(&mut batch, QUEUE_LEN)) => {}
                 Some(()) = async { tokio::time::sleep_until(timer?).await; Some(()) } => {}
             }
             for input in batch {

@@ -9,7 +9,7 @@ use grouping::{MemberId, Message};
 use parking_lot::Mutex;
 
 use super::Consensus;
-use crate::runtime::Signal;
+use crate::runtime::{Signal, idle};
 use crate::wire::{GroupRequest, MAX_LOG_MESSAGES};
 
 /// A queue for each peer, so that a slow one holds up nobody else.
@@ -65,7 +65,7 @@ impl Consensus {
             tokio::select! {
                 biased;
                 Some(peer) = on_the_way.next() => drop(busy.remove(&peer)),
-                () = posted.raised() => {}
+                () = idle(posted.raised()) => {}
             }
         }
     }

@@ -10,7 +10,7 @@ use grouping::{MemberId, Now, SecretKey};
 use tokio::time::Instant;
 
 use crate::ports::{Chain, Disk, Host, Lane, Transport};
-use crate::runtime::{Counter, Settings, Signal, Telemetry, Topic, WorkError};
+use crate::runtime::{Counter, Roster, Settings, Signal, Telemetry, Topic, WorkError};
 use crate::store::{Name, Store, damaged};
 use crate::wire;
 use crate::wire::{PeerError, Reply, Request};
@@ -25,6 +25,7 @@ pub(crate) struct Context {
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) host: Arc<dyn Host>,
     pub(crate) telemetry: Telemetry,
+    pub(crate) roster: Arc<Roster>,
     /// Raised when the log, the store, the node or a peer's news has changed.
     pub(crate) changed: Signal,
     started: Instant,
@@ -43,6 +44,7 @@ impl Context {
             transport,
             telemetry: Telemetry::new(host.clone()),
             host,
+            roster: Arc::default(),
             changed: Signal::default(),
             started: Instant::now(),
         })

@@ -4,20 +4,27 @@ use std::sync::Arc;
 
 use grouping::files::{Deed, File};
 use grouping::{Group, MemberId};
-use tfr::{FragmentNo, Manifest};
+use tfr::{FragmentNo, FragmentSet, Manifest};
 
 use super::deeds::Deeds;
-use super::holders::FileHolders;
+use super::holders::{FileHolders, Spread};
 use super::repair::FileRepairer;
 use super::serve::FileServer;
 use super::stripe::is_stripe_of;
 use crate::context::Context;
 use crate::foundation::Foundation;
-use crate::read::{Answer, Fetcher, Pace, ReadPriority};
-use crate::runtime::{AUDITS_A_CYCLE, Counter};
+use crate::read::Fetcher;
+use crate::runtime::Counter;
 use crate::segments::{Deletion, DeletionGuard, Segments};
 use crate::view::View;
-use crate::wire::Want;
+
+/// The slice that an audit asks a holder for.
+struct Sample {
+    holder: MemberId,
+    manifest: Arc<Manifest>,
+    fragment: FragmentNo,
+    row: u32,
+}
 
 /// Reads files' fragments back, and audits their other holders.
 pub(crate) struct FileChecker {
@@ -25,7 +32,6 @@ pub(crate) struct FileChecker {
     view: Arc<View>,
     guard: Arc<DeletionGuard>,
     segments: Arc<Segments>,
-    priority: Arc<ReadPriority>,
     fetcher: Arc<Fetcher>,
     deeds: Arc<Deeds>,
     file_server: Arc<FileServer>,
@@ -36,7 +42,6 @@ pub(crate) struct FileChecker {
 impl FileChecker {
     pub(crate) fn new(
         foundation: &Foundation,
-        priority: &Arc<ReadPriority>,
         fetcher: &Arc<Fetcher>,
         deeds: &Arc<Deeds>,
         file_server: &Arc<FileServer>,
@@ -49,7 +54,6 @@ impl FileChecker {
             view: view.clone(),
             guard: guard.clone(),
             segments: segments.clone(),
-            priority: priority.clone(),
             fetcher: fetcher.clone(),
             deeds: deeds.clone(),
             file_server: file_server.clone(),
@@ -58,37 +62,26 @@ impl FileChecker {
         })
     }
 
-    pub(crate) async fn check(&self) {
-        futures::future::join(self.scrub(), self.audit()).await;
+    pub(crate) fn stripes_held(&self) -> usize {
+        self.file_server.file_stripes_held() as usize
     }
 
-    async fn scrub(&self) {
-        // A machine that restarts often still gets round to every stripe.
-        let mut next = self.context.random_below(u32::MAX as usize);
-        loop {
-            let (count, interval) =
-                (self.file_server.file_stripes_held().max(1) as u32, self.view.group().policy().audit_every);
-            tokio::time::sleep((interval * AUDITS_A_CYCLE / count).min(interval).max(self.view.timing().pause())).await;
-            let held = self.held_stripes();
-            next = (next + 1) % held.len().max(1);
-            if let Some((file, stripe)) = held.get(next) {
-                self.priority.yield_to_reads().await;
-                self.inspect_stripe(file, *stripe).await;
-            }
+    pub(crate) async fn inspect_nth_stripe(&self, index: usize) {
+        if let Some((file, stripe)) = self.held_stripes().get(index) {
+            self.inspect_stripe(file, *stripe).await;
         }
     }
 
-    /// Each interval, one of the files that this member may repair. That also covers for a first mender that does nothing.
-    async fn audit(&self) {
-        loop {
-            let interval = self.view.group().policy().audit_every;
-            tokio::time::sleep(interval).await;
-            let group = self.view.group();
-            let Some(file) = self.context.pick(group.shelf().files().filter(|file| !file.is_spent())) else { continue };
-            if self.file_server.repairers(&group, file).contains(&self.view.me()) {
-                self.audit_file(&group, file).await;
-            }
+    /// One of the files that this member may repair. That also covers for a first repairer that does nothing.
+    pub(crate) async fn audit_some_file(&self, group: &Group) {
+        let Some(file) = self.context.pick(group.shelf().files().filter(|file| !file.is_spent())) else { return };
+        if self.may_repair(group, file) {
+            self.audit_file(group, file).await;
         }
+    }
+
+    fn may_repair(&self, group: &Group, file: &File) -> bool {
+        self.file_server.repairers(group, file).contains(&self.view.me())
     }
 
     fn held_stripes(&self) -> Vec<(Arc<File>, u32)> {
@@ -111,7 +104,7 @@ impl FileChecker {
         (all, all_damaged)
     }
 
-    /// What is damaged is no longer listed, so the file's mender finds it missing.
+    /// What is damaged is no longer listed, so the file's repairer finds it missing.
     async fn inspect_stripe(&self, file: &Arc<File>, stripe: u32) -> (usize, usize) {
         let (id, digest) = (file.id, file.contents.stripes[stripe as usize]);
         let held = self.context.store.files.held(digest);
@@ -140,47 +133,48 @@ impl FileChecker {
         (fragments, damaged)
     }
 
-    async fn audit_file(&self, group: &Group, file: &Arc<File>) -> Option<()> {
+    async fn audit_file(&self, group: &Group, file: &Arc<File>) {
         let stripe = self.context.random_below(file.plan.stripes() as usize) as u32;
         let held = self.file_holders.holdings(group, file).await.of(stripe);
-        let anywhere = held.values().fold(tfr::FragmentSet::new(), |all, set| all.union(*set));
+        let anywhere = held.values().fold(FragmentSet::new(), |all, set| all.union(*set));
+        // Of all that may rebuild it, about one does.
         if anywhere != file.plan.code.all()
             && self.context.random_below(self.file_server.repairers(group, file).len()) == 0
         {
             self.file_repairer.rebuild_file(group, file).await;
         }
-        let (&member, claimed) = self.context.pick(held.iter().filter(|(id, _)| **id != self.view.me()))?;
-        let fragment = self.context.pick(claimed.iter())?;
-        let manifest = self.file_holders.stripe_source(file, stripe, held.clone()).await?.manifest;
-        let row = self.context.random_below(manifest.rows as usize) as u32;
-        if self.serves(member, &manifest, fragment, row).await {
+        let Some(sample) = self.pick_sample(file, stripe, held).await else { return };
+        if self.is_served(&sample).await {
             self.context.telemetry.count(Counter::AuditsPassed, 1);
-            return Some(());
+        } else if self.fails_again(file, stripe, &sample).await {
+            self.context.telemetry.count(Counter::AuditsFailed, 1);
+            self.deeds.try_deed(Deed::Avoid { upload: file.upload, member: sample.holder }).await;
         }
-        // An honest holder withdraws what it has just found damaged, and one that is offline lists nothing. The wait
-        // lets its view of who may repair the file catch up with ours.
-        tokio::time::sleep(self.view.timing().silence()).await;
-        let group = self.view.group();
-        group
-            .shelf()
-            .file(file.upload)
-            .filter(|file| self.file_server.repairers(&group, file).contains(&self.view.me()))?;
-        (!self.serves(member, &manifest, fragment, row).await).then_some(())?;
-        self.file_holders
-            .holdings(&group, file)
-            .await
-            .of(stripe)
-            .get(&member)
-            .filter(|claimed| claimed.contains(fragment))?;
-        self.context.telemetry.count(Counter::AuditsFailed, 1);
-        self.deeds.try_deed(Deed::Avoid { upload: file.upload, member }).await;
-        Some(())
     }
 
-    async fn serves(&self, member: MemberId, manifest: &Arc<Manifest>, fragment: FragmentNo, row: u32) -> bool {
-        let (coding, wants) = ((manifest.clone(), manifest.digest()), vec![Want { fragment, rows: row..row + 1 }]);
-        let answer =
-            self.fetcher.ask_for_slices(member, coding, wants, Pace::Audit, self.view.timing().transfer()).await;
-        matches!(answer, Answer::Slices(slices) if slices.iter().all(Option::is_some))
+    async fn pick_sample(&self, file: &File, stripe: u32, held: Spread) -> Option<Sample> {
+        let (&holder, claimed) = self.context.pick(held.iter().filter(|(id, _)| **id != self.view.me()))?;
+        let fragment = self.context.pick(claimed.iter())?;
+        let manifest = self.file_holders.stripe_source(file, stripe, held).await?.manifest;
+        let row = self.context.random_below(manifest.rows as usize) as u32;
+        Some(Sample { holder, manifest, fragment, row })
+    }
+
+    async fn is_served(&self, sample: &Sample) -> bool {
+        let Sample { holder, ref manifest, fragment, row } = *sample;
+        self.fetcher.serves_slice(holder, manifest.clone(), fragment, row, self.view.timing().transfer()).await
+    }
+
+    /// An honest holder withdraws what it has just found damaged, and one that is offline lists nothing.
+    async fn fails_again(&self, file: &File, stripe: u32, sample: &Sample) -> bool {
+        // The wait lets its view of who may repair the file catch up with ours.
+        tokio::time::sleep(self.view.timing().silence()).await;
+        let group = self.view.group();
+        let may_still_ask = group.shelf().file(file.upload).is_some_and(|file| self.may_repair(&group, file));
+        if !may_still_ask || self.is_served(sample).await {
+            return false;
+        }
+        let held = self.file_holders.holdings(&group, file).await.of(stripe);
+        held.get(&sample.holder).is_some_and(|claimed| claimed.contains(sample.fragment))
     }
 }

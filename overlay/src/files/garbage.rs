@@ -57,7 +57,8 @@ impl FileCollector {
         })
     }
 
-    pub(crate) async fn tidy(&self) {
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
         let mut changes = self.context.changed.listen();
         let (mut swept, mut evicting) = (None, Backoff::default());
         loop {

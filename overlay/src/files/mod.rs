@@ -28,5 +28,5 @@ pub(crate) use manage::FileManager;
 pub use manage::{FileHealth, FileInfo, FileList};
 pub(crate) use put::FileWriter;
 pub use put::NewFile;
-pub(crate) use repair::FileRepairer;
+pub(crate) use repair::{Circumstances, FileJob, FileRepairer};
 pub(crate) use serve::FileServer;

@@ -1,7 +1,7 @@
 //! Getting fragments to where they belong. A holder hands over what is no longer its own, and one member for each
 //! file rebuilds what nobody has. Both push, so a holder never needs the right to read.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,48 +17,24 @@ use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
 use crate::read::{Fetcher, ReadPriority};
-use crate::runtime::Backoff;
 use crate::segments::{Deletion, DeletionGuard, DraftCache, Surplus};
 use crate::view::View;
 use crate::wire::Want;
 
 /// What a job on a file depends on.
 #[derive(PartialEq)]
-struct Circumstances {
+pub(crate) struct Circumstances {
     seated_at: LogHeight,
     deny: BTreeSet<MemberId>,
     avoided: BTreeSet<MemberId>,
     around: Vec<MemberId>,
 }
 
-/// When a job is next worth doing on each file: once its circumstances change, or a wait has passed.
-#[derive(Default)]
-struct Agenda(BTreeMap<UploadId, (Circumstances, Duration, Backoff)>);
-
-impl Agenda {
-    /// `job` says whether it has left nothing to do. Then it rests for `interval`.
-    async fn run(
-        &mut self,
-        repairer: &FileRepairer,
-        (group, file, around): (&Group, &File, Vec<MemberId>),
-        interval: Duration,
-        job: impl Future<Output = bool>,
-    ) {
-        let (deny, avoided, uptime) = (file.rules.deny.clone(), file.avoided.clone(), repairer.context.uptime());
-        let now = Circumstances { seated_at: group.seated_at(), deny, avoided, around };
-        let mut backoff = match self.0.get(&file.upload).filter(|(then, ..)| *then == now) {
-            Some((_, due, backoff)) if uptime < *due || backoff.is_waiting(uptime) => return,
-            Some((_, _, backoff)) => *backoff,
-            None => Backoff::default(),
-        };
-        let next = if job.await {
-            (now, repairer.context.uptime().saturating_add(interval), Backoff::default())
-        } else {
-            backoff.fail(repairer.context.uptime(), repairer.view.timing());
-            (now, Duration::ZERO, backoff)
-        };
-        self.0.insert(file.upload, next);
-    }
+/// What a member does to keep a file whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum FileJob {
+    HandOver,
+    Rebuild,
 }
 
 /// The fragments of one stripe that this member has and that belong on others.
@@ -115,28 +91,38 @@ impl FileRepairer {
         })
     }
 
-    pub(crate) async fn mend(&self) {
-        let mut changes = self.context.changed.listen();
-        let (mut handing_over, mut rebuilding) = (Agenda::default(), Agenda::default());
-        loop {
-            let uploads: BTreeSet<_> = self.view.group().shelf().files().map(|file| file.upload).collect();
-            for agenda in [&mut handing_over, &mut rebuilding] {
-                agenda.0.retain(|upload, _| uploads.contains(upload));
+    /// This member's jobs on each file. `None` if it is no longer in the group.
+    pub(crate) fn jobs(&self, group: &Group) -> Option<Vec<((UploadId, FileJob), Circumstances)>> {
+        if !group.has_access(self.view.me()) {
+            return None;
+        }
+        let mut jobs = Vec::new();
+        for file in group.shelf().files() {
+            let with = |around| {
+                let (deny, avoided) = (file.rules.deny.clone(), file.avoided.clone());
+                Circumstances { seated_at: group.seated_at(), deny, avoided, around }
+            };
+            jobs.push(((file.upload, FileJob::HandOver), with(Vec::new())));
+            if self.file_server.repairers(group, file).first() == Some(&self.view.me()) {
+                jobs.push(((file.upload, FileJob::Rebuild), with(self.peers.around(group))));
             }
-            for upload in uploads {
-                let group = self.view.group();
-                let is_ready = group.has_access(self.view.me()) && self.peers.is_initial_probe_done(&group);
-                let Some(file) = group.shelf().file(upload).filter(|_| is_ready) else { continue };
+        }
+        Some(jobs)
+    }
+
+    /// Returns for how long the job may rest, or `None` if it has left something to do.
+    pub(crate) async fn do_job(&self, upload: UploadId, job: FileJob) -> Option<Duration> {
+        let group = self.view.group();
+        let Some(file) = group.shelf().file(upload) else { return Some(Duration::ZERO) };
+        let interval = group.policy().audit_every;
+        match job {
+            FileJob::HandOver => {
                 // A fragment can still arrive just after this member has begun to leave.
                 let stays = self.view.standing(&group) == Standing::Present;
-                let seldom = if stays { group.policy().audit_every * 100 } else { self.view.timing().heartbeat };
-                handing_over.run(self, (&group, file, Vec::new()), seldom, self.hand_over(&group, file)).await;
-                if self.file_server.repairers(&group, file).first() == Some(&self.view.me()) {
-                    let (around, interval) = (self.peers.around(&group), group.policy().audit_every);
-                    rebuilding.run(self, (&group, file, around), interval, self.rebuild_file(&group, file)).await;
-                }
+                let rest = if stays { interval * 100 } else { self.view.timing().heartbeat };
+                self.hand_over(&group, file).await.then_some(rest)
             }
-            self.view.rest(&mut changes).await;
+            FileJob::Rebuild => self.rebuild_file(&group, file).await.then_some(interval),
         }
     }
 

@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use grouping::{Group, MemberId, Receipt};
 use tfr::FragmentSet;
 
+use super::loops::{Audit, recheck_interval};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
-use crate::read::{Answer, Fetcher, Pace};
+use crate::read::Fetcher;
 use crate::runtime::Counter;
 use crate::segments::Segments;
 use crate::view::View;
-use crate::wire::{Challenge, Want};
+use crate::wire::Challenge;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Finding {
@@ -45,38 +45,6 @@ impl Auditor {
             segments: segments.clone(),
             fetcher: fetcher.clone(),
         })
-    }
-
-    /// The worker. It never returns.
-    pub(crate) async fn run(&self) {
-        let mut random_due = Duration::ZERO;
-        loop {
-            let interval = self.view.group().policy().audit_every;
-            tokio::time::sleep(self.recheck_interval()).await;
-            let group = self.view.group();
-            if !group.has_access(self.view.me()) {
-                continue;
-            }
-            let mut online = self.peers.online(&group);
-            online.retain(|(_, peer)| !peer.is_apart_from(&group));
-            let mut audits = BTreeMap::new();
-            if self.context.uptime() >= random_due {
-                random_due = self.context.uptime() + interval;
-                audits.extend(self.context.pick(&online).map(|(id, _)| (*id, None)));
-            }
-            // One report is followed up each time, so that false ones cost little.
-            let reports = online.iter().flat_map(|(_, peer)| peer.news()).flat_map(|news| &news.suspects);
-            audits.extend(self.context.pick(reports).map(|&(suspect, challenge)| (suspect, Some(challenge))));
-            audits.extend(
-                self.peers.failure_tracker().audit_failures.iter().map(|(&id, failure)| (id, Some(failure.challenge))),
-            );
-            audits.retain(|member, _| online.iter().any(|(id, _)| id == member));
-            futures::future::join_all(audits.into_iter().map(|(id, first)| self.audit_member(&group, id, first))).await;
-        }
-    }
-
-    fn recheck_interval(&self) -> Duration {
-        self.view.group().policy().audit_every.min(self.view.timing().heartbeat)
     }
 
     /// To be cleared, a member must serve `first` if it still claims it, and a slice of our own choosing.
@@ -118,23 +86,41 @@ impl Auditor {
         let Some((_, coding)) = group.catalog().by_manifest(challenge.manifest) else { return Finding::Unknown };
         let Some(manifest) = self.segments.manifest(&coding).await else { return Finding::Unknown };
         let (row, timing, asked) = (challenge.row % manifest.rows, self.view.timing(), self.context.uptime());
-        let wants = vec![Want { fragment: challenge.fragment, rows: row..row + 1 }];
-        match self.fetcher.ask_for_slices(member, (manifest, coding.manifest), wants, Pace::Audit, timing.work()).await
-        {
-            Answer::Slices(slices) if slices.iter().all(Option::is_some) => {
-                if self.context.uptime() <= asked + timing.reply() { Finding::Passed } else { Finding::Late }
-            }
-            // This also fetches the receipt in which an honest member withdraws what it has just found damaged.
-            _ if self.peers.exchange_beats(member, timing.reply()).await => Finding::Failed,
-            _ => Finding::Unknown,
+        if self.fetcher.serves_slice(member, manifest, challenge.fragment, row, timing.work()).await {
+            return if self.context.uptime() <= asked + timing.reply() { Finding::Passed } else { Finding::Late };
         }
+        // This also fetches the receipt in which an honest member withdraws what it has just found damaged.
+        if self.peers.exchange_beats(member, timing.reply()).await { Finding::Failed } else { Finding::Unknown }
     }
 
     fn note_failure(&self, member: MemberId, challenge: Challenge, finding: Finding) {
         self.context.telemetry.count(Counter::AuditsFailed, 1);
         self.peers.note_answer(member, false);
-        let (now, longest_step) = (self.context.now().wall, 2 * self.recheck_interval() + self.view.timing().work());
+        let (now, longest_step) =
+            (self.context.now().wall, 2 * recheck_interval(&self.view.group()) + self.view.timing().work());
         self.peers.failure_tracker().note_audit(member, challenge, finding == Finding::Late, now, longest_step);
         self.context.changed.raise();
+    }
+}
+
+impl Audit for Auditor {
+    async fn audit(&self, group: &Arc<Group>, is_sampling: bool) {
+        let mut online = self.peers.online(group);
+        online.retain(|(_, peer)| !peer.is_apart_from(group));
+        // By member, with the slice that it is asked for first.
+        let mut audits = BTreeMap::new();
+        if is_sampling && let Some((member, _)) = self.context.pick(&online) {
+            audits.insert(*member, None);
+        }
+        // One report is followed up each time, so that false ones cost little.
+        let reports = online.iter().flat_map(|(_, peer)| peer.news()).flat_map(|news| &news.suspects);
+        if let Some(&(suspect, challenge)) = self.context.pick(reports) {
+            audits.insert(suspect, Some(challenge));
+        }
+        for (&member, failure) in &self.peers.failure_tracker().audit_failures {
+            audits.insert(member, Some(failure.challenge));
+        }
+        audits.retain(|member, _| online.iter().any(|(id, _)| id == member));
+        futures::future::join_all(audits.into_iter().map(|(id, first)| self.audit_member(group, id, first))).await;
     }
 }

@@ -1,42 +1,35 @@
 //! Filling this member's share, from the cheapest source and the weakest segment first.
-//!
-//! There is no queue to keep: what is missing follows from the log and the files, so it resumes after any crash.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use grouping::{Group, LogHeight, Segment, SegmentNo};
+use grouping::{Group, LogHeight, MemberId, Segment, SegmentNo};
 use parking_lot::Mutex;
 use tfr::{FragmentSet, Height};
 
+use super::loops::{Outcome, Repair};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient, can_supply};
 use crate::peers::Peers;
 use crate::read::{Fetcher, Reader, Source};
-use crate::runtime::{BackgroundJob, Backoff, Topic, Watched, WorkError};
+use crate::runtime::{BackgroundJob, Topic, Watched, WorkError};
 use crate::seal::Supplier;
 use crate::segments::{DraftCache, Segments};
 use crate::store::Stage;
 use crate::view::View;
 use crate::wire::{GroupRequest, Job, Reply};
 
-/// What one pass leaves for the next.
-#[derive(Default)]
-struct Notes {
-    setbacks: BTreeMap<SegmentNo, (Backoff, WorkError)>,
-    node_height: Watched<Height>,
-}
-
-impl Notes {
-    /// A full disk has a warning of its own.
-    fn why_repair_waits(&self, group: &Group) -> Option<String> {
-        let is_news = |error: &WorkError| !matches!(error, WorkError::NoRoom(_) | WorkError::Write(_));
-        let (no, (_, error)) =
-            self.setbacks.iter().find(|(_, (backoff, error))| backoff.is_persistent() && is_news(error))?;
-        let tfr::Extent { kind, heights, .. } = group.catalog().get(*no)?.extent;
-        Some(format!("Repair waits for the {kind} of {heights}: {error}."))
-    }
+/// A segment of which this member lacks fragments or headers.
+pub(crate) struct Shortfall {
+    segment: Arc<Segment>,
+    /// By the members online.
+    margin: Option<u16>,
+    /// Nobody can rebuild it. Without a quorum in sight, a segment that looks lost may only be out of our reach.
+    is_lost: bool,
+    /// This member has no room to adopt, and takes only its own seat's fragments.
+    declines: bool,
 }
 
 /// Fills this member's share of the chain.
@@ -53,6 +46,9 @@ pub(crate) struct Repairer {
     supplier: Arc<Supplier>,
     /// The latest log height at which this member held its whole share.
     share_held_at: Mutex<Option<LogHeight>>,
+    node_height: Mutex<Watched<Height>>,
+    /// The segments of the present pass that are not whole yet.
+    left: AtomicU64,
 }
 
 impl Repairer {
@@ -75,26 +71,9 @@ impl Repairer {
             reader: reader.clone(),
             supplier: supplier.clone(),
             share_held_at: Mutex::default(),
+            node_height: Mutex::default(),
+            left: AtomicU64::new(0),
         })
-    }
-
-    /// The worker. It never returns.
-    pub(crate) async fn run(&self) {
-        let mut changes = self.context.changed.listen();
-        let mut notes = Notes::default();
-        loop {
-            let group = self.view.group();
-            if group.is_present(self.view.me())
-                && (group.catalog().is_empty() || self.peers.is_initial_probe_done(&group))
-            {
-                self.repair_all(&group, &mut notes).await;
-            } else {
-                self.context.telemetry.set_left(BackgroundJob::Repairing, 0);
-                notes.setbacks.clear();
-            }
-            self.context.telemetry.set_warning(Topic::Repair, notes.why_repair_waits(&group));
-            self.view.rest(&mut changes).await;
-        }
     }
 
     /// Whether this member has held its whole share under the present seating.
@@ -112,61 +91,17 @@ impl Repairer {
         due.difference(self.context.store.packs.held(segment.coding.manifest))
     }
 
-    /// The height of a node that is syncing, and will bring the blocks above it. One that is stuck is not waited for.
-    fn syncing_from(&self, group: &Group, height: &mut Watched<Height>) -> Option<Height> {
-        let node = self.node.info().filter(|node| node.syncing)?;
-        (height.still_for(node.height, self.context.uptime()) < group.policy().grace / 4).then_some(node.height)
+    /// Whether a syncing node will bring these blocks in time. One that is stuck is not waited for.
+    fn is_on_its_way(&self, group: &Group, Shortfall { segment, margin, .. }: &Shortfall) -> bool {
+        let Some(node) = self.node.info().filter(|node| node.syncing) else { return false };
+        let is_moving =
+            self.node_height.lock().still_for(node.height, self.context.uptime()) < group.policy().grace / 4;
+        is_moving && node.height < segment.extent.heights.last() && *margin >= Some(1) && !segment.retracted
     }
 
-    async fn repair_all(&self, group: &Arc<Group>, Notes { setbacks, node_height }: &mut Notes) {
-        let (timing, began) = (self.view.timing(), self.context.uptime());
-        let has_vacancy = group.shapes().any(|shape| shape.vacancies().next().is_some());
-        let declines = has_vacancy && !self.segments.room(group).await.can_adopt();
-        let lacks_headers = |it: &Segment| self.context.store.headers.lacks(&it.extent);
-        let short =
-            group.catalog().iter().filter(|it| !self.lacking(group, it, declines).is_empty() || lacks_headers(it));
-        let mut census = self.peers.online_census(group);
-        let mut short: Vec<_> = short.map(|segment| (census.best_margin(segment), segment.clone())).collect();
-        short.retain(|(_, segment)| !census.is_write_off(segment));
-        // A syncing node prunes behind itself, so among equals the lowest come first.
-        short.sort_by_key(|(margin, segment)| (*margin, segment.extent.heights.first(), segment.no));
-        let short_numbers: BTreeSet<_> = short.iter().map(|(_, segment)| segment.no).collect();
-        setbacks.retain(|no, _| short_numbers.contains(no));
-        // Without a quorum in sight, a segment that looks lost may only be out of our reach.
-        let (mut holds_share, mut left) = (self.peers.has_quorum(group), short.len() as u64);
+    fn show_left(&self, left: u64) {
+        self.left.store(left, Ordering::Relaxed);
         self.context.telemetry.set_left(BackgroundJob::Repairing, left);
-        for (margin, segment) in short {
-            let (now, uptime) = (self.view.group(), self.context.uptime());
-            if now.seated_at() != group.seated_at() || uptime > began + timing.work() {
-                return;
-            }
-            let is_on_its_way =
-                self.syncing_from(group, node_height).is_some_and(|height| height < segment.extent.heights.last());
-            let waits = (is_on_its_way && margin >= Some(1) && !segment.retracted)
-                || setbacks.get(&segment.no).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
-            let segment = now.catalog().get(segment.no).unwrap_or(&segment);
-            if waits {
-                holds_share &= margin.is_none();
-                continue;
-            }
-            match self.node_client.impatiently(self.repair_segment(&now, segment, declines)).await {
-                Ok(()) => {
-                    setbacks.remove(&segment.no);
-                    left -= 1;
-                    self.context.telemetry.set_left(BackgroundJob::Repairing, left);
-                }
-                Err(error) => {
-                    tracing::debug!(segment = segment.no.0, %error, "a repair failed");
-                    holds_share &= margin.is_none();
-                    let mut backoff = setbacks.get(&segment.no).map(|(backoff, _)| *backoff).unwrap_or_default();
-                    backoff.fail(self.context.uptime(), timing);
-                    setbacks.insert(segment.no, (backoff, error));
-                }
-            }
-        }
-        if holds_share && self.share_held_at.lock().replace(group.height()) < Some(group.seated_at()) {
-            self.context.changed.raise();
-        }
     }
 
     async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), WorkError> {
@@ -195,12 +130,13 @@ impl Repairer {
         {
             return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;
         }
+        if self.peers.online_census(group).margin(segment).is_some() {
+            return Err(WorkError::OutOfReach);
+        }
         // Too few fragments of this coding are left, but somebody's node may still have the blocks.
-        let is_undecodable = self.peers.online_census(group).margin(segment).is_none();
-        for (id, peer) in self.peers.online(group).into_iter().filter(|_| is_undecodable) {
-            let has_them = peer.node.is_some_and(|node| can_supply(group, node, &segment.extent));
-            let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
-            if has_them && matches!(self.view.ask(id, rebuild, self.view.timing().work()).await, Ok(Reply::Drafted(..)))
+        for (id, peer) in self.peers.online(group) {
+            if peer.node.is_some_and(|node| can_supply(group, node, &segment.extent))
+                && self.has_rebuilt(id, segment).await
             {
                 let mut draft = Source::draft(manifest.clone(), code.clone(), id);
                 if self.fetcher.store_fetched(&mut draft, code, Stage::Sealed, lacking).await.is_ok() {
@@ -209,5 +145,76 @@ impl Repairer {
             }
         }
         Err(WorkError::OutOfReach)
+    }
+
+    async fn has_rebuilt(&self, member: MemberId, segment: &Segment) -> bool {
+        let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
+        matches!(self.view.ask(member, rebuild, self.view.timing().work()).await, Ok(Reply::Drafted(..)))
+    }
+}
+
+impl Repair for Repairer {
+    type Task = Shortfall;
+    type Key = SegmentNo;
+    type Basis = ();
+
+    async fn plan(&self, group: &Arc<Group>) -> Option<Vec<(SegmentNo, (), Shortfall)>> {
+        if !group.is_present(self.view.me()) {
+            self.show_left(0);
+            return None;
+        }
+        let has_vacancy = group.shapes().any(|shape| shape.vacancies().next().is_some());
+        let declines = has_vacancy && !self.segments.room(group).await.can_adopt();
+        let (mut census, has_quorum, mut short) =
+            (self.peers.online_census(group), self.peers.has_quorum(group), Vec::new());
+        for segment in group.catalog().iter() {
+            let is_whole =
+                self.lacking(group, segment, declines).is_empty() && !self.context.store.headers.lacks(&segment.extent);
+            if !is_whole && !census.is_write_off(segment) {
+                let margin = census.best_margin(segment);
+                short.push(Shortfall {
+                    segment: segment.clone(),
+                    margin,
+                    is_lost: has_quorum && margin.is_none(),
+                    declines,
+                });
+            }
+        }
+        // A syncing node prunes behind itself, so among equals the lowest come first.
+        short.sort_by_key(|it| (it.margin, it.segment.extent.heights.first(), it.segment.no));
+        self.show_left(short.len() as u64);
+        Some(short.into_iter().map(|shortfall| (shortfall.segment.no, (), shortfall)).collect())
+    }
+
+    async fn carry_out(&self, shortfall: &Shortfall) -> Outcome {
+        let group = self.view.group();
+        if self.is_on_its_way(&group, shortfall) {
+            return Outcome::Postponed;
+        }
+        let segment = group.catalog().get(shortfall.segment.no).unwrap_or(&shortfall.segment);
+        match self.node_client.impatiently(self.repair_segment(&group, segment, shortfall.declines)).await {
+            Ok(()) => {
+                self.show_left(self.left.load(Ordering::Relaxed).saturating_sub(1));
+                Outcome::Done { rest: Duration::ZERO }
+            }
+            Err(error) => Outcome::Failed(error),
+        }
+    }
+
+    fn review(&self, group: &Group, undone: &[Shortfall]) {
+        let holds_share = self.peers.has_quorum(group) && undone.iter().all(|shortfall| shortfall.is_lost);
+        if holds_share && self.share_held_at.lock().replace(group.height()) < Some(group.seated_at()) {
+            self.context.changed.raise();
+        }
+    }
+
+    /// A full disk has a warning of its own.
+    fn explain(&self, stuck: &[(SegmentNo, WorkError)]) {
+        let first = stuck.iter().find(|(_, error)| !matches!(error, WorkError::NoRoom(_) | WorkError::Write(_)));
+        let warning = first.and_then(|(no, error)| {
+            let tfr::Extent { kind, heights, .. } = self.view.group().catalog().get(*no)?.extent;
+            Some(format!("Repair waits for the {kind} of {heights}: {error}."))
+        });
+        self.context.telemetry.set_warning(Topic::Repair, warning);
     }
 }

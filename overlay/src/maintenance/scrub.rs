@@ -5,11 +5,10 @@ use std::sync::Arc;
 use grouping::{Segment, SegmentNo};
 use tfr::FragmentSet;
 
+use super::loops::Scrub;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::Node;
-use crate::read::ReadPriority;
-use crate::runtime::AUDITS_A_CYCLE;
 use crate::segments::Segments;
 use crate::view::View;
 
@@ -27,38 +26,12 @@ pub(crate) struct Scrubber {
     view: Arc<View>,
     node: Arc<Node>,
     segments: Arc<Segments>,
-    priority: Arc<ReadPriority>,
 }
 
 impl Scrubber {
-    pub(crate) fn new(foundation: &Foundation, priority: &Arc<ReadPriority>) -> Arc<Self> {
+    pub(crate) fn new(foundation: &Foundation) -> Arc<Self> {
         let Foundation { context, view, node, segments, .. } = foundation;
-        Arc::new(Self {
-            context: context.clone(),
-            view: view.clone(),
-            node: node.clone(),
-            segments: segments.clone(),
-            priority: priority.clone(),
-        })
-    }
-
-    /// The worker. It never returns.
-    pub(crate) async fn run(&self) {
-        // A machine that restarts often still gets round to every segment.
-        let mut next = self.context.random_below(u32::MAX as usize);
-        loop {
-            let group = self.view.group();
-            let (segments, interval) = (group.catalog().iter().count().max(1), group.policy().audit_every);
-            drop(group);
-            let wait = (interval * AUDITS_A_CYCLE / segments as u32).min(interval).max(self.view.timing().pause());
-            tokio::time::sleep(wait).await;
-            next = (next + 1) % segments;
-            let segment = self.view.group().catalog().get(SegmentNo(next as u32)).cloned();
-            if let Some(segment) = segment {
-                self.priority.yield_to_reads().await;
-                self.inspect(&segment).await;
-            }
-        }
+        Arc::new(Self { context: context.clone(), view: view.clone(), node: node.clone(), segments: segments.clone() })
     }
 
     /// What is damaged is no longer claimed, and repair takes it from there.
@@ -90,5 +63,18 @@ impl Scrubber {
             self.context.changed.raise();
         }
         inspection
+    }
+}
+
+impl Scrub for Scrubber {
+    fn parts(&self) -> usize {
+        self.view.group().catalog().iter().count()
+    }
+
+    async fn inspect_part(&self, index: usize) {
+        let segment = self.view.group().catalog().get(SegmentNo(index as u32)).cloned();
+        if let Some(segment) = segment {
+            self.inspect(&segment).await;
+        }
     }
 }

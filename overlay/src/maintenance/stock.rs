@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::context::Context;
 use crate::foundation::Foundation;
-use crate::runtime::Topic;
+use crate::runtime::{Topic, idle};
 use crate::store::Store;
 use crate::view::View;
 
@@ -26,7 +26,7 @@ impl Stocktaker {
         loop {
             self.take_stock().await;
             self.end_disk_warnings().await;
-            tokio::time::sleep(self.view.timing().heartbeat).await;
+            idle(tokio::time::sleep(self.view.timing().heartbeat)).await;
         }
     }
 

@@ -18,6 +18,7 @@ use tfr::{Extent, SegmentId};
 
 use crate::context::Context;
 use crate::ports::{ChainError, Header, NodeInfo};
+use crate::runtime::idle;
 use crate::view::View;
 use crate::wire::NodeSpan;
 pub(crate) use client::NodeClient;
@@ -72,7 +73,7 @@ impl Node {
             if let Err(error) = self.inspect_node(&node).await {
                 tracing::debug!(%error, "the node could not be inspected");
             }
-            tokio::time::sleep(self.view.timing().heartbeat).await;
+            idle(tokio::time::sleep(self.view.timing().heartbeat)).await;
         }
     }
 

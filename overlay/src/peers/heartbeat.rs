@@ -10,6 +10,7 @@ use grouping::{Group, MemberId, Receipt, Resolution};
 
 use super::{Peer, Peers};
 use crate::ports::TransportError;
+use crate::runtime::idle;
 use crate::wire::{Beat, GroupRequest, News, PeerError, Refusal, Reply, Request, Tag};
 
 /// Our news, and the versions of the log, the store and our opinions that they were made from.
@@ -56,7 +57,7 @@ impl Peers {
                     self.note_hang_up(member);
                     next_pass = next_pass.min(soon);
                 }
-                () = tokio::time::sleep_until(self.context.instant_at(next_pass)) => {
+                () = idle(tokio::time::sleep_until(self.context.instant_at(next_pass))) => {
                     let group = self.view.group();
                     let (due, next) = self.due_beats(&group, &busy);
                     (last_pass, next_pass) = (self.context.uptime(), next);

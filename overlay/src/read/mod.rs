@@ -17,4 +17,4 @@ pub(crate) use priority::ReadPriority;
 pub(crate) use records::Reader;
 pub use records::Restored;
 pub(crate) use serve::{SliceServer, check_wants};
-pub(crate) use slices::{Answer, Fetcher};
+pub(crate) use slices::Fetcher;

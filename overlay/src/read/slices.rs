@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use grouping::{Evidence, MemberId, Signed, SliceClaim, SliceClaims};
-use tfr::{Digest, Manifest};
+use tfr::{Digest, FragmentNo, Manifest};
 use tokio::sync::SemaphorePermit;
 
 use super::flow::Flow;
@@ -25,7 +25,7 @@ use crate::wire::{GroupRequest, PeerError, Piece, Refusal, Reply, Want};
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a holder made of a request.
-pub(crate) enum Answer {
+pub(super) enum Answer {
     /// For each want, its proven slices, or `None` where the holder lacks them.
     Slices(Vec<Option<Bytes>>),
     Wrong,
@@ -71,8 +71,22 @@ impl Fetcher {
         self.flow.progress()
     }
 
+    /// An audit: whether `holder` gives this one slice, with its proof.
+    pub(crate) async fn serves_slice(
+        &self,
+        holder: MemberId,
+        manifest: Arc<Manifest>,
+        fragment: FragmentNo,
+        row: u32,
+        timeout: Duration,
+    ) -> bool {
+        let (digest, wants) = (manifest.digest(), vec![Want { fragment, rows: row..row + 1 }]);
+        let answer = self.ask_for_slices(holder, (manifest, digest), wants, Pace::Audit, timeout).await;
+        matches!(answer, Answer::Slices(slices) if slices.iter().all(Option::is_some))
+    }
+
     /// The holder is [`Answer::Silent`] once it has sent no slices at all for `timeout`.
-    pub(crate) async fn ask_for_slices(
+    pub(super) async fn ask_for_slices(
         &self,
         holder: MemberId,
         (manifest, digest): (Arc<Manifest>, Digest),

@@ -6,11 +6,14 @@ mod telemetry;
 mod timing;
 mod topic;
 mod work_error;
+mod worker;
 
 pub use settings::Settings;
 pub(crate) use signal::{Listener, Signal};
 pub use telemetry::{Activity, Counters, Event};
 pub(crate) use telemetry::{BackgroundJob, Counter, Telemetry};
-pub(crate) use timing::{AUDITS_A_CYCLE, Backoff, RECEIPT_LIFE, Timing, Watched};
+pub(crate) use timing::{Backoff, RECEIPT_LIFE, Timing, Watched};
 pub use topic::{Topic, Warning};
 pub(crate) use work_error::{Flaw, WorkError};
+pub use worker::WorkerStatus;
+pub(crate) use worker::{Roster, Workers, idle};

@@ -9,9 +9,6 @@ const fn seconds(count: u64) -> Duration {
 /// How long a receipt counts towards a margin.
 pub(crate) const RECEIPT_LIFE: Duration = seconds(24 * 3600);
 
-/// The whole store is read once in this many audit intervals: a week, by default.
-pub(crate) const AUDITS_A_CYCLE: u32 = 1000;
-
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timing {
     pub(crate) heartbeat: Duration,

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use grouping::{Group, MemberId};
 use parking_lot::Mutex;
-use tokio::task::JoinSet;
 
 use super::fatal::Fatal;
 use crate::api::status::{Status, status_without_group};
@@ -16,7 +15,7 @@ use crate::node::NodeClient;
 use crate::ports::ReadError;
 use crate::ports::{Inbox, PruneMode};
 use crate::read::Reader;
-use crate::runtime::{Signal, Topic};
+use crate::runtime::{Signal, Topic, Workers};
 use crate::session::Session;
 use crate::store::TableFault;
 
@@ -125,11 +124,14 @@ impl Membership {
             let session = self.session().ok();
             // With no session it is let go: `end_session` may come to wait for it only after the workers have stopped.
             let _working = session.is_some().then_some(working);
-            let mut workers = session.map_or_else(JoinSet::new, |session| session.start());
+            let mut workers = Workers::new(&self.context.roster);
+            if let Some(session) = session {
+                session.start(&mut workers);
+            }
             tokio::select! {
                 biased;
-                Some(outcome) = workers.join_next() => return Fatal::of_worker(outcome),
-                () = changes.raised() => workers.shutdown().await,
+                failure = workers.failure() => return Fatal::Worker(failure),
+                () = changes.raised() => workers.stop().await,
             }
         }
     }

@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 use crate::context::Context;
 use crate::ports::Access;
-use crate::runtime::{Listener, Signal, Timing};
+use crate::runtime::{Listener, Signal, Timing, idle};
 use crate::wire::{GroupRequest, PeerError, Refusal, Reply, Request};
 use leads::Leads;
 
@@ -103,8 +103,8 @@ impl View {
     /// Between a worker's passes: a short pause, then until something changes or a heartbeat has passed.
     pub(crate) async fn rest(&self, changes: &mut Listener<'_>) {
         let timing = self.timing();
-        tokio::time::sleep(timing.pause()).await;
-        changes.raised_or(timing.heartbeat.saturating_sub(timing.pause())).await;
+        idle(tokio::time::sleep(timing.pause())).await;
+        idle(changes.raised_or(timing.heartbeat.saturating_sub(timing.pause()))).await;
     }
 
     pub(crate) async fn ask(&self, to: MemberId, request: GroupRequest, timeout: Duration) -> Result<Reply, PeerError> {

@@ -2,6 +2,7 @@
 
 use super::Health;
 use super::report::Reporter;
+use crate::runtime::idle;
 
 impl Reporter {
     /// The worker. It never returns.
@@ -26,8 +27,8 @@ impl Reporter {
                 (told, was_stalled) = (now, is_stalled);
             }
             // A member also goes offline by time alone.
-            tokio::time::sleep(self.view.timing().pause()).await;
-            changes.raised_or(self.view.timing().redial()).await;
+            idle(tokio::time::sleep(self.view.timing().pause())).await;
+            idle(changes.raised_or(self.view.timing().redial())).await;
         }
     }
 }

@@ -11,7 +11,7 @@ use grouping::Offence;
 use serde::{Deserialize, Serialize};
 
 use crate::ports::PruneMode;
-pub use crate::runtime::{Activity, Counters, Event, Topic, Warning};
+pub use crate::runtime::{Activity, Counters, Event, Topic, Warning, WorkerStatus};
 pub use gaps::Gap;
 pub(crate) use report::{Reporter, status_without_group};
 
@@ -43,6 +43,8 @@ pub struct Status {
     #[serde(default)]
     pub behind_nat: bool,
     pub counters: Counters,
+    #[serde(default)]
+    pub workers: Vec<WorkerStatus>,
 }
 
 impl Status {

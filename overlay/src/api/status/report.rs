@@ -38,6 +38,7 @@ pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Stat
         reached: context.transport.reached(),
         behind_nat: context.transport.is_behind_nat(),
         counters: context.telemetry.counters(),
+        workers: context.roster.statuses(),
     };
     status.add_warnings(context.telemetry.warnings());
     status
