@@ -2,12 +2,26 @@
 
 #![cfg(test)]
 
+use std::collections::BTreeSet;
+
 use gcblock_tests::sim::{Promise, Sabotage, simulate};
 
 #[test]
 fn storms_break_no_promise() {
+    let mut happened = BTreeSet::new();
     for seed in 0..40 {
-        assert_eq!(simulate(seed, None, None).broken, None, "seed {seed}");
+        let run = simulate(seed, None, None);
+        assert_eq!(run.broken, None, "seed {seed}");
+        happened.extend(run.counts.into_keys());
+    }
+    // A storm that has stopped doing these would pass for ever.
+    for what in [
+        "prunings",
+        "statuses checked",
+        "files checked after healing",
+        "newcomers who found the group in the directory",
+    ] {
+        assert!(happened.contains(what), "there were no {what}");
     }
 }
 

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use super::matchmaker::Matchmaker;
 use super::messages::{Answer, Question};
 use super::{FindError, enter, messages, neighbours};
-use crate::net::{Errand, Network};
-use crate::ports::{Inbox, Incoming};
+use crate::net::Network;
+use crate::ports::{Discovery, Errand, Inbox, Incoming};
 use crate::wire::Refusal;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -86,7 +86,7 @@ impl Bootstrap {
         let questions = network.finding_inbox();
         network.directory(Errand::Serve).await;
         if !via.is_empty() {
-            enter(&network, via).await?;
+            enter(&*network, via).await?;
         }
         Ok(Self { questions, network, matchmaker: Matchmaker::new(options), started: Instant::now() })
     }
@@ -121,7 +121,7 @@ impl Bootstrap {
                 let ip = incoming.ip.ok_or_else(|| Refusal::Because("it must be reached without a relay".into()))?;
                 self.matchmaker.hear(incoming.from, ip, report, self.started.elapsed()).map(Answer::Order)
             }
-            Question::Neighbours => Ok(Answer::Neighbours(neighbours(&self.network).await)),
+            Question::Neighbours => Ok(Answer::Neighbours(neighbours(&*self.network).await)),
             Question::Offer | Question::Measure(_) => Err(Refusal::NoGroup),
         }
     }

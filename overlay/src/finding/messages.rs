@@ -8,8 +8,7 @@ use grouping::{MemberId, Policy, at_most};
 use serde::{Deserialize, Serialize};
 use tfr::Layout;
 
-use crate::net::{MAX_FOUND, Network};
-use crate::ports::Incoming;
+use crate::ports::{Discovery, Incoming, MAX_FOUND};
 use crate::wire;
 use crate::wire::{MAX_ADDRESSES, PeerError, Refusal, Ticket};
 
@@ -88,7 +87,7 @@ pub(super) struct Terms {
 }
 
 /// Never returns [`Answer::Refused`].
-pub(super) async fn ask(network: &Network, to: MemberId, question: &Question) -> Result<Answer, PeerError> {
+pub(super) async fn ask(network: &dyn Discovery, to: MemberId, question: &Question) -> Result<Answer, PeerError> {
     let patience = if matches!(question, Question::Measure(_)) { 3 * REPLY_TIME } else { REPLY_TIME };
     match wire::decode(&network.request_finding(to, &wire::encode(question), patience).await?) {
         Some(Answer::Refused(refusal)) => Err(refusal.into()),

@@ -22,7 +22,8 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::context::CommandError;
-use crate::net::{Errand, Network, Scope};
+use crate::net::Network;
+pub use crate::ports::{Discovery, Errand, Found, Scope};
 use crate::ports::{Incoming, Transport};
 use crate::sidecar::{Fatal, Sidecar};
 use crate::wire::{PeerError, Refusal};
@@ -68,7 +69,7 @@ pub struct FinderOptions {
 /// A sidecar's dealings with strangers. It answers them while [`run`](Self::run) is awaited.
 pub struct Finder {
     sidecar: Sidecar,
-    network: Arc<Network>,
+    network: Arc<dyn Discovery>,
     options: FinderOptions,
     /// Held while a command looks for a group.
     searching: Mutex<()>,
@@ -80,6 +81,11 @@ pub struct Finder {
 impl Finder {
     /// `network` is the sidecar's transport.
     pub fn new(sidecar: Sidecar, network: Arc<Network>, options: FinderOptions) -> Self {
+        Self::with_discovery(sidecar, network, options)
+    }
+
+    /// The same, over any network.
+    pub fn with_discovery(sidecar: Sidecar, network: Arc<dyn Discovery>, options: FinderOptions) -> Self {
         let (searching, is_in_directory) = Default::default();
         Self { sidecar, network, options, searching, is_in_directory, next_measuring: Mutex::new(Instant::now()) }
     }
@@ -104,7 +110,7 @@ impl Finder {
                 "it is not in the directory; name a member of an open group, a bootstrap node, or a sidecar run with --public".into(),
             )),
             Question::Offer => self.offer().ok_or(Refusal::NoGroup),
-            Question::Neighbours => Ok(Answer::Neighbours(neighbours(&self.network).await)),
+            Question::Neighbours => Ok(Answer::Neighbours(neighbours(&*self.network).await)),
             Question::Measure(contacts) => {
                 let mut next = self.next_measuring.try_lock().map_err(|_| Refusal::Busy)?;
                 tokio::time::sleep_until(*next).await;
@@ -117,7 +123,7 @@ impl Finder {
     fn offer(&self) -> Option<Answer> {
         let group = self.open_group()?;
         let id = group.duty();
-        let addresses = if id == self.network.id() {
+        let addresses = if id == self.network.local_id() {
             self.network.addresses()
         } else {
             self.sidecar.membership.session().ok()?.peers.addresses_of(id)
@@ -127,7 +133,7 @@ impl Finder {
 
     /// Round trips to sidecars that someone at `source` has named.
     async fn measure(&self, contacts: &[Contact], source: Scope) -> Vec<RoundTrip> {
-        let others = contacts.iter().filter(|contact| contact.id != self.network.id());
+        let others = contacts.iter().filter(|contact| contact.id != self.network.local_id());
         join_all(others.map(|contact| async move {
             self.network.hear_of(contact.id, &contact.addresses, source);
             (contact.id, self.network.round_trip(contact.id, REPLY_TIME).await.ok())
@@ -136,7 +142,7 @@ impl Finder {
     }
 
     fn open_group(&self) -> Option<Arc<Group>> {
-        self.sidecar.group().filter(|group| group.policy().open.is_some() && group.is_present(self.network.id()))
+        self.sidecar.group().filter(|group| group.policy().open.is_some() && group.is_present(self.network.local_id()))
     }
 
     fn is_public(&self) -> bool {
@@ -155,12 +161,12 @@ impl Finder {
     }
 }
 
-async fn neighbours(network: &Network) -> Vec<Contact> {
+async fn neighbours(network: &dyn Discovery) -> Vec<Contact> {
     network.directory(Errand::Neighbours).await.into_iter().map(|(id, addresses)| Contact { id, addresses }).collect()
 }
 
 /// Enters the directory through peers that the operator named. Returns them, and the scope of the nearest.
-async fn enter(network: &Network, addresses: &[String]) -> Result<(Vec<Contact>, Scope), FindError> {
+async fn enter(network: &dyn Discovery, addresses: &[String]) -> Result<(Vec<Contact>, Scope), FindError> {
     let peers = introduce(network, addresses).await?;
     let fence = peers.iter().map(|peer| network.scope_of(peer.id)).min().unwrap_or(Scope::Global);
     for peer in &peers {
@@ -170,10 +176,10 @@ async fn enter(network: &Network, addresses: &[String]) -> Result<(Vec<Contact>,
 }
 
 /// The sidecars at these addresses that are in the directory. If there is none, says what is wrong with the first.
-async fn introduce(network: &Network, addresses: &[String]) -> Result<Vec<Contact>, FindError> {
+async fn introduce(network: &dyn Discovery, addresses: &[String]) -> Result<Vec<Contact>, FindError> {
     let meet = async |address: &String| {
         let failed = |reason| FindError::Peer { address: address.clone(), reason };
-        let id = network.introduce(address).await.map_err(|error| failed(error.into()))?;
+        let id = network.meet(address).await.map_err(|error| failed(error.into()))?;
         messages::ask(network, id, &Question::Neighbours).await.map_err(failed)?;
         Ok(Contact { id, addresses: network.addresses_of(id) })
     };

@@ -8,14 +8,12 @@ use futures::future::join_all;
 use futures::stream;
 use futures::stream::StreamExt;
 use grouping::MemberId;
-use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::messages::{Answer, Contact, Question, REPLY_TIME, ask};
 use super::{FindError, Finder};
 use crate::context::CommandError;
-use crate::net::{Errand, SHELVES, Scope};
-use crate::ports::{Transport, TransportError};
+use crate::ports::{Errand, SHELVES, Scope, Transport, TransportError};
 use crate::wire::{PeerError, plain};
 
 /// The most listings that one search looks into, and how many at once.
@@ -68,9 +66,11 @@ impl Finder {
                 .into_iter()
                 .flatten(),
         );
-        listed.retain(|id, _| *id != self.network.id() && peers.iter().all(|peer| peer.id != *id));
-        let listed =
-            listed.into_iter().map(|(id, addresses)| Contact { id, addresses }).sample(&mut rand::rng(), MAX_LISTINGS);
+        listed.retain(|id, _| *id != self.network.local_id() && peers.iter().all(|peer| peer.id != *id));
+        let mut listed: Vec<_> = listed.into_iter().map(|(id, addresses)| Contact { id, addresses }).collect();
+        while listed.len() > MAX_LISTINGS {
+            listed.swap_remove(self.sidecar.membership.context.random_below(listed.len()));
+        }
 
         let looks: Vec<_> =
             peers.into_iter().chain(listed).map(|contact| self.look_into(contact, &chain, fence)).collect();
@@ -112,7 +112,7 @@ impl Finder {
         fence: Scope,
     ) -> Option<Result<(MemberId, Duration), Refused>> {
         self.network.hear_of(listed.id, &listed.addresses, fence);
-        let (theirs, duty) = match ask(&self.network, listed.id, &Question::Offer).await {
+        let (theirs, duty) = match ask(&*self.network, listed.id, &Question::Offer).await {
             Ok(Answer::Offer { chain, duty }) => (chain, duty),
             Err(PeerError::Transport(error @ (TransportError::Banned | TransportError::NoSharedVersion))) => {
                 return Some(Err(Refused {
@@ -124,7 +124,7 @@ impl Finder {
             // Listings outlast those who made them.
             _ => return None,
         };
-        if theirs != chain || duty.id == self.network.id() {
+        if theirs != chain || duty.id == self.network.local_id() {
             return None;
         }
         if duty.id != listed.id {

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::messages::Contact;
 use super::{FindError, Finder, enter, neighbours};
-use crate::net::{Errand, Scope};
+use crate::ports::{Errand, Scope};
 use crate::runtime::Topic;
 use crate::store::Name;
 
@@ -31,7 +31,7 @@ impl Finder {
     pub(super) async fn stay_findable(&self) -> ! {
         let (mut was, mut due, mut pause) = ((false, false), Instant::now(), FIRST_RENEWAL);
         loop {
-            let is_duty = self.open_group().is_some_and(|group| group.duty() == self.network.id());
+            let is_duty = self.open_group().is_some_and(|group| group.duty() == self.network.local_id());
             let is_public = self.is_public();
             if (is_public, is_duty) != was {
                 (was, due, pause) = ((is_public, is_duty), Instant::now(), FIRST_RENEWAL);
@@ -62,7 +62,7 @@ impl Finder {
                 .telemetry
                 .set_warning(Topic::Directory, entered.err().map(|error| format!("--via: {error}")));
         }
-        let known = neighbours(&self.network).await;
+        let known = neighbours(&*self.network).await;
         let saved = self.entrances().await;
         for contact in saved.contacts.iter().filter(|saved| known.iter().all(|known| known.id != saved.id)) {
             self.network.hear_of(contact.id, &contact.addresses, saved.fence);
@@ -77,7 +77,7 @@ impl Finder {
     /// As [`enter`], and remembers the peers for later.
     pub(super) async fn enter_via(&self, addresses: &[String]) -> Result<(Vec<Contact>, Scope), FindError> {
         self.is_in_directory.store(true, Relaxed);
-        let (peers, fence) = enter(&self.network, addresses).await?;
+        let (peers, fence) = enter(&*self.network, addresses).await?;
         self.remember(peers.clone(), fence).await;
         Ok((peers, fence))
     }

@@ -27,7 +27,7 @@ impl Finder {
     pub async fn join_by_bootstrap(&self, address: &str) -> Result<(), FindError> {
         let (chain, _searching) = self.begin_search().await?;
         let failed = |reason| FindError::Peer { address: address.to_owned(), reason };
-        let mut bootstrap = self.network.introduce(address).await.map_err(|error| failed(error.into()))?;
+        let mut bootstrap = self.network.meet(address).await.map_err(|error| failed(error.into()))?;
         let (mut progress, mut answered, mut tickets_left) = (Progress::Waiting, None::<Instant>, 0);
         let mut last_waiting = 0;
         loop {
@@ -48,7 +48,7 @@ impl Finder {
                 }
                 Err(PeerError::Transport(_)) if answered.is_some_and(|at| at.elapsed() < PATIENCE) => {
                     sleep(RETRY).await;
-                    bootstrap = self.network.introduce(address).await.unwrap_or(bootstrap);
+                    bootstrap = self.network.meet(address).await.unwrap_or(bootstrap);
                     continue;
                 }
                 Err(reason) => return Err(failed(reason)),
@@ -94,7 +94,7 @@ impl Finder {
                     Progress::Placed(Vec::new())
                 }
                 Order::Join(mut ticket) => {
-                    ticket.addresses = crate::net::plausible_texts(&ticket.addresses, fence);
+                    ticket.addresses = self.network.plausible(&ticket.addresses, fence);
                     match self.sidecar.join(&ticket).await {
                         Ok(_) => Progress::Placed(Vec::new()),
                         Err(error) => {
@@ -113,14 +113,14 @@ impl Finder {
     /// The bootstrap node and its neighbours in the directory, which outlast it.
     async fn ways_in_through(&self, bootstrap: MemberId) -> Vec<Contact> {
         let mut contacts = vec![Contact { id: bootstrap, addresses: self.network.addresses_of(bootstrap) }];
-        if let Ok(Answer::Neighbours(neighbours)) = ask(&self.network, bootstrap, &Question::Neighbours).await {
-            contacts.extend(neighbours.into_iter().filter(|contact| contact.id != self.network.id()));
+        if let Ok(Answer::Neighbours(neighbours)) = ask(&*self.network, bootstrap, &Question::Neighbours).await {
+            contacts.extend(neighbours.into_iter().filter(|contact| contact.id != self.network.local_id()));
         }
         contacts
     }
 
     async fn report(&self, bootstrap: MemberId, report: Report) -> Result<Order, PeerError> {
-        match ask(&self.network, bootstrap, &Question::Wait(report)).await? {
+        match ask(&*self.network, bootstrap, &Question::Wait(report)).await? {
             Answer::Order(order) => Ok(order),
             _ => Err(PeerError::BadReply),
         }

@@ -7,6 +7,8 @@ use grouping::{MemberId, PublicKey};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, identity};
 
+use crate::ports::Scope;
+
 pub(super) const MAX_ADDRESSES: usize = 8;
 
 pub(super) const EXPECTED_FORM: &str = "is not an address like /ip4/203.0.113.5/tcp/8338 or 203.0.113.5:8338";
@@ -17,14 +19,6 @@ const MAX_TEXT_LEN: usize = 400;
 const LOWEST_PORT: u16 = 1024;
 
 const LOOKUP_TIME: Duration = Duration::from_secs(5);
-
-/// From how far away an address can be dialled.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
-pub(crate) enum Scope {
-    Machine,
-    Private,
-    Global,
-}
 
 impl Scope {
     pub(super) fn of_ip(ip: IpAddr) -> Self {
@@ -100,7 +94,7 @@ pub(super) fn plausible(addresses: impl IntoIterator<Item = Multiaddr>, source: 
 }
 
 /// [`plausible`], for addresses as text.
-pub(crate) fn plausible_texts(addresses: &[String], source: Scope) -> Vec<String> {
+pub(super) fn plausible_texts(addresses: &[String], source: Scope) -> Vec<String> {
     plausible(addresses.iter().filter_map(|text| parse(text)), source).iter().map(ToString::to_string).collect()
 }
 

@@ -1,6 +1,6 @@
 //! The Kademlia network in which open groups are listed. A sidecar is in it only while it asks to be.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::task::{Context, Poll, ready};
@@ -20,40 +20,16 @@ use rand::seq::IteratorRandom;
 use tokio::sync::oneshot;
 
 use super::address;
-use super::address::Scope;
+use crate::ports::{Errand, Found, MAX_FOUND, SHELVES, Scope};
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/kad/1");
-
-/// Kademlia keeps 20 providers under a key, so listings are spread over this many keys.
-pub(crate) const SHELVES: u8 = 16;
 
 /// A listing is renewed well within this time.
 const LISTING_LIFE: Duration = Duration::from_secs(3 * 3600);
 
 const QUERY_TIME: Duration = Duration::from_secs(15);
 
-/// The most sidecars that one errand reports.
-pub(crate) const MAX_FOUND: usize = 64;
-
 type Kademlia = kad::Behaviour<MemoryStore>;
-
-pub(crate) type Found = BTreeMap<MemberId, Vec<String>>;
-
-pub(crate) enum Errand {
-    /// Answer others' queries, and so become known to them.
-    Serve,
-    /// Stop answering, and forget everyone.
-    Withdraw,
-    /// Take a trusted peer, this far away, as a way in. Hearsay may lead as near as it is.
-    Enter(MemberId, Scope),
-    /// List this sidecar, or renew its listing.
-    List,
-    Unlist,
-    /// Who is listed on one shelf?
-    Listed(u8),
-    /// A sample of the routing table.
-    Neighbours,
-}
 
 pub(super) struct Directory {
     kad: Kademlia,

@@ -18,12 +18,13 @@ use libp2p::swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Swarm, dcutr, identify, relay, swarm, upnp};
 use tokio::sync::{mpsc, oneshot};
 
-use super::directory::{Directory, Errand, Found};
+use super::directory::Directory;
 use super::peers::Shared;
 use super::reachability::Reachability;
 use super::streams::Streams;
 use super::{NetConfig, NetError, address, call, socket, wire};
 use crate::ports::TransportError;
+use crate::ports::{Errand, Found};
 
 const TICK: Duration = Duration::from_millis(500);
 

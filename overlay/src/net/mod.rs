@@ -7,6 +7,7 @@ mod address;
 mod call;
 mod config;
 mod directory;
+mod discovery;
 mod driver;
 mod peers;
 mod reachability;
@@ -27,9 +28,8 @@ use grouping::{MemberId, SecretKey};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::ports::{Access, Inbox, Lane, Transport, TransportError};
-pub(crate) use address::{Scope, first_hop, plausible_texts};
+pub(crate) use address::first_hop;
 pub use config::{NetConfig, NetError, Shaping};
-pub(crate) use directory::{Errand, Found, MAX_FOUND, SHELVES};
 use driver::Command;
 pub use driver::NetworkDriver;
 use peers::Shared;
@@ -74,53 +74,6 @@ impl Network {
         let peer = self.shared.ask(|done| Command::DialAt { address: address.clone(), expected, done }).await??;
         self.shared.remember(peer, vec![address]);
         Ok(peer)
-    }
-
-    /// Finds nothing once the network has stopped.
-    pub(crate) async fn directory(&self, errand: Errand) -> Found {
-        self.shared.ask(|done| Command::Directory(errand, done)).await.unwrap_or_default()
-    }
-
-    /// The requests about finding a group. They go to the first caller; any other gets a closed inbox.
-    pub(crate) fn finding_inbox(&self) -> Inbox {
-        let (requests, inbox) = mpsc::channel(INBOX_LEN);
-        self.shared.finding.set(requests).ok();
-        inbox
-    }
-
-    pub(crate) async fn request_finding(
-        &self,
-        to: MemberId,
-        bytes: &[u8],
-        timeout: Duration,
-    ) -> Result<Bytes, TransportError> {
-        call::within(timeout, call::request(&self.shared, to, Kind::Finding, bytes)).await
-    }
-
-    /// Learns addresses on the word of a third party at `source`. A member's own addresses stay as they are.
-    pub(crate) fn hear_of(&self, peer: MemberId, addresses: &[String], source: Scope) {
-        let plausible = plausible_texts(addresses, source);
-        if !self.shared.is_member(peer) && !plausible.is_empty() {
-            self.learn(peer, &plausible);
-        }
-    }
-
-    /// Where `peer` would be dialled.
-    pub(crate) fn addresses_of(&self, peer: MemberId) -> Vec<String> {
-        self.shared.addresses_of(peer).iter().map(ToString::to_string).collect()
-    }
-
-    /// Gives a relayed connection to `peer` this long to be replaced by a direct one.
-    pub(crate) async fn await_direct(&self, peer: MemberId, patience: Duration) {
-        let peer = self.shared.peer(peer);
-        let mut links = peer.links.subscribe();
-        let settled = links.wait_for(|links| links.is_empty() || links.iter().any(|link| link.ip.is_some()));
-        tokio::time::timeout(patience, settled).await.ok();
-    }
-
-    /// How far away a connected peer is. One that is relayed or gone counts as anywhere.
-    pub(crate) fn scope_of(&self, peer: MemberId) -> Scope {
-        self.shared.peer(peer).best_link().and_then(|link| link.ip).map_or(Scope::Global, Scope::of_ip)
     }
 }
 

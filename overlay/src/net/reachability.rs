@@ -17,12 +17,13 @@ use libp2p::{Multiaddr, PeerId, Swarm, identify, relay};
 use rand::seq::IteratorRandom;
 use tokio::time::Instant;
 
-use super::address::{MAX_ADDRESSES, Scope};
+use super::address::MAX_ADDRESSES;
 use super::driver::Behaviour;
 use super::peers::{Shared, Whereabouts};
 use super::socket::CONNECT_TIME;
 use super::wire::Kind;
 use super::{address, call};
+use crate::ports::Scope;
 
 const RECHECK: Duration = Duration::from_secs(3600);
 

@@ -2,6 +2,7 @@
 
 mod archive;
 mod chain;
+mod discovery;
 mod disk;
 mod host;
 mod kinds;
@@ -9,6 +10,8 @@ mod transport;
 
 pub use archive::{Archive, ReadError};
 pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+pub use discovery::{Discovery, Errand, Found, Scope};
+pub(crate) use discovery::{MAX_FOUND, SHELVES};
 pub use disk::{Change, Disk, Visitor};
 pub use host::{Host, SystemHost};
 pub(crate) use kinds::{KindRules, Position};

@@ -1,11 +1,12 @@
 //! One operator's machine, and the sidecar processes that live and die on it.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use futures::FutureExt as _;
 use grouping::{MemberId, SecretKey, Timestamp};
+use overlay::finding::{Finder, FinderOptions};
 use overlay::{Host, Incoming, Parts, Settings, Sidecar};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
@@ -38,6 +39,8 @@ pub(super) struct Machine {
 struct Running {
     process: Arc<Process>,
     sidecar: Sidecar,
+    /// Only in an open group.
+    finder: Option<Arc<Finder>>,
     inbox: mpsc::Sender<Incoming>,
     task: AbortHandle,
 }
@@ -49,6 +52,7 @@ pub(super) struct Process {
     is_alive: AtomicBool,
     hung_up: Mutex<BTreeSet<MemberId>>,
     hang_ups: Notify,
+    pub(super) finding: OnceLock<mpsc::Sender<Incoming>>,
 }
 
 impl Process {
@@ -128,7 +132,14 @@ impl Machine {
         }
         world.sightings.lock().hung_up.retain(|&(speaker, _), _| speaker != self.id);
         let (is_alive, hung_up, hang_ups) = (true.into(), Mutex::default(), Notify::new());
-        let process = Arc::new(Process { world: world.clone(), machine: self.clone(), is_alive, hung_up, hang_ups });
+        let process = Arc::new(Process {
+            world: world.clone(),
+            machine: self.clone(),
+            is_alive,
+            hung_up,
+            hang_ups,
+            finding: OnceLock::new(),
+        });
         let mut settings = Settings::default();
         settings.min_margin = (world.sabotage == Some(Sabotage::ThinMargin)).then_some(1);
         let parts = Parts {
@@ -148,14 +159,24 @@ impl Machine {
             }
         };
         let (inbox, requests) = mpsc::channel(1024);
-        let (worker, life) = (sidecar.clone(), process.clone());
+        let new_finder =
+            || Finder::with_discovery(sidecar.clone(), Arc::new(Link(process.clone())), FinderOptions::default());
+        let finder = world.is_open().then(|| Arc::new(new_finder()));
+        let (worker, its_finder, life) = (sidecar.clone(), finder.clone(), process.clone());
         let run = async move {
-            let outcome = std::panic::AssertUnwindSafe(worker.run(requests)).catch_unwind().await;
+            let work = async {
+                tokio::select! {
+                    biased;
+                    Err(fatal) = worker.run(requests) => fatal,
+                    Some(fatal) = async { Some(its_finder?.run().await) } => fatal,
+                }
+            };
+            let outcome = std::panic::AssertUnwindSafe(work).catch_unwind().await;
             let why = || format!("{:?} stopped: {:?}", life.machine.id, outcome.map_err(|_| "it panicked"));
             life.world.demand(!life.is_alive(), Promise::KeepsRunning, why);
         };
         let task = tokio::spawn(run.instrument(tracing::info_span!("member", id = ?self.id))).abort_handle();
-        *self.running.lock() = Some(Running { process, sidecar, inbox, task });
+        *self.running.lock() = Some(Running { process, sidecar, finder, inbox, task });
     }
 
     pub(super) fn crash(&self) {
@@ -177,6 +198,14 @@ impl Machine {
 
     pub(super) fn inbox(&self) -> Option<mpsc::Sender<Incoming>> {
         self.running.lock().as_ref().filter(|it| it.process.is_alive()).map(|running| running.inbox.clone())
+    }
+
+    pub(super) fn finder(&self) -> Option<Arc<Finder>> {
+        self.running.lock().as_ref().filter(|it| it.process.is_alive())?.finder.clone()
+    }
+
+    pub(super) fn finding_inbox(&self) -> Option<mpsc::Sender<Incoming>> {
+        self.running.lock().as_ref().filter(|it| it.process.is_alive())?.process.finding.get().cloned()
     }
 
     /// Whether a sidecar was running to hear it.

@@ -6,6 +6,7 @@
 mod chain;
 mod cheats;
 mod checks;
+mod discovery;
 mod disk;
 mod files;
 mod harms;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::future::pending;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +28,22 @@ pub(super) struct Weather {
     pub(super) cut_off: BTreeSet<usize>,
 }
 
+/// Which of a machine's inboxes a request is for.
+#[derive(Clone, Copy)]
+pub(super) enum Door {
+    Sidecar,
+    Finding,
+}
+
+pub(super) fn address_of(machine: &Machine) -> String {
+    format!("/memory/{}", machine.index)
+}
+
+/// Each machine has a subnet of its own, as an open group asks.
+fn ip_of(machine: &Machine) -> IpAddr {
+    Ipv4Addr::new(10, (machine.index >> 8) as u8, machine.index as u8, 1).into()
+}
+
 impl World {
     /// Takes a message's time, and says whether it arrives.
     async fn carry(&self, from: &Machine, to: &Machine, len: usize) -> bool {
@@ -45,14 +62,24 @@ impl World {
         !is_lost
     }
 
-    async fn deliver(&self, from: &Machine, to: &Machine, bytes: Bytes) -> Result<Bytes, TransportError> {
+    pub(super) async fn deliver(
+        &self,
+        from: &Machine,
+        to: &Machine,
+        door: Door,
+        bytes: Bytes,
+    ) -> Result<Bytes, TransportError> {
         if !self.carry(from, to, bytes.len()).await {
             return pending().await;
         }
         let refused = || TransportError::Unreachable("connection refused".to_owned());
         let (reply, answer) = oneshot::channel();
-        let incoming = Incoming { from: from.id, ip: None, bytes: self.on_arrival(to, &bytes), reply };
-        to.inbox().ok_or_else(refused)?.try_send(incoming).map_err(|_| refused())?;
+        let incoming = Incoming { from: from.id, ip: Some(ip_of(from)), bytes: self.on_arrival(to, &bytes), reply };
+        let inbox = match door {
+            Door::Sidecar => to.inbox(),
+            Door::Finding => to.finding_inbox(),
+        };
+        inbox.ok_or_else(refused)?.try_send(incoming).map_err(|_| refused())?;
         let answer = answer.await.map_err(|_| refused())?;
         if let Some(traffic) = &mut *self.traffic.lock() {
             traffic.requests.push(bytes.clone());
@@ -81,21 +108,29 @@ impl World {
 
 pub(super) struct Link(pub(super) Arc<Process>);
 
+impl Link {
+    pub(super) fn route_to(&self, peer: MemberId) -> Result<Arc<Machine>, TransportError> {
+        let machine = self.0.world.machine(peer).filter(|_| self.0.is_alive());
+        machine.ok_or_else(|| TransportError::Unreachable("no route".to_owned()))
+    }
+}
+
 #[async_trait]
 impl Transport for Link {
     async fn request(&self, to: MemberId, _: Lane, bytes: Bytes, timeout: Duration) -> Result<Bytes, TransportError> {
         let (world, from) = (&self.0.world, &self.0.machine);
-        let to = world.machine(to).filter(|_| self.0.is_alive());
-        let to = to.ok_or_else(|| TransportError::Unreachable("no route".to_owned()))?;
+        let to = self.route_to(to)?;
         let mut versions = world.on_request(from, &to, bytes).into_iter();
         let Some(bytes) = versions.next() else { return Err(TransportError::TimedOut) };
         let repeats = world.weather.lock().repeats;
         for extra in versions.chain(world.percent(repeats).then(|| bytes.clone())) {
             let (world, from, to) = (world.clone(), from.clone(), to.clone());
             world.count("messages repeated");
-            tokio::spawn(async move { tokio::time::timeout(timeout, world.deliver(&from, &to, extra)).await.is_ok() });
+            tokio::spawn(async move {
+                tokio::time::timeout(timeout, world.deliver(&from, &to, Door::Sidecar, extra)).await.is_ok()
+            });
         }
-        let reply = tokio::time::timeout(timeout, world.deliver(from, &to, bytes)).await;
+        let reply = tokio::time::timeout(timeout, world.deliver(from, &to, Door::Sidecar, bytes)).await;
         let reply = reply.unwrap_or(Err(TransportError::TimedOut))?;
         if reply.starts_with(&BEAT_REPLY) {
             world.sightings.lock().gave_receipt.insert((to.id, from.id), world.now());
@@ -112,7 +147,7 @@ impl Transport for Link {
     fn set_access(&self, _: Access) {}
 
     fn addresses(&self) -> Vec<String> {
-        vec![format!("/memory/{}", self.0.machine.index)]
+        vec![address_of(&self.0.machine)]
     }
 
     fn reached(&self) -> String {

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use grouping::Policy;
+use grouping::{OpenPolicy, Policy};
 use parking_lot::Mutex;
 use tfr::{Layout, PlanRequest, Scheme};
 use tokio::time::sleep;
@@ -16,7 +17,7 @@ use super::healing::{enrol, heal};
 use super::machine::Machine;
 use super::network::Weather;
 use super::world::{HEARTBEAT, World};
-use super::{Sabotage, files, harms, readers};
+use super::{Sabotage, discovery, files, harms, readers};
 
 const STEPS: usize = 24;
 /// Below any reorganisation, and not at the end of a segment.
@@ -41,11 +42,16 @@ fn pick_layout(world: &World, seats: usize, losses: usize) -> Option<Layout> {
     PLANNED.lock().entry((scheme, seats, tolerate)).or_insert_with(plan).clone()
 }
 
-fn policy() -> Policy {
+fn policy(world: &World) -> Policy {
     let mut policy = Policy::default();
     (policy.depth, policy.segment_blocks) = (2, 12);
     (policy.heartbeat, policy.audit_every) = (HEARTBEAT, HEARTBEAT);
     (policy.grace, policy.term) = (12 * HEARTBEAT, 30 * HEARTBEAT);
+    policy.open = world.is_open().then(|| {
+        let mut open = OpenPolicy::default();
+        (open.max_round_trip, open.admit_every) = (Duration::from_secs(1), HEARTBEAT);
+        open
+    });
     policy
 }
 
@@ -63,7 +69,7 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
         world.note("groups that start from a snapshot", None);
     }
     let founder = Machine::set_up(world, node).sidecar().expect("it has just started");
-    founder.create_group(layout, policy()).await.expect("a calm world lets a group be founded");
+    founder.create_group(layout, policy(world)).await.expect("a calm world lets a group be founded");
     for _ in 1..members {
         enrol(world, &Machine::set_up(world, node)).await;
     }
@@ -181,6 +187,10 @@ impl Storm<'_> {
             46..48 => {
                 let (world, machine) = (world.clone(), newcomer(world));
                 tokio::spawn(async move { enrol(&world, &machine).await });
+            }
+            86..92 if world.is_open() => {
+                let (world, machine) = (world.clone(), newcomer(world));
+                tokio::spawn(async move { discovery::find_group(&world, &machine).await });
             }
             48..51 => self.reshape(),
             51..53 => self.reorganise(&victim),

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::chain::Branch;
 use super::checks::Ledger;
+use super::discovery::Directory;
 use super::files::StoredFile;
 use super::machine::Machine;
 use super::network::Weather;
@@ -28,11 +29,13 @@ pub(super) struct World {
     pub(super) chain: Mutex<Branch>,
     pub(super) weather: Mutex<Weather>,
     pub(super) ledger: Mutex<Ledger>,
+    pub(super) directory: Mutex<Directory>,
     pub(super) files: Mutex<Vec<StoredFile>>,
     pub(super) sightings: Mutex<Sightings>,
     /// For fuzzing: the messages so far, if they are being kept, and what the first machine replies to everything.
     pub(super) traffic: Mutex<Option<Traffic>>,
     pub(super) forced_reply: Mutex<Option<Bytes>>,
+    seed: u64,
     machines: Mutex<Vec<Arc<Machine>>>,
     dice: Mutex<Xoshiro256PlusPlus>,
     began: Instant,
@@ -50,10 +53,12 @@ impl World {
             chain,
             weather,
             ledger,
+            directory: Mutex::default(),
             files: Mutex::default(),
             sightings: Mutex::default(),
             traffic,
             forced_reply,
+            seed,
             machines,
             dice,
             began,
@@ -61,6 +66,11 @@ impl World {
             trace,
             broken,
         })
+    }
+
+    /// Whether strangers may join the group. That is one seed in five.
+    pub(super) fn is_open(&self) -> bool {
+        self.seed % 5 == 4
     }
 
     pub(super) fn now(&self) -> Duration {

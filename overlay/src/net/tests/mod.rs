@@ -10,7 +10,7 @@ use futures::io::Cursor;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::ports::{Incoming, MAX_MESSAGE_LEN};
+use crate::ports::{Discovery as _, Errand, Found, Incoming, MAX_MESSAGE_LEN, SHELVES, Scope};
 
 /// Long enough for a loaded machine; no test that passes waits for it.
 const PATIENCE: Duration = Duration::from_secs(60);
