@@ -51,7 +51,7 @@ async fn get(world: &World, reader: &Sidecar, file: &StoredFile) -> Result<(), F
     Ok(())
 }
 
-/// After healing. `losses` is how many members the storm has harmed for good.
+/// After healing. `losses` is how many members may have lost their fragments.
 pub(super) async fn get_all(world: &World, losses: usize) {
     let files = world.files.lock().clone();
     for file in files.iter().filter(|file| file.margin.is_some_and(|margin| usize::from(margin) >= losses)) {

@@ -20,6 +20,7 @@ use super::world::{HEARTBEAT, World};
 use super::{Sabotage, discovery, files, harms, readers};
 
 const STEPS: usize = 24;
+const FULL_DISKS: &str = "full disks";
 /// Below any reorganisation, and not at the end of a segment.
 const SNAPSHOT: u32 = 14;
 
@@ -103,7 +104,8 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
         world.check_nothing_lost(None);
     }
     heal(world).await;
-    files::get_all(world, storm.spent).await;
+    // A full disk gives up its fragments of files, to make room for the chain.
+    files::get_all(world, storm.spent + world.counted(FULL_DISKS)).await;
 }
 
 pub(super) fn mine(world: &World, blocks: usize) {
@@ -177,7 +179,7 @@ impl Storm<'_> {
                 victim.clock_skew_ms.store(world.within(0..600_000) as i64 - 300_000, Ordering::Relaxed);
             }
             40..43 => {
-                world.note("full disks", Some(&victim));
+                world.note(FULL_DISKS, Some(&victim));
                 victim.disk.lock().is_full = true;
             }
             43..46 => {

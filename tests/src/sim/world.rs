@@ -116,6 +116,10 @@ impl World {
         *self.counts.lock().entry(what).or_default() += 1;
     }
 
+    pub(super) fn counted(&self, what: &str) -> usize {
+        self.counts.lock().get(what).map_or(0, |&count| count as usize)
+    }
+
     /// Counts an event, and logs it for whoever replays the seed.
     pub(super) fn note(&self, what: &'static str, machine: Option<&Machine>) {
         tracing::info!(at = ?self.now(), member = ?machine.map(|machine| machine.id), "{what}");
