@@ -1,4 +1,4 @@
-//! Everything that knows Bitcoin: the node's interface, block checks and the gateway.
+//! Bitcoin's side of the sidecar: the node's interface, block checks and the gateway.
 
 pub mod blk;
 mod block;

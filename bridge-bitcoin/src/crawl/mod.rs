@@ -1,7 +1,7 @@
 //! Walks the Bitcoin network by asking each peer for the addresses that it knows.
 
+mod dialable;
 mod journal;
-mod reach;
 mod seeds;
 #[cfg(test)]
 mod tests;
@@ -17,9 +17,9 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::p2p_wire::Magic;
+pub use dialable::Reach;
 pub use journal::JournalError;
 use journal::{Entry, Journal};
-pub use reach::Reach;
 pub use seeds::{default_port, dns_seeds, known_peers};
 pub use visit::Outcome;
 #[cfg(fuzzing)]
@@ -216,7 +216,7 @@ impl Frontier {
         for (number, host) in hosts.iter().enumerate().skip(self.considered) {
             let ports = self.ports.entry(host.address.ip()).or_default();
             *ports = ports.saturating_add(1);
-            let is_scan = *ports > PORTS_PER_HOST && reach::is_public(host.address.ip());
+            let is_scan = *ports > PORTS_PER_HOST && dialable::is_public(host.address.ip());
             let allowed = if host.is_given {
                 reach.contains(host.address.ip())
             } else {

@@ -6,8 +6,8 @@ mod knots;
 mod locate;
 mod methods;
 pub(crate) mod rpc;
+mod setup;
 mod snapshot;
-mod survey;
 
 use std::fmt;
 use std::path::Path;
@@ -17,7 +17,7 @@ pub use conf::ConfLine;
 pub use locate::{LocateError, NodeOptions};
 pub use methods::{Feature, Method};
 use parking_lot::Mutex;
-pub use survey::Survey;
+pub use setup::Survey;
 
 use self::chain::RestRoutes;
 use self::locate::Location;

@@ -10,9 +10,9 @@ mod embed;
 mod isodata;
 mod k_means;
 mod map;
+mod max_distance;
 mod measurements;
 mod points;
-mod reach;
 mod refine;
 mod report;
 mod seeds;
@@ -150,7 +150,7 @@ pub fn cluster<'a>(matrix: &'a Matrix, options: &Options) -> Result<Clustering<'
         Method::Fuzzy | Method::Refined | Method::KMeans => {
             let mut form = |hosts: &[usize]| by_distance(&space, hosts, bounds, options, &mut random);
             match options.max_distance {
-                Some(limit) => reach::form_within(&space, bounds, space.measurements.in_units(limit), form),
+                Some(limit) => max_distance::form_within(&space, bounds, space.measurements.in_units(limit), form),
                 None => form(&space.measured_hosts()),
             }
         }

@@ -1,4 +1,4 @@
-//! Leaving a group, and recovering one that has stalled. Each records a wish, which the sidecar then pursues.
+//! Leaving a group, and recovering one that has stalled. Each is stored as a pending operation.
 
 use std::sync::Arc;
 

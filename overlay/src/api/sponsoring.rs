@@ -64,7 +64,7 @@ impl Sponsor {
         let logged = self.consensus.get_logged(|_| motion.clone(), |group| group.is_present(from)).await;
         logged.map_err(|error| Refusal::Because(error.to_string()))?;
         self.peers.take_cards(vec![card]);
-        // Nobody else knows yet where the newcomer is. If this fails, upkeep tries again.
+        // Nobody else knows yet where the newcomer is. If this fails, the governor tries again.
         self.peers.save_cards().await.ok();
         Ok(Reply::Done(self.view.group().height()))
     }

@@ -44,7 +44,7 @@ pub struct Damage {
     pub headers: bool,
 }
 
-/// Takes a chore off the board, even if the operator gives up on it.
+/// Takes a job out of the status, even if the operator gives up on it.
 struct Shown<'a>(&'a Telemetry, BackgroundJob);
 
 impl Drop for Shown<'_> {

@@ -155,7 +155,7 @@ impl FileServer {
     }
 
     /// What files may still take. It leaves a segment more than [`Self::room_beside_chain`], so that a fragment is
-    /// not taken only to be shed.
+    /// not taken only to be evicted.
     pub(super) async fn room_for_files(&self) -> i128 {
         self.room_beside_chain().await - i128::from(self.view.group().policy().segment_bytes)
     }

@@ -1,5 +1,6 @@
 //! What this member endorses and says to the log: evictions, bans, elections, reshapes and its own record.
 
+mod governor;
 mod handing_over;
 mod measuring;
 mod own_record;
@@ -7,12 +8,11 @@ mod pending;
 mod removals;
 mod reshaping;
 mod tally;
-mod upkeep;
 mod voting;
 
+pub(crate) use governor::Governor;
 pub(crate) use measuring::Measurer;
 pub(crate) use own_record::OwnRecord;
 pub(crate) use pending::{Leaving, Operations, Recovering, Reshaping};
 pub(crate) use reshaping::Reshaper;
-pub(crate) use upkeep::Governor;
 pub(crate) use voting::Voter;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use grouping::{Certificate, Certified, Entry, FORMAT_LEVEL, Group, Motion, Resolution};
 
-use super::upkeep::Governor;
+use super::governor::Governor;
 
 impl Governor {
     /// A motion that is turned down here has been overtaken, or is waiting for the log already.

@@ -68,7 +68,7 @@ pub(super) struct SegmentFacts {
     pub(super) margins: SegmentMargins,
 }
 
-/// What is known of the node, the group and the operator's wishes.
+/// What is known of the node, the group and the operator's settings.
 #[derive(Clone, Debug)]
 pub(super) struct Facts {
     pub(super) allowed: bool,

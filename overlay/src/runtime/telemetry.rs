@@ -154,7 +154,7 @@ impl Telemetry {
         events.push_front(Event { time_ms: self.host.wall_clock().0, text });
     }
 
-    /// Says how much of a chore is left. Zero ends it.
+    /// Says how much of a job is left. Zero ends it.
     pub(crate) fn set_left(&self, job: BackgroundJob, left: u64) {
         let mut jobs = self.jobs.lock();
         if left == 0 {
