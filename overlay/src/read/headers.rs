@@ -23,7 +23,7 @@ impl Reader {
         }
         let node = match self.node_client.impatiently(self.node.branch_of(&extent)).await {
             Branch::Same(headers) => return Ok(headers),
-            Branch::OtherBranch => None,
+            Branch::Other => None,
             Branch::Unknown(error) => error,
         };
         let mut peers: Vec<_> = self.peers.online(&self.view.group()).into_iter().map(|(id, _)| id).collect();

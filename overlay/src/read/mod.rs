@@ -1,5 +1,6 @@
 //! Getting slices, headers and records out of the group, and giving them to it. None of it waits for agreement.
 
+mod absence;
 mod cache;
 mod flow;
 mod gather;

@@ -17,8 +17,7 @@ use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::{Header, ReadError};
-use crate::ports::{KindRules, Position};
+use crate::ports::{Header, KindRules, Position, ReadError};
 use crate::runtime::Counter;
 use crate::segments::{DraftCache, Segments};
 use crate::view::View;
@@ -311,7 +310,12 @@ impl Reader {
 
     /// One record for a reader, which counts it.
     pub(crate) async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
-        self.record(kind, height, hash).await.inspect(|_| self.context.telemetry.count(Counter::RecordsRead, 1))
+        if self.view.group().catalog().at(kind, height).is_none() {
+            self.await_log_for(kind, Heights::single(height)).await;
+        }
+        let record = self.record(kind, height, hash).await.map_err(|error| self.final_only_if_known(error))?;
+        self.context.telemetry.count(Counter::RecordsRead, 1);
+        Ok(record)
     }
 
     /// The records at `heights`, upward, for a reader.
@@ -320,7 +324,9 @@ impl Reader {
         kind: RecordKind,
         heights: Heights,
     ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
-        let batches = self.node_client.impatiently(self.batches(kind, heights)).await?;
+        self.await_log_for(kind, heights).await;
+        let batches = self.node_client.impatiently(self.batches(kind, heights)).await;
+        let batches = batches.map_err(|error| self.final_only_if_known(error))?;
         let reader = self.clone();
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
             let reader = reader.clone();
@@ -347,7 +353,7 @@ impl Reader {
             }
         }
         Err(match unread {
-            0 => ReadError::NotArchived(format!("the block {hash} is not in the archive")),
+            0 => self.final_only_if_known(ReadError::NotArchived(format!("the block {hash} is not in the archive"))),
             _ => ReadError::Unavailable(format!("no member online has the headers of {unread} segments")),
         })
     }

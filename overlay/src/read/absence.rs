@@ -1,0 +1,55 @@
+//! When "not archived" is final. A member whose log is behind does not know what has been sealed since.
+
+use grouping::{Group, LogHeight};
+use tfr::{Heights, RecordKind};
+
+use super::Reader;
+use crate::ports::ReadError;
+
+/// It takes over a third of them, so that one who lies about its height cannot put off every final answer.
+fn is_outrun(own: LogHeight, of_members_online: &[LogHeight]) -> bool {
+    let ahead = of_members_online.iter().filter(|&&theirs| theirs > own).count();
+    3 * ahead > of_members_online.len()
+}
+
+impl Reader {
+    fn may_be_behind(&self, group: &Group) -> bool {
+        let online = self.peers.online(group);
+        let heights: Vec<_> = online.iter().filter(|(_, it)| !it.on_other_log).map(|(_, it)| it.height).collect();
+        !self.peers.is_initial_probe_done(group) || is_outrun(group.height(), &heights)
+    }
+
+    /// Gives the log a moment to catch up, but only for a read that would fail without.
+    pub(super) async fn await_log_for(&self, kind: RecordKind, heights: Heights) {
+        let group = self.view.group();
+        let is_archived = group.catalog().runs(kind).iter().any(|run| run.overlap(heights) == Some(heights));
+        if !is_archived && self.may_be_behind(&group) {
+            self.peers.roll_call_for_log().await;
+        }
+    }
+
+    pub(super) fn final_only_if_known(&self, error: ReadError) -> ReadError {
+        match error {
+            ReadError::NotArchived(why) if self.may_be_behind(&self.view.group()) => {
+                ReadError::Unavailable(format!("{why}, by a log that this sidecar is still catching up on; try again"))
+            }
+            error => error,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_log_is_behind_when_over_a_third_of_the_members_online_are_ahead() {
+        let is_outrun_by =
+            |heights: &[u64]| is_outrun(LogHeight(5), &heights.iter().map(|&it| LogHeight(it)).collect::<Vec<_>>());
+        assert!(is_outrun_by(&[6]));
+        assert!(is_outrun_by(&[9, 9, 5]));
+        assert!(!is_outrun_by(&[900, 5, 5]));
+        assert!(!is_outrun_by(&[4, 5]));
+        assert!(!is_outrun_by(&[]));
+    }
+}
