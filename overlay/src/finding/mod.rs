@@ -23,8 +23,8 @@ use tokio::time::Instant;
 
 use crate::context::CommandError;
 use crate::net::Network;
+use crate::ports::Incoming;
 pub use crate::ports::{Discovery, Errand, Found, Scope};
-use crate::ports::{Incoming, Transport};
 use crate::sidecar::{Fatal, Sidecar};
 use crate::wire::{PeerError, Refusal};
 pub use bootstrap::{Bootstrap, BootstrapError, BootstrapOptions, Formed};

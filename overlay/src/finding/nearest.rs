@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::messages::{Answer, Contact, Question, REPLY_TIME, ask};
 use super::{FindError, Finder};
 use crate::context::CommandError;
-use crate::ports::{Errand, SHELVES, Scope, Transport, TransportError};
+use crate::ports::{Errand, SHELVES, Scope, TransportError};
 use crate::wire::{PeerError, plain};
 
 /// The most listings that one search looks into, and how many at once.

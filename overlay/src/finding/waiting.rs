@@ -7,7 +7,6 @@ use tokio::time::{Instant, sleep};
 
 use super::messages::{Answer, BATCH, Contact, Order, Progress, Question, Report, ask};
 use super::{FindError, Finder};
-use crate::ports::Transport;
 use crate::wire::PeerError;
 
 /// How long a bootstrap node that has answered may then be away, as for a restart.

@@ -23,8 +23,7 @@ use super::peers::Shared;
 use super::reachability::Reachability;
 use super::streams::Streams;
 use super::{NetConfig, NetError, address, call, socket, wire};
-use crate::ports::TransportError;
-use crate::ports::{Errand, Found};
+use crate::ports::{Errand, Found, TransportError};
 
 const TICK: Duration = Duration::from_millis(500);
 

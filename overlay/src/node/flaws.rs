@@ -7,8 +7,7 @@ use parking_lot::Mutex;
 use tfr::{BlockHash, Codec, Height, Heights, MAX_RECORD_LEN, Record, RecordKind};
 
 use super::Node;
-use crate::ports::{ChainError, Header, NodeInfo};
-use crate::ports::{KindRules, Position};
+use crate::ports::{ChainError, Header, KindRules, NodeInfo, Position};
 use crate::runtime::{Flaw, Topic, WorkError};
 
 /// A node with more has a failing disk, which these say as well as all would.

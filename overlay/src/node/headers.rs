@@ -11,7 +11,7 @@ use crate::ports::{Chain, ChainError, Header};
 /// What the node's chain has at a segment's heights.
 pub(crate) enum Branch {
     Same(Arc<Vec<Header>>),
-    OtherBranch,
+    Other,
     /// It is not that far, or is on another network, or has failed.
     Unknown(Option<ChainError>),
 }
@@ -32,7 +32,7 @@ impl Node {
         }
         match self.node_client.ask(self.context.chain.headers(extent.heights)).await {
             Ok(Some(headers)) if span(&*self.context.chain, extent, &headers) => Branch::Same(Arc::new(headers)),
-            Ok(Some(_)) => Branch::OtherBranch,
+            Ok(Some(_)) => Branch::Other,
             Ok(None) => Branch::Unknown(None),
             Err(error) => Branch::Unknown(Some(error)),
         }

@@ -10,8 +10,7 @@ use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Branch, Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::Header;
-use crate::ports::{KindRules, Position};
+use crate::ports::{Header, KindRules, Position};
 use crate::read::{Fetcher, Reader, Source};
 use crate::runtime::WorkError;
 use crate::segments::{DraftCache, Segments};
@@ -120,8 +119,8 @@ impl Attester {
         let moving = group.catalog().by_id(manifest.id).filter(|known| known.coding.layout != manifest.layout);
         let headers = match self.node.branch_of(&extent).await {
             Branch::Same(headers) => Some(headers),
-            Branch::OtherBranch if moving.is_none() => return Err(WorkError::Disagrees),
-            Branch::OtherBranch | Branch::Unknown(_) => None,
+            Branch::Other if moving.is_none() => return Err(WorkError::Disagrees),
+            Branch::Other | Branch::Unknown(_) => None,
         };
         if headers.is_some() && self.node.sealable_height() < Some(extent.heights.last()) {
             self.node_client.ask(self.node_client.look()).await.ok();

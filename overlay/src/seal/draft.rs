@@ -92,7 +92,7 @@ impl Supplier {
         }
         let headers = match self.node.branch_of(&extent).await {
             Branch::Same(headers) => headers,
-            Branch::OtherBranch => return Err(WorkError::Disagrees),
+            Branch::Other => return Err(WorkError::Disagrees),
             Branch::Unknown(error) => return Err(error.map_or(WorkError::NotYet, WorkError::Node)),
         };
         let body = self.body_from_node(extent, codec, &headers).await?;

@@ -6,8 +6,7 @@ use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, 
 
 use super::draft::Supplier;
 use crate::node::lowest_supplied;
-use crate::ports::Header;
-use crate::ports::KindRules;
+use crate::ports::{Header, KindRules};
 use crate::runtime::WorkError;
 
 /// Records that are being fetched or compressed at once.

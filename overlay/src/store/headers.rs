@@ -8,8 +8,7 @@ use parking_lot::Mutex;
 use tfr::Extent;
 
 use super::HEADERS;
-use crate::ports::KindRules;
-use crate::ports::{Disk, HEADER_LEN, Header};
+use crate::ports::{Disk, HEADER_LEN, Header, KindRules};
 
 const VERSION: u8 = 1;
 

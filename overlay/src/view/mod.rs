@@ -1,5 +1,7 @@
 //! The group as logged: reading it, waiting for it to move, and asking a member.
 
+#[cfg(test)]
+pub(crate) mod alone;
 mod leads;
 
 use std::io;
