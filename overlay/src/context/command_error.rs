@@ -58,4 +58,9 @@ pub enum CommandError {
     Read(#[from] ReadError),
     #[error("cannot write to the data directory: {0}")]
     Io(#[from] io::Error),
+    #[error(
+        "this sidecar holds fragments of a group whose log it has lost; wait for a member to call, join that group \
+         with a ticket, or give a new group its own --datadir"
+    )]
+    AwaitsLog,
 }

@@ -63,7 +63,7 @@ impl FileChecker {
     }
 
     pub(crate) fn stripes_held(&self) -> usize {
-        self.file_server.file_stripes_held() as usize
+        self.held_stripes().len()
     }
 
     pub(crate) async fn inspect_nth_stripe(&self, index: usize) {
@@ -72,7 +72,7 @@ impl FileChecker {
         }
     }
 
-    /// One of the files that this member may repair. That also covers for a first repairer that does nothing.
+    /// Picks a file, and audits it if this member may repair it. That also covers for a first repairer that does nothing.
     pub(crate) async fn audit_some_file(&self, group: &Group) {
         let Some(file) = self.context.pick(group.shelf().files().filter(|file| !file.is_spent())) else { return };
         if self.may_repair(group, file) {

@@ -21,7 +21,7 @@ use crate::runtime::{Backoff, Topic};
 use crate::segments::{Deletion, DeletionGuard};
 use crate::view::View;
 
-/// Deletes the fragments of files that are gone, or whose room the chain needs.
+/// Logs the deeds that are due, and deletes the fragments of files that are gone or whose room the chain needs.
 pub(crate) struct FileCollector {
     pub(super) context: Arc<Context>,
     pub(super) view: Arc<View>,
@@ -106,6 +106,9 @@ impl FileCollector {
         // Packs are listed first: the upload of each is then in the log that is read next.
         let (mut unlogged, group) = (packs.digests(), self.view.group());
         let is_log_current = self.peers.is_log_current(&group);
+        if !is_log_current {
+            return Ok(());
+        }
         for digest in group.shelf().files().flat_map(|file| &file.contents.stripes) {
             unlogged.remove(digest);
         }
@@ -120,9 +123,7 @@ impl FileCollector {
                 self.guard.delete(Deletion::FileStripe(digest), is_still_unlogged).await?;
             }
         }
-        if is_log_current {
-            *swept = Some((group.height(), version));
-        }
+        *swept = Some((group.height(), version));
         Ok(())
     }
 

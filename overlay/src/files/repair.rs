@@ -107,6 +107,9 @@ impl FileRepairer {
                 jobs.push(((file.upload, FileJob::Rebuild), with(self.peers.around(group))));
             }
         }
+        // A pass may be cut short, and must not always begin with the same files.
+        let turn = self.context.random_below(jobs.len());
+        jobs.rotate_left(turn);
         Some(jobs)
     }
 

@@ -157,7 +157,7 @@ impl Finder {
     }
 
     fn demand_no_group(&self) -> Result<(), CommandError> {
-        self.sidecar.group().map_or(Ok(()), |group| Err(CommandError::InGroup(group.id())))
+        self.sidecar.membership.demand_no_group()
     }
 }
 

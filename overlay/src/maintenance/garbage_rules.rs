@@ -31,8 +31,8 @@ pub(super) struct PackFacts {
     /// The segment has moved to a later coding.
     pub(super) is_former: bool,
     pub(super) assigned: FragmentSet,
-    /// All that the file has, and the part of that which is sound and claimed.
     pub(super) in_file: FragmentSet,
+    /// The part of that which is sound and claimed.
     pub(super) held: FragmentSet,
 }
 

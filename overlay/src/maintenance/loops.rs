@@ -39,7 +39,7 @@ pub(crate) trait Repair {
     /// What a task's outcome depends on. When it changes, the task is worth doing again at once.
     type Basis: PartialEq;
 
-    /// What there is to do, the most urgent first. `None` if this member has no part in repair now.
+    /// What there is to do, in the order to do it in. `None` if this member has no part in repair now.
     async fn plan(&self, group: &Arc<Group>) -> Option<Vec<(Self::Key, Self::Basis, Self::Task)>>;
 
     async fn carry_out(&self, task: &Self::Task) -> Outcome;
@@ -47,7 +47,7 @@ pub(crate) trait Repair {
     /// After a pass that was not cut short: what is `undone`, whether it failed or was not tried.
     fn review(&self, _group: &Group, _undone: &[Self::Task]) {}
 
-    /// After every pass: the tasks that keep failing, and why.
+    /// In every round: the tasks that keep failing, and why.
     fn explain(&self, _stuck: &[(Self::Key, WorkError)]) {}
 }
 
@@ -80,6 +80,13 @@ impl Loops {
     }
 
     pub(crate) async fn scrub(&self, stored: &impl Scrub) {
+        // What was known of damage went with the table, and the disk has just spoilt one file.
+        if self.context.store.has_lost_its_table() {
+            for index in 0..stored.parts() {
+                self.priority.yield_to_reads().await;
+                stored.inspect_part(index).await;
+            }
+        }
         // A machine that restarts often still gets round to every part.
         let mut next = self.context.random_below(u32::MAX as usize);
         loop {

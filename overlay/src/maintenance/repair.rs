@@ -1,7 +1,7 @@
 //! Filling this member's share, from the cheapest source and the weakest segment first.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use grouping::{Group, LogHeight, MemberId, Segment, SegmentNo};
@@ -49,6 +49,8 @@ pub(crate) struct Repairer {
     node_height: Mutex<Watched<Height>>,
     /// The segments of the present pass that are not whole yet.
     left: AtomicU64,
+    /// Without a quorum, a segment that the plan wrote off may only have been out of sight.
+    was_planned_with_quorum: AtomicBool,
 }
 
 impl Repairer {
@@ -73,6 +75,7 @@ impl Repairer {
             share_held_at: Mutex::default(),
             node_height: Mutex::default(),
             left: AtomicU64::new(0),
+            was_planned_with_quorum: AtomicBool::new(false),
         })
     }
 
@@ -167,6 +170,7 @@ impl Repair for Repairer {
         let declines = has_vacancy && !self.segments.room(group).await.can_adopt();
         let (mut census, has_quorum, mut short) =
             (self.peers.online_census(group), self.peers.has_quorum(group), Vec::new());
+        self.was_planned_with_quorum.store(has_quorum, Ordering::Relaxed);
         for segment in group.catalog().iter() {
             let is_whole =
                 self.lacking(group, segment, declines).is_empty() && !self.context.store.headers.lacks(&segment.extent);
@@ -202,7 +206,8 @@ impl Repair for Repairer {
     }
 
     fn review(&self, group: &Group, undone: &[Shortfall]) {
-        let holds_share = self.peers.has_quorum(group) && undone.iter().all(|shortfall| shortfall.is_lost);
+        let holds_share =
+            self.was_planned_with_quorum.load(Ordering::Relaxed) && undone.iter().all(|shortfall| shortfall.is_lost);
         if holds_share && self.share_held_at.lock().replace(group.height()) < Some(group.seated_at()) {
             self.context.changed.raise();
         }

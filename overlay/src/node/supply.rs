@@ -21,6 +21,10 @@ pub(crate) fn can_supply(group: &Group, node: NodeSpan, extent: &Extent) -> bool
         && node.height >= extent.heights.last()
 }
 
+fn above_archive(group: &Group) -> Height {
+    group.catalog().top(RecordKind::Block).map(Height::next).unwrap_or_default()
+}
+
 impl Node {
     /// Whether this member's node can supply all of `extent`.
     pub(crate) fn holds(&self, extent: &Extent) -> bool {
@@ -31,13 +35,14 @@ impl Node {
     /// The node's blocks above the archive that are deep enough to seal.
     pub(crate) fn waiting_blocks(&self, group: &Group) -> Option<Heights> {
         let (first_block, last) = (self.info()?.first_block, self.sealable_height()?);
-        let above_archive = group.catalog().top(RecordKind::Block).map(Height::next).unwrap_or_default();
-        Heights::new(above_archive.max(first_block), last)
+        Heights::new(above_archive(group).max(first_block), last)
     }
 
-    /// Those, if their number alone would fill a segment. Fewer are not late.
+    /// The blocks above the archive that are deep enough to seal, whether or not the node has pruned them, if their
+    /// number alone would fill a segment. Fewer are not late.
     pub(crate) fn late_blocks(&self, group: &Group) -> Option<Heights> {
-        self.waiting_blocks(group).filter(|waiting| waiting.count() >= group.policy().segment_blocks.into())
+        let unsealed = Heights::new(above_archive(group), self.sealable_height()?)?;
+        (unsealed.count() >= group.policy().segment_blocks.into()).then_some(unsealed)
     }
 
     /// The highest block that is deep enough to seal, by our own node.

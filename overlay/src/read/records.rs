@@ -8,6 +8,7 @@ use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
 use grouping::{Coding, Group, Segment};
 use parking_lot::Mutex;
 use tfr::{BlockHash, Height, Heights, Manifest, Record, RecordKind};
+use tokio::task::JoinSet;
 
 use super::cache::Cache;
 use super::gather::Pace;
@@ -202,7 +203,7 @@ impl Reader {
         for segment in in_chain.into_iter().chain(group.catalog().retracted().filter(may_hold)).collect::<Vec<_>>() {
             match self.hash_in(segment, height).await {
                 Some(archived) if archived == hash => holding.push(segment.clone()),
-                archived => has_no_headers |= archived.is_none() && !segment.retracted,
+                archived => has_no_headers |= archived.is_none() && (!segment.retracted || in_chain.is_none()),
             }
         }
         if holding.len() > 1 {
@@ -211,8 +212,8 @@ impl Reader {
         }
         match in_chain {
             _ if !holding.is_empty() => Ok(holding),
+            _ if has_no_headers => Err(no_header(height)),
             None => Err(not_archived(&group, kind, height)),
-            Some(_) if has_no_headers => Err(no_header(height)),
             Some(_) => {
                 Err(ReadError::NotArchived(format!("the archive has another block than {hash} at height {height}")))
             }
@@ -313,7 +314,9 @@ impl Reader {
         if self.view.group().catalog().at(kind, height).is_none() {
             self.await_log_for(kind, Heights::single(height)).await;
         }
-        let record = self.record(kind, height, hash).await.map_err(|error| self.final_only_if_known(error))?;
+        let searched = self.view.group();
+        let record =
+            self.record(kind, height, hash).await.map_err(|error| self.final_only_if_known(&searched, error))?;
         self.context.telemetry.count(Counter::RecordsRead, 1);
         Ok(record)
     }
@@ -325,12 +328,16 @@ impl Reader {
         heights: Heights,
     ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
         self.await_log_for(kind, heights).await;
+        let searched = self.view.group();
         let batches = self.node_client.impatiently(self.batches(kind, heights)).await;
-        let batches = batches.map_err(|error| self.final_only_if_known(error))?;
+        let batches = batches.map_err(|error| self.final_only_if_known(&searched, error))?;
         let reader = self.clone();
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
             let reader = reader.clone();
-            async move { reader.records_like(&segment, run).await }
+            // A task of its own goes on while the stream is not polled, and so does not sit on the readers' turn.
+            let mut task = JoinSet::new();
+            task.spawn(async move { reader.records_like(&segment, run).await });
+            async move { task.join_all().await.remove(0) }
         };
         let batches = stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE);
         let (records, context) =
@@ -340,8 +347,8 @@ impl Reader {
 
     /// The height of an archived block.
     pub(crate) async fn height_of(&self, hash: BlockHash) -> Result<Height, ReadError> {
-        let extents: Vec<_> =
-            self.view.group().catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
+        let searched = self.view.group();
+        let extents: Vec<_> = searched.catalog().from(RecordKind::Block, Height(0)).map(|it| it.extent).collect();
         let mut unread = 0;
         for extent in extents.into_iter().rev() {
             let headers = self.find_headers(extent, None).await.ok();
@@ -353,7 +360,10 @@ impl Reader {
             }
         }
         Err(match unread {
-            0 => self.final_only_if_known(ReadError::NotArchived(format!("the block {hash} is not in the archive"))),
+            0 => self.final_only_if_known(
+                &searched,
+                ReadError::NotArchived(format!("the block {hash} is not in the archive")),
+            ),
             _ => ReadError::Unavailable(format!("no member online has the headers of {unread} segments")),
         })
     }

@@ -108,7 +108,9 @@ mod tests {
             let went_ahead =
                 DeletionGuard::new(context, view).delete(Deletion::ChainSurplus(surplus), |_| still_holds).await;
             assert_eq!(went_ahead.unwrap(), still_holds);
-            assert_eq!(context.store.packs.verify(&manifest, &code), left);
+            assert!(context.store.packs.verify(&manifest, &code).is_empty());
+            assert_eq!(context.store.packs.held(manifest.digest()), left);
+            assert_eq!(context.store.packs.beyond(manifest.digest(), left), set(&[]));
         }
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::fatal::Fatal;
 use super::membership::Membership;
+use crate::context::CommandError;
 use crate::runtime::Topic;
 
 /// Most of the log is never read while running, so damage to it would otherwise wait for the next start.
@@ -30,14 +31,27 @@ impl Membership {
     }
 
     /// Whether it holds fragments and is in no group, as after a lost or damaged log.
-    pub(crate) fn awaits_its_log(&self) -> bool {
-        self.group().is_none() && self.context.store.packs.stored_bytes() > 0
+    pub(super) fn awaits_its_log(&self) -> bool {
+        let store = &self.context.store;
+        self.group().is_none() && store.packs.stored_bytes() + store.files.stored_bytes() > 0
     }
 
     /// Such a sidecar looks new, and its operator must not take it for that.
     pub(crate) fn warn_of_lost_log(&self) {
-        let warning = format!("This sidecar has lost its group's log. {WAY_BACK}");
-        self.context.telemetry.set_warning(Topic::Rejoin, self.awaits_its_log().then_some(warning));
+        if self.awaits_its_log() {
+            self.context.store.note_lost_table();
+            let warning = format!("This sidecar has lost its group's log. {WAY_BACK}");
+            self.context.telemetry.set_warning(Topic::Rejoin, Some(warning));
+        }
+    }
+
+    /// A new group would delete what it took for strays, and the old one could never call this sidecar back.
+    pub(crate) fn demand_no_group(&self) -> Result<(), CommandError> {
+        match self.group() {
+            Some(group) => Err(CommandError::InGroup(group.id())),
+            None if self.awaits_its_log() => Err(CommandError::AwaitsLog),
+            None => Ok(()),
+        }
     }
 
     pub(crate) async fn watch_table(self: &Arc<Self>) -> Fatal {

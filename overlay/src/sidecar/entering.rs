@@ -86,9 +86,7 @@ impl Membership {
     /// Founds a group for the node's chain, with this sidecar as its first member and duty node.
     pub(crate) async fn create_group(&self, layout: Layout, policy: Policy) -> Result<GroupId, CommandError> {
         let _entering = self.entering.lock().await;
-        if let Some(group) = self.group() {
-            return Err(CommandError::InGroup(group.id()));
-        }
+        self.demand_no_group()?;
         let (context, chain) = (&self.context, self.node_client.look().await?.chain);
         self.start_afresh().await?;
         let genesis = Genesis {

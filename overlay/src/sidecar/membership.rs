@@ -31,9 +31,7 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// Loads what is stored. It blocks, and needs neither the node, nor any peer, nor free room.
-    ///
-    /// A damaged table is set aside. One from a newer version is an error, and stays as it is.
+    /// See [`Sidecar::open`](crate::Sidecar::open).
     pub(crate) fn open(parts: Parts) -> io::Result<Arc<Self>> {
         let (context, (session, changed, working, entering)) = (Arc::new(Context::open(parts)?), Default::default());
         let node_client = NodeClient::new(&context);
@@ -67,7 +65,7 @@ impl Membership {
         self.session().ok().map(|session| session.view.group())
     }
 
-    /// Does the sidecar's work until something fails. Dropping the future at any moment is as safe as a crash.
+    /// See [`Sidecar::run`](crate::Sidecar::run).
     pub(crate) async fn run(self: &Arc<Self>, inbox: Inbox) -> Result<Infallible, Fatal> {
         Err(tokio::select! {
             biased;
@@ -88,7 +86,7 @@ impl Membership {
     /// A sidecar that has lost its log will have its archive again, so that is no final answer.
     pub(super) fn reader(&self) -> Result<Arc<Reader>, ReadError> {
         self.session().map(|session| session.reader.clone()).map_err(|error| {
-            if self.awaits_its_log() {
+            if self.context.store.has_lost_its_table() {
                 ReadError::Unavailable("this sidecar has lost its group's log, and is waiting to fetch it".to_owned())
             } else {
                 ReadError::NotArchived(error.to_string())

@@ -16,6 +16,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use tfr::{Digest, FragmentSet};
@@ -39,6 +40,7 @@ pub(crate) struct Store {
     pub(crate) packs: packs::Packs,
     pub(crate) files: file_packs::FilePacks,
     pub(crate) headers: headers::HeaderFiles,
+    has_lost_table: AtomicBool,
     /// The damage that the table has, by pack. It is held while that is written.
     saved_damage: Mutex<BTreeMap<Digest, FragmentSet>>,
 }
@@ -52,6 +54,7 @@ impl Store {
             headers: headers::HeaderFiles::open(disk.clone())?,
             table: table::Table::new(disk),
             saved_damage: Mutex::default(),
+            has_lost_table: AtomicBool::new(false),
         })
     }
 
@@ -65,8 +68,18 @@ impl Store {
 
     /// See [`Disk::set_table_aside`]. What is known of the packs goes into the new table with the next save.
     pub(crate) fn set_table_aside(&self) -> io::Result<Option<String>> {
+        self.note_lost_table();
         let mut saved = self.saved_damage.lock();
         self.table.set_aside().inspect(|_| saved.clear())
+    }
+
+    pub(crate) fn note_lost_table(&self) {
+        self.has_lost_table.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether it was found damaged, or missing beside fragments, since this process began.
+    pub(crate) fn has_lost_its_table(&self) -> bool {
+        self.has_lost_table.load(Ordering::Relaxed)
     }
 
     /// A rotten pack looks like a sound one, so what reads have found is kept for the next start.

@@ -252,7 +252,8 @@ fn apply(group: &mut Group, value: &[u8]) -> io::Result<()> {
             return Err(newer_level(level));
         }
     }
-    group.apply(&entry).map_err(|objection| damaged(format!("entry {next}: {objection}")))
+    // Every member would find the same fault in a sound entry, and they must not all set their logs aside.
+    group.apply(&entry).map_err(|objection| newer(format!("entry {next} breaks this one's rules: {objection}")))
 }
 
 fn key(letter: u8, rest: &[u8]) -> Vec<u8> {

@@ -106,6 +106,26 @@ fn a_table_with_a_zeroed_page_is_set_aside() {
 }
 
 #[test]
+fn rot_that_was_known_only_to_a_lost_table_is_found_again_at_once() {
+    let mut site = Site::new(StandInChain::generate_sized(60, 1, 1000));
+    (0..2).for_each(|_| _ = site.add(&[]));
+    site.found(&["--seats", "2", "--audit-every", "24h"]);
+    site.wait_for_pruning(49);
+    site.wait_for_margin(1);
+    let member = &mut site.members[1];
+    member.kill();
+    for pack in fs::read_dir(member.datadir().join("fragments")).unwrap() {
+        let path = pack.unwrap().path();
+        let mut bytes = fs::read(&path).unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        fs::write(path, bytes).unwrap();
+    }
+    fs::write(member.datadir().join("state.redb"), b"").unwrap();
+    member.restart();
+    member.wait_until(|status| status["events"].to_string().contains("Found damage on disk"));
+}
+
+#[test]
 fn an_emptied_table_is_set_aside() {
     assert_is_set_aside(|datadir| fs::write(datadir.join("state.redb"), b"").unwrap());
 }
@@ -172,6 +192,7 @@ fn a_member_that_nobody_reminds_says_that_it_has_lost_its_log() {
         member.restart();
         assert!(member.status()["warnings"].to_string().contains(words));
         assert!(!member.log()[logged..].contains("group create"));
+        assert!(member.refusal(&["group", "create", "--seats", "2"]).contains("whose log it has lost"));
     }
 }
 

@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::connection::Connection;
 
 /// So little is granted at once, since the number of connections bounds it.
 const ALWAYS_GRANTED: usize = 64 << 10;
 const TOLERATED_LAG: Duration = Duration::from_secs(3);
+/// How long a long job keeps its share while others wait.
+const TURN: Duration = Duration::from_secs(5);
 /// How often those who wait look for clients that lag.
 const LAG_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -35,6 +37,7 @@ struct State {
 struct Claim {
     len: usize,
     client: Connection,
+    made: Instant,
 }
 
 /// Bytes of a pool, which go back when it is dropped.
@@ -53,7 +56,7 @@ impl Pool {
         let (grant, mut granted) = oneshot::channel();
         {
             let mut state = self.0.lock();
-            let claim = Claim { len: len.min(state.capacity), client: client.clone() };
+            let claim = Claim { len: len.min(state.capacity), client: client.clone(), made: Instant::now() };
             if len <= ALWAYS_GRANTED {
                 return Share { pool: self.clone(), id: state.hold(claim) };
             }
@@ -128,6 +131,13 @@ impl Share {
         self.pool.admit();
     }
 
+    /// Whether others have waited long enough for this to be given up, by one who can go on with less.
+    pub(in crate::gateway) fn is_awaited(&self) -> bool {
+        let is_overdue =
+            |(claim, grant): &(Claim, oneshot::Sender<_>)| !grant.is_closed() && claim.made.elapsed() > TURN;
+        self.pool.0.lock().queue.iter().any(is_overdue)
+    }
+
     /// Grows to `len` if there is room now.
     pub(in crate::gateway) fn try_grow(&mut self, len: usize) -> bool {
         let mut state = self.pool.0.lock();
@@ -181,6 +191,20 @@ mod tests {
         };
         (0..6).map(turn).collect::<FuturesOrdered<_>>().count().await;
         assert_eq!(*order.lock(), [0, 5, 1, 4, 2, 3]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_holder_learns_when_another_has_waited_a_whole_turn() {
+        let (pool, client) = (Pool::new(MB), Connection::default());
+        let share = pool.take(MB, &client).await;
+        let watch = async {
+            sleep(TURN / 2).await;
+            let early = share.is_awaited();
+            sleep(TURN).await;
+            (early, share.is_awaited())
+        };
+        let (_, awaited) = tokio::join!(timeout(2 * TURN, pool.take(MB, &client)), watch);
+        assert_eq!((awaited, share.is_awaited()), ((false, true), false));
     }
 
     #[tokio::test(start_paused = true)]

@@ -32,6 +32,8 @@ const CALLS_AT_ONCE: usize = 8;
 const GROUP_NEED: usize = BLOCK_JSON_NEED;
 /// Some clients need a `Content-Length`. A mended batch has one up to this length, and is sent in chunks beyond.
 const MAX_UNCHUNKED_LEN: usize = 32 << 20;
+/// A batch that takes longer goes on in chunks if others wait, so that they get their turns.
+const LONG_BATCH: Duration = Duration::from_secs(5);
 /// Once a call has taken this long to fail, those after it are told to come again, and do not each wait as long.
 const SLOW_MISS: Duration = Duration::from_secs(3);
 /// Older nodes answer notifications too.
@@ -48,7 +50,9 @@ pub(super) async fn mend(
         return Ok(reply.pass());
     }
     let Some(share) = mender.budget.to_inspect(reply.len(), client).await else {
-        let Some(calls) = calls_answered(mender, request).await else { return Ok(reply.pass()) };
+        // Passing the reply on unmended would tell the client that archived blocks are pruned.
+        let calls =
+            calls_answered(mender, request).await.ok_or_else(|| io::Error::other("the node has stopped answering"))?;
         let batch = Batch::new(mender, client, calls, elements::streamed(reply.into_chunks()).boxed());
         return Ok(content::streamed(StatusCode::OK, http::JSON, batch.into_pieces()));
     };
@@ -63,8 +67,9 @@ pub(super) async fn mend(
 
     let mut batch = Batch::new(mender, client, calls(), stream::iter(replies().map(Fragment::First).map(Ok)).boxed());
     let share = batch.room(need.saturating_add(body.len()).min(MAX_UNCHUNKED_LEN + GROUP_NEED)).await;
-    let mut start = Content::default();
-    while !batch.has_ended && start.len() <= MAX_UNCHUNKED_LEN {
+    let (mut start, began) = (Content::default(), Instant::now());
+    while !batch.has_ended && start.len() <= MAX_UNCHUNKED_LEN && !(began.elapsed() > LONG_BATCH && share.is_awaited())
+    {
         let group = batch.next_group().await?;
         batch.mend(group, &mut start).await;
     }
