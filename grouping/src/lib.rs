@@ -20,6 +20,7 @@ mod policy;
 mod policy_flags;
 mod quorum;
 mod receipt;
+mod rules;
 mod seal;
 mod shape;
 mod stability;
@@ -34,13 +35,13 @@ pub use ids::{Epoch, GroupId, LogHeight, Now, SegmentNo, Timestamp};
 pub use keys::{MemberId, NotAnId, PublicKey, SecretKey, Signable, Signature, Signed};
 pub use log::{Message, Note, Outputs, Replica, SignedVote, Step, Vote};
 pub use member::{
-    Admission, Application, Bearer, FORMAT_LEVEL, Intent, Invitation, Member, Offence, Pass, Profile, Standing,
-    Statement,
+    Admission, Application, Bearer, Intent, Invitation, Member, Offence, Pass, Profile, Standing, Statement,
 };
 pub use motion::{Backing, Motion, Resolution};
 pub use policy::{Authority, MAX_MEMBERS, OpenPolicy, Policy, PolicyError, subnet};
 pub use quorum::Quorum;
 pub use receipt::Receipt;
-pub use seal::{Attestation, Diligence, MAX_ROW_LEN, Seal};
+pub use rules::{FORMAT_LEVEL, Feature, Rules};
+pub use seal::{Attestation, Diligence, MAX_ROW_LEN, Occasion, Seal};
 pub use shape::Shape;
 pub use stability::Stability;

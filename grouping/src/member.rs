@@ -6,10 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use tfr::Seat;
 
-use crate::{GroupId, LogHeight, MemberId, PublicKey, Signable, Signature, Signed, Timestamp};
-
-/// The newest rules of the log that this version knows.
-pub const FORMAT_LEVEL: u16 = 1;
+use crate::{FORMAT_LEVEL, GroupId, LogHeight, MemberId, PublicKey, Signable, Signature, Signed, Timestamp};
 
 /// The longest name of a failure domain, in bytes.
 const MAX_DOMAIN_LEN: usize = 64;

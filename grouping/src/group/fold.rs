@@ -67,6 +67,7 @@ impl Group {
             seated_at: LogHeight(0),
             archiving: false,
             catalog: Catalog::default(),
+            retractions: 0,
             shelf: Arc::default(),
         };
         group.check_seats(&genesis.layout)?;

@@ -23,7 +23,7 @@ pub use objection::Objection;
 
 use crate::files::Shelf;
 use crate::{
-    Catalog, Epoch, GroupId, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Segment, Shape, Standing,
+    Catalog, Epoch, GroupId, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Rules, Segment, Shape, Standing,
     Timestamp,
 };
 
@@ -53,6 +53,7 @@ pub struct Group {
     /// Whether level 0 has ever been full of voters.
     archiving: bool,
     catalog: Catalog,
+    retractions: u32,
     shelf: Arc<Shelf>,
 }
 
@@ -71,6 +72,10 @@ impl Group {
 
     pub fn format_level(&self) -> u16 {
         self.format_level
+    }
+
+    pub fn rules(&self) -> Rules {
+        Rules::of(self.format_level)
     }
 
     pub fn epoch(&self) -> Epoch {

@@ -88,6 +88,7 @@ impl Group {
             .map(|segment| Segment { retracted: true, ..Segment::clone(segment) })
             .collect();
         stale.into_iter().for_each(|segment| self.catalog.put(segment));
+        self.retractions += 1;
         Ok(())
     }
 }

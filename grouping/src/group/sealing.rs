@@ -6,9 +6,15 @@ use tfr::{Extent, Manifest, RecordKind};
 
 use super::fold::{ensure, malformed};
 use super::{Group, Objection, Scrutiny};
-use crate::{Attestation, Coding, Diligence, MAX_ROW_LEN, Seal, Segment};
+use crate::{Attestation, Coding, Diligence, Feature, MAX_ROW_LEN, Occasion, Seal, Segment};
 
 impl Group {
+    /// What attestations are made for now. `None` at level 1, where they never lapse.
+    pub fn occasion(&self) -> Option<Occasion> {
+        let occasion = Occasion { epoch: self.epoch, term: self.term, retractions: self.retractions };
+        self.rules().has(Feature::LapsingAttestations).then_some(occasion)
+    }
+
     /// Whether these attestations are enough for a seal, if they are genuine.
     pub fn check_attestations(&self, attestations: &[Attestation]) -> Result<(), Objection> {
         self.check_agreement(attestations.iter().map(|attestation| attestation.member))?;
@@ -27,6 +33,7 @@ impl Group {
         let shape = self.current_shape();
         ensure(manifest.layout == shape.id(), Objection::Stale)?;
         manifest.check(shape.layout().code()).map_err(malformed)?;
+        ensure(self.rules().allows(manifest), malformed("the group's format level has no such segments"))?;
         let row_len = u64::from(manifest.slice_size) * u64::from(shape.layout().code().data_fragments());
         ensure(row_len <= MAX_ROW_LEN, Objection::TooLarge)?;
         let coding = Coding {
@@ -55,7 +62,7 @@ impl Group {
         };
         ensure(attestations.len() <= self.members.len(), Objection::TooLarge)?;
         self.check_attestations(attestations)?;
-        scrutiny.demand(|| attestations.iter().all(|it| it.attests(self.id, coding.manifest)), Objection::Forged)?;
+        scrutiny.demand(|| attestations.iter().all(|it| it.counts_in(self, coding.manifest)), Objection::Forged)?;
         self.catalog.put(segment);
         Ok(())
     }

@@ -19,6 +19,10 @@ fn vote_key(member: u8) -> SecretKey {
     SecretKey::from_seed([member + 100; 32])
 }
 
+fn profile_at(format_level: u16) -> Profile {
+    Profile { format_level, ..Profile::default() }
+}
+
 /// A group of four seats, and the stored form of its log.
 struct Bench {
     group: Group,
@@ -35,7 +39,7 @@ impl Bench {
             layout: tfr::plan(&PlanRequest::new(Scheme::Bft, 4, None)).unwrap(),
             founder: key(0).id(),
             vote_key: vote_key(0).public(),
-            profile: Profile::default(),
+            profile: profile_at(1),
         };
         let mut bench = Self { group: Group::new(&genesis).unwrap(), stored: postcard::to_stdvec(&genesis).unwrap() };
         for member in 1..members {
@@ -81,7 +85,7 @@ impl Bench {
 
     fn admission(&self, member: u8, pass: Pass, ip: Option<IpAddr>) -> Motion {
         let (group, said, vote_key) = (self.group.id(), self.said(member), vote_key(member).public());
-        let application = Signed::new(Application { group, said, vote_key, profile: Profile::default() }, &key(member));
+        let application = Signed::new(Application { group, said, vote_key, profile: profile_at(1) }, &key(member));
         Motion::Admit(Box::new(Signed::new(Admission { application, pass, ip }, &key(0))))
     }
 
@@ -295,7 +299,7 @@ fn the_stored_form_of_a_log_never_changes() {
     bench.log(bench.resolve(Resolution::SetPolicy { revision: 0, policy }, &[0]));
     let layout = tfr::plan(&PlanRequest::new(Scheme::Rs, 4, None)).unwrap();
     bench.log(bench.resolve(bench.group.reshaping(layout).unwrap(), &[0]));
-    bench.log(bench.say(2, Intent::Declare(Profile { domain: Some("home".into()), ..Profile::default() })));
+    bench.log(bench.say(2, Intent::Declare(Profile { domain: Some("home".into()), ..profile_at(1) })));
     bench.log(bench.evict(3, &[0, 1, 2]));
     bench.log(bench.double_vote(2, [vote_key(2), vote_key(2)]));
     bench.stored.extend(postcard::to_stdvec(&bench.recovery(&[0])).unwrap());

@@ -81,7 +81,8 @@ impl Supplier {
             self.node.note_match(manifest.id);
         }
         self.drafts.keep(encoded, self.context.uptime());
-        Ok((manifest.clone(), self.segments.sign(&manifest, diligence)))
+        self.segments.sign(&manifest, diligence);
+        Ok((manifest.clone(), Attestation::new(group.id(), manifest.digest(), diligence, &self.context.identity)))
     }
 
     /// A sealed segment's records from our own node, if it has the same ones.

@@ -228,7 +228,7 @@ impl Sealer {
             return Ok(self.attester.attest(manifest, author, check).await.map_err(Refusal::from)?);
         }
         let is_genuine =
-            |it: &Attestation| it.member == voter && it.attests(self.view.group().id(), drafted.manifest.digest());
+            |it: &Attestation| it.member == voter && it.counts_in(&self.view.group(), drafted.manifest.digest());
         match self.view.ask(voter, GroupRequest::Attest { manifest, author, check }, self.view.timing().work()).await? {
             Reply::Attested(attestation) if is_genuine(&attestation) => Ok(attestation),
             _ => Err(PeerError::BadReply),
@@ -240,11 +240,10 @@ impl Sealer {
         let (began, timing, drafted) = (self.context.uptime(), self.view.timing(), &drafted);
         let ask = |voter, check| async move { (voter, check, self.ask_to_attest(voter, drafted, check).await) };
         let mut voters = self.peers.able_voters(&self.view.group());
-        voters.retain(|&voter| voter != drafted.supplier);
         let turn = self.context.random_below(voters.len());
         voters.rotate_left(turn);
         let mut answers: FuturesUnordered<_> = voters.iter().map(|&voter| ask(voter, false)).collect();
-        let mut round = Round::new(drafted.author, voters);
+        let mut round = Round::new(voters);
         let mut deadline = None;
         loop {
             let (group, now) = (self.view.group(), self.context.uptime());

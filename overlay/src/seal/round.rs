@@ -22,9 +22,8 @@ pub(super) struct Round {
 }
 
 impl Round {
-    pub(super) fn new(author: Attestation, voters: Vec<MemberId>) -> Self {
-        let signed = BTreeMap::from([(author.member, author)]);
-        Self { signed, refusals: BTreeMap::new(), spare_checkers: voters, checks_awaited: 0 }
+    pub(super) fn new(voters: Vec<MemberId>) -> Self {
+        Self { signed: BTreeMap::new(), refusals: BTreeMap::new(), spare_checkers: voters, checks_awaited: 0 }
     }
 
     pub(super) fn attestations(&self, group: &Group) -> Vec<Attestation> {

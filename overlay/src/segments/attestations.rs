@@ -17,7 +17,7 @@ impl Segments {
     }
 
     pub(crate) fn signed(&self, draft: Digest) -> Option<Attestation> {
-        self.attested.lock().get(&draft).copied()
+        self.attested.lock().get(&draft).copied().filter(|it| it.counts_in(&self.view.group(), draft))
     }
 
     pub(crate) fn keep_attestations_of(&self, unsealed: &[Digest]) {
@@ -27,7 +27,7 @@ impl Segments {
     /// Our fragments must be on disk by now.
     pub(crate) fn sign(&self, manifest: &Manifest, diligence: Diligence) -> Attestation {
         let attestation =
-            Attestation::new(self.view.group().id(), manifest.digest(), diligence, &self.context.identity);
+            Attestation::for_seal(&self.view.group(), manifest.digest(), diligence, &self.context.identity);
         self.attested.lock().insert(manifest.digest(), attestation);
         attestation
     }

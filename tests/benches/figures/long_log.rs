@@ -89,7 +89,7 @@ fn archive(members: &[Member], group: &Group, chain: &StandInChain, heights: Hei
 /// An entry with this seal alone, which is the dearest way to log it.
 fn certify(members: &[Member], group: &Group, encoded: &Encoded) -> Certified {
     let (manifest, digest) = (encoded.manifest().clone(), encoded.manifest().digest());
-    let attest = |member: &Member| Attestation::new(group.id(), digest, Diligence::Confirmed, &member.identity);
+    let attest = |member: &Member| Attestation::for_seal(group, digest, Diligence::Confirmed, &member.identity);
     let motions = vec![Motion::Seal(Box::new(Seal { manifest, attestations: members.iter().map(attest).collect() }))];
     let entry = Entry { height: group.height().next(), parent: group.head(), time: group.time(), motions };
     let digest = entry.digest();
