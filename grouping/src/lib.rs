@@ -5,6 +5,7 @@ pub mod files;
 pub mod matrix;
 pub mod text;
 
+mod allowance;
 mod bounded;
 mod catalog;
 mod census;
@@ -30,15 +31,15 @@ pub use catalog::{Catalog, Coding, Segment, join_runs};
 pub use census::Census;
 pub use entry::{Certificate, Certified, Entry, Genesis, MAX_ENTRY_LEN};
 pub use evidence::{BadRow, Evidence, SliceClaim, SliceClaims};
-pub use group::{Group, Objection, Trust};
+pub use group::{Group, Holdups, Line, Objection, Trust};
 pub use ids::{Epoch, GroupId, LogHeight, Now, SegmentNo, Timestamp};
 pub use keys::{MemberId, NotAnId, PublicKey, SecretKey, Signable, Signature, Signed};
-pub use log::{Message, Note, Outputs, Replica, SignedVote, Step, Vote};
+pub use log::{Impasse, Message, Note, Outputs, Replica, SignedVote, Step, Vote};
 pub use member::{
-    Admission, Application, Bearer, Intent, Invitation, Member, Offence, Pass, Profile, Standing, Statement,
+    Admission, Application, Bearer, Expulsion, Intent, Invitation, Member, Offence, Pass, Profile, Standing, Statement,
 };
 pub use motion::{Backing, Motion, Resolution};
-pub use policy::{Authority, MAX_MEMBERS, OpenPolicy, Policy, PolicyError, subnet};
+pub use policy::{Authority, Invites, MAX_MEMBERS, OpenPolicy, Policy, PolicyError, subnet};
 pub use quorum::Quorum;
 pub use receipt::Receipt;
 pub use rules::{FORMAT_LEVEL, Feature, Rules};

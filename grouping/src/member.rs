@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use tfr::Seat;
 
-use crate::{FORMAT_LEVEL, GroupId, LogHeight, MemberId, PublicKey, Signable, Signature, Signed, Timestamp};
+use crate::allowance::Allowance;
+use crate::{FORMAT_LEVEL, GroupId, LogHeight, MemberId, PublicKey, SegmentNo, Signable, Signature, Signed, Timestamp};
 
 /// The longest name of a failure domain, in bytes.
 const MAX_DOMAIN_LEN: usize = 64;
@@ -107,9 +108,25 @@ pub struct Member {
     pub evictions: u32,
     /// Until then it is on the limit list.
     pub limited_until: Timestamp,
+    /// Whose ticket last let it in. `None` for the founder, for strangers, and for tickets that a quorum approved.
+    pub invited_by: Option<MemberId>,
+    /// A recovery went on without it, so it returns only with a ticket.
+    pub is_left_out: bool,
+    pub expulsion: Option<Expulsion>,
+    pub(crate) statements: Allowance,
+    pub(crate) deeds: Allowance,
     /// Its last few voting keys, so that a new key is no escape from evidence.
     pub(crate) former_vote_keys: Vec<PublicKey>,
     pub(crate) former_seat: Option<Seat>,
+}
+
+/// What is left to a member that was removed for good. It stands as evicted until it is cut off, and then as left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Expulsion {
+    /// It may read the segments before this one, until `reads_until`.
+    pub first_unread: SegmentNo,
+    pub reads_until: Timestamp,
 }
 
 /// A request to be admitted, signed by the applicant.
@@ -169,6 +186,8 @@ pub enum Intent {
     /// It takes back its retirement.
     Stay,
     Leave,
+    /// It is a spare, and moves to repeat this member's seat.
+    Cover(MemberId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use tfr::{Digest, Layout, LayoutId};
 
 use crate::{
-    Admission, Epoch, Evidence, Group, LogHeight, MemberId, Policy, PublicKey, Seal, SecretKey, SegmentNo, Signable,
-    Signature, Signed, Statement,
+    Admission, Epoch, Evidence, Group, Invites, LogHeight, MemberId, Policy, PublicKey, Seal, SecretKey, SegmentNo,
+    Signable, Signature, Signed, Statement, Timestamp,
 };
 
 /// An endorsement lapses after this many entries, so that opinions long given up cannot be collected into a quorum.
@@ -68,9 +68,61 @@ pub enum Resolution {
         head: Digest,
         survivors: BTreeMap<MemberId, PublicKey>,
     },
+    /// The authority ends an absent member's grace period. It is never logged: voters that miss the member too
+    /// endorse [`Evict`](Self::Evict).
+    EndGrace {
+        member: MemberId,
+        admitted: LogHeight,
+    },
+    /// The authority removes a member for good.
+    Expel(MemberId),
+    /// An expelled member's time to read is over, and the others hold its fragments.
+    CutOff(MemberId),
+    SetInvites {
+        revision: u32,
+        invites: Invites,
+    },
+    /// The authority approves a member's ticket.
+    Invite {
+        inviter: MemberId,
+        key: PublicKey,
+        expires: Timestamp,
+    },
+    /// The authority raises the format level, although it was held or absent members hold it up.
+    Raise(u16),
 }
 
 impl Resolution {
+    /// Whether a version that knows only format level 1 can decode it.
+    pub fn is_of_level_one(&self) -> bool {
+        use Resolution::*;
+        match self {
+            Evict { .. }
+            | Ban { .. }
+            | Retract(_)
+            | Reshape { .. }
+            | SetPolicy { .. }
+            | Elect { .. }
+            | Recover { .. } => true,
+            EndGrace { .. } | Expel(_) | CutOff(_) | SetInvites { .. } | Invite { .. } | Raise(_) => false,
+        }
+    }
+
+    /// Whether it takes the word of the group's [`Authority`](crate::Authority), and not what voters have seen.
+    pub fn is_for_operators(&self) -> bool {
+        use Resolution::*;
+        match self {
+            Reshape { .. }
+            | SetPolicy { .. }
+            | EndGrace { .. }
+            | Expel(_)
+            | SetInvites { .. }
+            | Invite { .. }
+            | Raise(_) => true,
+            Evict { .. } | Ban { .. } | Retract(_) | Elect { .. } | Recover { .. } | CutOff(_) => false,
+        }
+    }
+
     pub fn digest(&self) -> Digest {
         Digest::of("gcblock resolution 1", self)
     }

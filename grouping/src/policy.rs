@@ -1,5 +1,6 @@
 //! The settings that a whole group shares.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -20,6 +21,26 @@ pub enum Authority {
     Founder,
     /// That of over two thirds of the voters' operators.
     Quorum,
+}
+
+/// Whose tickets admit. It came after [`Policy`], which cannot gain fields.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Invites {
+    #[default]
+    Anyone,
+    /// The founder's while it decides alone, and else those that a quorum of operators has approved.
+    Authority,
+}
+
+impl fmt::Display for Invites {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Anyone => "anyone",
+            Self::Authority => "authority",
+        })
+    }
 }
 
 /// The terms on which a group admits strangers.

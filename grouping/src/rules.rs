@@ -19,13 +19,33 @@ pub struct Rules {
 pub enum Feature {
     /// An attestation lapses with its [`Occasion`](crate::Occasion).
     LapsingAttestations,
+    /// Every member tells its operator to upgrade when the group outgrows it.
+    UpgradeWarnings,
+    Expulsion,
+    /// A member that a recovery has left out needs a ticket.
+    FinalRecovery,
+    /// Spares fill vacant seats, and move to cover absent members.
+    MovingSpares,
+    /// Tickets can be reserved to the authority.
+    Invites,
+    /// In an open group, tickets and returns obey the limits on strangers.
+    OpenLimitsForAll,
+    /// A member's statements and deeds are rationed.
+    Allowances,
 }
 
 impl Feature {
     /// The first level that has it.
     pub fn level(self) -> u16 {
         match self {
-            Self::LapsingAttestations => 2,
+            Self::LapsingAttestations
+            | Self::UpgradeWarnings
+            | Self::Expulsion
+            | Self::FinalRecovery
+            | Self::MovingSpares
+            | Self::Invites
+            | Self::OpenLimitsForAll
+            | Self::Allowances => 2,
         }
     }
 }

@@ -62,6 +62,14 @@ impl Shape {
         self.layout.margin(variant, &holders)
     }
 
+    /// As it would be if `member` lost its seat, and spares filled what they could.
+    pub fn without(&self, member: MemberId) -> Self {
+        let mut shape = self.clone();
+        shape.unseat(member);
+        shape.fill_vacancies();
+        shape
+    }
+
     fn assign(&self) -> BTreeMap<MemberId, Vec<FragmentSet>> {
         let has_room: Vec<bool> = self.seated.values().map(|occupant| occupant.has_room).collect();
         let mut assigned = BTreeMap::<_, Vec<_>>::new();
@@ -103,6 +111,40 @@ impl Shape {
         });
         if let Some(occupant) = deepest.and_then(|position| self.seated.remove(&position)) {
             self.seated.insert(vacated, occupant);
+        }
+        self.assigned.take();
+    }
+
+    pub(crate) fn has_spare_for_vacancy(&self) -> bool {
+        self.vacancies().next().is_some() && self.seated.keys().any(|position| position.level > 0)
+    }
+
+    /// Moves spares into the vacant seats: for each, one that repeats it, else one with room, else the deepest.
+    pub(crate) fn fill_vacancies(&mut self) {
+        for seat in self.vacancies().collect::<Vec<_>>() {
+            let spares = self.seated.iter().filter(|(position, _)| position.level > 0);
+            let best = spares.max_by_key(|(position, spare)| (position.seat == seat, spare.has_room, **position));
+            let Some((&from, _)) = best else { return };
+            self.relocate(from, Position { level: 0, seat });
+        }
+    }
+
+    /// The seat of `covered`, if `spare` is a spare in another.
+    pub(crate) fn seat_to_cover(&self, spare: MemberId, covered: MemberId) -> Option<Seat> {
+        let (from, seat) = (self.position(spare)?, self.position(covered)?.seat);
+        (from.level > 0 && from.seat != seat).then_some(seat)
+    }
+
+    /// Moves `spare` to the highest free level of the seat of `covered`.
+    pub(crate) fn cover(&mut self, spare: MemberId, covered: MemberId) {
+        let (Some(from), Some(seat)) = (self.position(spare), self.seat_to_cover(spare, covered)) else { return };
+        let free = (1..=u16::MAX).map(|level| Position { level, seat }).find(|it| !self.seated.contains_key(it));
+        self.relocate(from, free.expect("a group has far fewer members than levels"));
+    }
+
+    fn relocate(&mut self, from: Position, to: Position) {
+        if let Some(occupant) = self.seated.remove(&from) {
+            self.seated.insert(to, occupant);
         }
         self.assigned.take();
     }

@@ -93,7 +93,7 @@ impl Session {
         let proposer = Proposer::new(&foundation, &measurer, &operations);
         let departure = Departure::new(&foundation, &operations, &own_record);
         let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);
-        let sponsor = Sponsor::new(&foundation);
+        let sponsor = Sponsor::new(&foundation, &operations);
         let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer);
         let responder =
             Responder::new(&foundation, &slice_server, &reader, &supplier, &attester, &file_server, &measurer);
@@ -151,5 +151,6 @@ impl Session {
         workers.spawn("node", self, async |it| it.node.run().await);
         workers.spawn("stock", self, async |it| it.stocktaker.run().await);
         workers.spawn("health", self, async |it| it.reporter.run().await);
+        workers.spawn("evidence", self, async |it| it.peers.cases.keep_stored().await);
     }
 }

@@ -40,10 +40,11 @@ pub(crate) fn activity(activity: &Activity) -> String {
 
 pub(crate) fn member_state(member: &MemberStatus, group: &GroupStatus, own_id: &str) -> String {
     let is_present = member.standing == "present";
+    let is_expelled = group.expelled.iter().any(|expelled| expelled.id == member.id);
     let states = [
         (member.online, "online"),
         (!member.online, "offline"),
-        (!is_present, member.standing.as_str()),
+        (!is_present, if is_expelled { "expelled" } else { &member.standing }),
         (is_present && !member.votes, "filling its share"),
         (member.doubted, "failing audits"),
         (member.id == group.duty, "duty node"),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use tfr::{Digest, LayoutId};
 
-use super::{Group, Objection};
+use super::{Group, Objection, raising, statements};
 use crate::{
-    Catalog, Entry, Epoch, Evidence, FORMAT_LEVEL, Genesis, Intent, LogHeight, Member, MemberId, Motion, Profile,
-    PublicKey, Shape, Signable, Signed, Standing, Statement, Timestamp,
+    Catalog, Entry, Epoch, Evidence, FORMAT_LEVEL, Feature, Genesis, Invites, LogHeight, Member, MemberId, Motion,
+    Profile, PublicKey, Resolution, Shape, Signable, Signed, Standing, Timestamp,
 };
 
 const FORMER_VOTE_KEYS: usize = 8;
@@ -51,12 +51,16 @@ impl Group {
             chain: genesis.chain.clone(),
             founder: genesis.founder,
             format_level: genesis.format_level,
+            is_level_held: genesis.format_level < genesis.profile.format_level,
             epoch: Epoch { number: 0, origin: id.0 },
             height: LogHeight(0),
             head: id.0,
             time: genesis.time,
             policy: genesis.policy.clone(),
             policy_revision: 0,
+            invites: Invites::Anyone,
+            invites_revision: 0,
+            approved_tickets: BTreeMap::new(),
             members: BTreeMap::new(),
             spent_tickets: BTreeMap::new(),
             last_open_admission: None,
@@ -89,6 +93,11 @@ impl Group {
         Ok(trial)
     }
 
+    /// Why `resolution` could not be logged at `now`, however many endorsed it.
+    pub fn check_resolution(&self, resolution: &Resolution, now: Timestamp) -> Result<(), Objection> {
+        self.trial(now).carry_out(resolution)
+    }
+
     /// A copy on which motions for the next entry can be tried in turn.
     pub(crate) fn trial(&self, now: Timestamp) -> Self {
         Self { time: self.time.max(now), ..self.clone() }
@@ -113,6 +122,7 @@ impl Group {
             self.epoch = Epoch { number: self.epoch.number.saturating_add(1), origin: digest };
         }
         self.spent_tickets.retain(|_, expires| *expires >= entry.time);
+        self.approved_tickets.retain(|_, expires| *expires >= entry.time);
         self.height = entry.height;
         self.head = digest;
         Ok(())
@@ -126,16 +136,13 @@ impl Group {
         match motion {
             Motion::Seal(seal) => return self.seal(seal, scrutiny),
             Motion::Admit(admission) => self.admit(admission, scrutiny),
-            Motion::Say(statement) => self.hear(statement, scrutiny),
+            Motion::Say(statement) => statements::hear(self, statement, scrutiny),
             Motion::Resolve { resolution, backers } => self.resolve(resolution, backers, scrutiny),
             Motion::Elect { ballots } => self.elect(ballots, scrutiny),
             Motion::Convict(evidence) => self.convict(evidence, scrutiny),
-            Motion::RaiseFormat(level) => self.raise_format(*level),
+            Motion::RaiseFormat(level) => raising::raise_unasked(self, *level),
             Motion::Recover(survivors) => self.recover(survivors),
-            Motion::File(statement) => {
-                scrutiny.genuine(statement)?;
-                self.shelf.after(self, statement).map(|shelf| self.shelf = Arc::new(shelf))
-            }
+            Motion::File(statement) => statements::hear_deed(self, statement, scrutiny),
         }?;
         self.fill_vacant_duty();
         let shape = self.current_shape();
@@ -144,59 +151,11 @@ impl Group {
         Ok(())
     }
 
-    fn hear(&mut self, statement: &Signed<Statement>, scrutiny: Scrutiny) -> Result<(), Objection> {
-        let id = statement.signer;
-        ensure(statement.body.group == self.id, Objection::OtherGroup)?;
-        let member = self.member(id).filter(|member| member.standing.has_access()).ok_or(Objection::NotAMember)?;
-        ensure(statement.body.said == member.said, Objection::Stale)?;
-        scrutiny.genuine(statement)?;
-        match (&statement.body.intent, member.standing) {
-            (Intent::Ready, Standing::Present) if !member.votes => self.member_mut(id)?.votes = true,
-            (Intent::Rekey(key), Standing::Present | Standing::Retiring) if *key != member.vote_key => {
-                self.check_not_last_voter(id)?;
-                let member = self.member_mut(id)?;
-                member.set_vote_key(*key);
-                member.votes = false;
-            }
-            (Intent::Declare(profile), Standing::Present) if *profile != member.profile => {
-                self.check_profile(profile)?;
-                self.member_mut(id)?.profile = profile.clone();
-                self.change_seating(|shape| shape.set_room(id, profile.has_room));
-                self.arrange_before_archiving();
-            }
-            (Intent::Retire, Standing::Present) => {
-                self.unseat(id);
-                self.member_mut(id)?.standing = Standing::Retiring;
-            }
-            (Intent::Stay, Standing::Retiring) => {
-                self.member_mut(id)?.standing = Standing::Present;
-                self.seat(id);
-            }
-            (Intent::Leave, _) => self.remove(id, Standing::Left)?,
-            _ => return Err(Objection::Stale),
-        }
-        self.member_mut(id)?.said += 1;
-        Ok(())
-    }
-
     fn convict(&mut self, evidence: &Evidence, scrutiny: Scrutiny) -> Result<(), Objection> {
         let culprit = self.member(evidence.culprit()).ok_or(Objection::NotAMember)?;
         ensure(!matches!(culprit.standing, Standing::Banned { until: None, .. }), Objection::Stale)?;
         scrutiny.demand(|| evidence.convicts(self), Objection::Unproven)?;
         self.remove(evidence.culprit(), Standing::Banned { offence: evidence.offence(), until: None })
-    }
-
-    /// The newest format level that every present member knows.
-    pub fn shared_format_level(&self) -> u16 {
-        let present = self.members.values().filter(|member| member.standing.is_present());
-        present.map(|member| member.profile.format_level).min().unwrap_or(self.format_level)
-    }
-
-    fn raise_format(&mut self, level: u16) -> Result<(), Objection> {
-        ensure(level > self.format_level && level <= self.shared_format_level(), Objection::Stale)?;
-        ensure(level <= FORMAT_LEVEL, Objection::FormatLevel(level))?;
-        self.format_level = level;
-        Ok(())
     }
 
     fn recover(&mut self, survivors: &BTreeMap<MemberId, PublicKey>) -> Result<(), Objection> {
@@ -211,6 +170,8 @@ impl Group {
             if self.is_present(id) {
                 self.remove(id, Standing::Evicted)?;
             }
+            // Else those who stalled the group by going away would come straight back, and could do it again.
+            self.member_mut(id)?.is_left_out = self.rules().has(Feature::FinalRecovery);
         }
         Ok(())
     }
@@ -225,8 +186,12 @@ impl Group {
         Ok(())
     }
 
-    fn check_not_last_voter(&self, id: MemberId) -> Result<(), Objection> {
+    pub(super) fn check_not_last_voter(&self, id: MemberId) -> Result<(), Objection> {
         ensure(self.voters().any(|voter| voter != id), Objection::LastVoter)
+    }
+
+    pub(super) fn demand(&self, feature: Feature) -> Result<(), Objection> {
+        ensure(self.rules().has(feature), Objection::NeedsLevel(feature.level()))
     }
 
     pub(super) fn check_profile(&self, profile: &Profile) -> Result<(), Objection> {

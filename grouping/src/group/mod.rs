@@ -3,11 +3,15 @@
 mod admission;
 mod certificate;
 mod election;
+mod expulsion;
 mod fold;
+mod lines;
 mod objection;
+mod raising;
 mod resolutions;
 mod sealing;
 mod seating;
+mod statements;
 #[cfg(test)]
 mod tests;
 
@@ -19,12 +23,14 @@ use tfr::{Digest, FragmentSet, LayoutId};
 
 pub use certificate::Trust;
 pub(crate) use fold::Scrutiny;
+pub use lines::Line;
 pub use objection::Objection;
+pub use raising::Holdups;
 
 use crate::files::Shelf;
 use crate::{
-    Catalog, Epoch, GroupId, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Rules, Segment, Shape, Standing,
-    Timestamp,
+    Catalog, Epoch, Expulsion, GroupId, Invites, LogHeight, Member, MemberId, Policy, PublicKey, Quorum, Rules,
+    Segment, Shape, Standing, Timestamp,
 };
 
 /// All that a group has agreed, up to some entry.
@@ -34,12 +40,17 @@ pub struct Group {
     chain: String,
     founder: MemberId,
     format_level: u16,
+    is_level_held: bool,
     epoch: Epoch,
     height: LogHeight,
     head: Digest,
     time: Timestamp,
     policy: Policy,
     policy_revision: u32,
+    invites: Invites,
+    invites_revision: u32,
+    /// Tickets that the authority has approved, until they expire.
+    approved_tickets: BTreeMap<PublicKey, Timestamp>,
     members: BTreeMap<MemberId, Member>,
     /// Tickets that have been used, until they expire.
     spent_tickets: BTreeMap<PublicKey, Timestamp>,
@@ -74,6 +85,12 @@ impl Group {
         self.format_level
     }
 
+    /// The newest format level that every present member knows.
+    pub fn shared_format_level(&self) -> u16 {
+        let present = self.members.values().filter(|member| member.standing.is_present());
+        present.map(|member| member.profile.format_level).min().unwrap_or(self.format_level)
+    }
+
     pub fn rules(&self) -> Rules {
         Rules::of(self.format_level)
     }
@@ -104,6 +121,14 @@ impl Group {
         self.policy_revision
     }
 
+    pub fn invites(&self) -> Invites {
+        self.invites
+    }
+
+    pub fn invites_revision(&self) -> u32 {
+        self.invites_revision
+    }
+
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
@@ -132,6 +157,10 @@ impl Group {
 
     pub fn has_access(&self, id: MemberId) -> bool {
         self.member(id).is_some_and(|member| member.standing.has_access())
+    }
+
+    pub fn expulsion(&self, id: MemberId) -> Option<Expulsion> {
+        self.member(id)?.expulsion
     }
 
     pub fn is_voter(&self, id: MemberId) -> bool {

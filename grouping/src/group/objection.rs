@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::PolicyError;
+use crate::{MemberId, PolicyError};
 
 /// A rule that a motion breaks. An applicant's operator may read the text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -66,4 +66,20 @@ pub enum Objection {
     Domains(String),
     #[error(transparent)]
     File(#[from] crate::files::FileObjection),
+    #[error("that needs format level {0}, and the group has not raised its level yet; `gcblock status` says why")]
+    NeedsLevel(u16),
+    #[error("member {member:.8} does not know format level {level}; it must upgrade gcblock, or be evicted")]
+    NotUpgraded { member: MemberId, level: u16 },
+    #[error("this sidecar was expelled from the group")]
+    Expelled,
+    #[error("the group recovered without this sidecar; ask a member for a ticket")]
+    LeftOut,
+    #[error(
+        "the group admits only tickets of its authority; ask the founder for one, or have the operators approve this one"
+    )]
+    UnapprovedTicket,
+    #[error("an open group admits only through its duty node")]
+    NeedsDuty,
+    #[error("this member has put too much into the log lately; try again in {} s", .0.as_secs().max(1))]
+    TooOften(Duration),
 }

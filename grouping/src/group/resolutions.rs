@@ -6,13 +6,13 @@ use std::time::Duration;
 use tfr::RecordKind;
 
 use super::fold::ensure;
-use super::{Group, Objection, Scrutiny};
+use super::{Group, Objection, Scrutiny, expulsion, raising};
 use crate::{Authority, Backing, LogHeight, MemberId, Offence, Resolution, Segment, SegmentNo, Standing};
 
 const LONGEST_LIMIT: Duration = Duration::from_secs(90 * 24 * 3600);
 
 impl Group {
-    /// The founder, while its word alone changes the layout or the policy.
+    /// The founder, while its word alone is the group's authority.
     pub fn sole_authority(&self) -> Option<MemberId> {
         (self.policy.authority == Authority::Founder && self.is_present(self.founder)).then_some(self.founder)
     }
@@ -20,8 +20,7 @@ impl Group {
     /// Whether these members' endorsements would carry `resolution`.
     pub fn check_support(&self, resolution: &Resolution, backers: &BTreeSet<MemberId>) -> Result<(), Objection> {
         let reshapes = matches!(resolution, Resolution::Reshape { .. });
-        let for_operators = reshapes || matches!(resolution, Resolution::SetPolicy { .. });
-        if let Some(founder) = self.sole_authority().filter(|_| for_operators) {
+        if let Some(founder) = self.sole_authority().filter(|_| resolution.is_for_operators()) {
             if backers.contains(&founder) {
                 return Ok(());
             }
@@ -46,6 +45,10 @@ impl Group {
         self.check_support(resolution, &backers.iter().map(|backing| backing.member).collect())?;
         let digest = resolution.digest();
         scrutiny.demand(|| backers.iter().all(|backing| backing.backs(self, digest)), Objection::Forged)?;
+        self.carry_out(resolution)
+    }
+
+    pub(super) fn carry_out(&mut self, resolution: &Resolution) -> Result<(), Objection> {
         match resolution {
             &Resolution::Evict { member, admitted } => self.evict(member, admitted),
             &Resolution::Ban { member, admitted } => {
@@ -65,7 +68,14 @@ impl Group {
                 self.policy_revision += 1;
                 Ok(())
             }
-            Resolution::Elect { .. } | Resolution::Recover { .. } => Err(Objection::Stale),
+            &Resolution::Expel(member) => expulsion::expel(self, member),
+            &Resolution::CutOff(member) => expulsion::cut_off(self, member),
+            &Resolution::SetInvites { revision, invites } => self.set_invites(revision, invites),
+            &Resolution::Invite { inviter, key, expires } => self.approve_ticket(inviter, key, expires),
+            &Resolution::Raise(level) => raising::raise(self, level),
+            Resolution::Elect { .. } | Resolution::Recover { .. } | Resolution::EndGrace { .. } => {
+                Err(Objection::Stale)
+            }
         }
     }
 

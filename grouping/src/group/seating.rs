@@ -7,7 +7,7 @@ use tfr::{Applicant, Layout, LayoutId};
 
 use super::fold::{ensure, malformed};
 use super::{Group, Objection};
-use crate::{MemberId, Resolution, Shape, Standing};
+use crate::{Feature, MemberId, Resolution, Shape, Standing};
 
 impl Group {
     /// The members that are owed a seat, the earliest admitted first.
@@ -31,9 +31,35 @@ impl Group {
             member.former_seat = Some(position.seat);
         }
         self.change_seating(|shape| shape.unseat(id));
+        self.fill_vacancies();
     }
 
-    pub(super) fn change_seating(&mut self, change: impl Fn(&mut Shape)) {
+    pub(super) fn fill_vacancies(&mut self) {
+        if self.rules().has(Feature::MovingSpares) && self.shapes().any(Shape::has_spare_for_vacancy) {
+            self.change_seating(Shape::fill_vacancies);
+        }
+    }
+
+    pub(super) fn cover(&mut self, spare: MemberId, covered: MemberId) -> Result<(), Objection> {
+        self.demand(Feature::MovingSpares)?;
+        ensure(self.current_shape().seat_to_cover(spare, covered).is_some(), Objection::Stale)?;
+        self.change_seating(|shape| shape.cover(spare, covered));
+        Ok(())
+    }
+
+    /// Room matters only to adoptions. Without a vacancy nobody's duties change, so no wait starts anew.
+    pub(super) fn set_room(&mut self, id: MemberId, has_room: bool) {
+        let seated_at = self.seated_at;
+        self.change_seating(|shape| shape.set_room(id, has_room));
+        let is_in_use = |shape: &&Shape| {
+            shape.id() == self.current_shape().id() || self.in_former_layouts().any(|it| it.coding.layout == shape.id())
+        };
+        if self.shapes().filter(is_in_use).all(|shape| shape.vacancies().next().is_none()) {
+            self.seated_at = seated_at;
+        }
+    }
+
+    fn change_seating(&mut self, change: impl Fn(&mut Shape)) {
         self.shapes.iter_mut().for_each(|shape| change(Arc::make_mut(shape)));
         self.seated_at = self.height.next();
     }
@@ -50,6 +76,7 @@ impl Group {
             let shape = Arc::make_mut(self.shapes.last_mut().expect("the genesis has a layout"));
             shape.clear();
             rooms.into_iter().for_each(|(id, has_room)| shape.seat(id, has_room, None));
+            self.seated_at = self.height.next();
         }
     }
 

@@ -1,5 +1,7 @@
 //! The log's rules, one at a time, and the bytes of its entries.
 
+mod level_two;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -27,21 +29,29 @@ fn profile_at(format_level: u16) -> Profile {
 struct Bench {
     group: Group,
     stored: Vec<u8>,
+    /// What the next motions are made with: the level that applicants know, and the time.
+    known_level: u16,
+    now: Timestamp,
 }
 
 impl Bench {
     fn of(members: u8) -> Self {
+        Self::at(1, 1, members)
+    }
+
+    fn at(format_level: u16, known_level: u16, members: u8) -> Self {
         let genesis = Genesis {
-            format_level: 1,
+            format_level,
             chain: "main".to_owned(),
             time: Timestamp(1000),
             policy: Policy { segment_blocks: 1, ..Policy::default() },
             layout: tfr::plan(&PlanRequest::new(Scheme::Bft, 4, None)).unwrap(),
             founder: key(0).id(),
             vote_key: vote_key(0).public(),
-            profile: profile_at(1),
+            profile: profile_at(known_level),
         };
-        let mut bench = Self { group: Group::new(&genesis).unwrap(), stored: postcard::to_stdvec(&genesis).unwrap() };
+        let (group, stored) = (Group::new(&genesis).unwrap(), postcard::to_stdvec(&genesis).unwrap());
+        let mut bench = Self { group, stored, known_level, now: genesis.time };
         for member in 1..members {
             bench.log(bench.admission(member, bench.ticket(member, member), Some(IpAddr::from([10, 0, member, 1]))));
             bench.log(bench.say(member, Intent::Ready));
@@ -50,13 +60,13 @@ impl Bench {
     }
 
     fn judge(&self, motion: &Motion) -> Result<(), Objection> {
-        self.group.preview(motion, self.group.time()).map(drop)
+        self.group.preview(motion, self.now).map(drop)
     }
 
     fn certify(&self, motion: Motion, voters: impl Iterator<Item = u8>) -> Certified {
         let group = &self.group;
         let entry =
-            Entry { height: group.height().next(), parent: group.head(), time: group.time(), motions: vec![motion] };
+            Entry { height: group.height().next(), parent: group.head(), time: self.now, motions: vec![motion] };
         let sign =
             |member| group.vote(key(member).id(), 0, Step::Precommit, Some(entry.digest())).sign(&vote_key(member));
         let signatures = voters.map(sign).map(|signed| (signed.vote.voter, signed.signature)).collect();
@@ -75,17 +85,23 @@ impl Bench {
     }
 
     fn ticket(&self, secret: u8, bearer: u8) -> Pass {
+        self.ticket_from(0, secret, bearer)
+    }
+
+    fn ticket_from(&self, inviter: u8, secret: u8, bearer: u8) -> Pass {
         let secret = key(secret + 200);
-        let invitation = Invitation { group: self.group.id(), key: secret.public(), expires: Timestamp(9000) };
+        let invitation =
+            Invitation { group: self.group.id(), key: secret.public(), expires: Timestamp(self.now.0 + 8000) };
         Pass::Ticket {
-            invitation: Box::new(Signed::new(invitation, &key(0))),
+            invitation: Box::new(Signed::new(invitation, &key(inviter))),
             bearer: secret.sign(&Bearer(key(bearer).id())),
         }
     }
 
     fn admission(&self, member: u8, pass: Pass, ip: Option<IpAddr>) -> Motion {
         let (group, said, vote_key) = (self.group.id(), self.said(member), vote_key(member).public());
-        let application = Signed::new(Application { group, said, vote_key, profile: profile_at(1) }, &key(member));
+        let application =
+            Signed::new(Application { group, said, vote_key, profile: profile_at(self.known_level) }, &key(member));
         Motion::Admit(Box::new(Signed::new(Admission { application, pass, ip }, &key(0))))
     }
 
@@ -120,7 +136,8 @@ impl Bench {
     }
 
     fn seal(&self, manifest: Manifest, signers: &[(u8, Diligence)]) -> Motion {
-        let sign = |&(member, diligence)| Attestation::new(self.group.id(), manifest.digest(), diligence, &key(member));
+        let sign =
+            |&(member, diligence)| Attestation::for_seal(&self.group, manifest.digest(), diligence, &key(member));
         Motion::Seal(Box::new(Seal { attestations: signers.iter().map(sign).collect(), manifest }))
     }
 

@@ -30,6 +30,8 @@ pub(super) struct Effects {
 pub(super) struct Engine {
     core: State<Log>,
     host: Host,
+    /// An uptime.
+    pub(super) started: Duration,
 }
 
 /// The core's surroundings.
@@ -83,7 +85,7 @@ impl Engine {
             noteworthy: false,
             effects: Effects::default(),
         };
-        let mut engine = Self { core: State::new(Log, height, voters.clone(), params, 1, 1), host };
+        let mut engine = Self { core: State::new(Log, height, voters.clone(), params, 1, 1), host, started: uptime };
         engine.feed(Input::StartHeight(height, voters, false, None, VoteExtensionPolicy::Disabled));
         notes.iter().for_each(|note| engine.play(&note.0));
         engine
@@ -168,7 +170,7 @@ impl Engine {
     }
 
     fn feed(&mut self, input: Input<Log>) {
-        let Self { core, host } = self;
+        let Self { core, host, .. } = self;
         // The macro would log a handler's error and go on, so the handler has none: writing happens outside.
         let outcome: Result<(), Error<Log>> = process!(
             input: input, state: core, metrics: &(), with: effect => Ok::<_, Infallible>(host.carry_out(effect))

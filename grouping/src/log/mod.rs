@@ -8,4 +8,4 @@ mod replica;
 mod witness;
 
 pub use message::{Message, Note, SignedVote, Step, Vote};
-pub use replica::{Outputs, Replica};
+pub use replica::{Impasse, Outputs, Replica};

@@ -23,6 +23,8 @@ struct Waiting {
     digest: Digest,
     len: usize,
     from: MemberId,
+    /// Another member than `from` has sent it too.
+    is_seconded: bool,
     since: LogHeight,
 }
 
@@ -59,14 +61,16 @@ impl Pool {
         now: Timestamp,
     ) -> Result<bool, Objection> {
         let digest = digest_of(motion);
-        if self.waiting.iter().any(|waiting| waiting.digest == digest) {
+        if let Some(waiting) = self.waiting.iter_mut().find(|waiting| waiting.digest == digest) {
+            waiting.is_seconded |= waiting.from != from;
             return Ok(false);
         }
         let len = stored_len(motion);
+        // Tallies need a quorum's word, so they cannot flood the pool, and a flood must not keep them out.
         let theirs = || self.waiting.iter().filter(|waiting| waiting.from == from);
         if theirs().count() >= MOTIONS_EACH
             || theirs().map(|waiting| waiting.len).sum::<usize>() + len + ENTRY_OVERHEAD > BYTES_EACH
-            || self.waiting.iter().map(|waiting| waiting.len).sum::<usize>() + len > BYTES_IN_ALL
+            || (!is_tally(motion) && self.waiting.iter().map(|waiting| waiting.len).sum::<usize>() + len > BYTES_IN_ALL)
         {
             return Err(Objection::TooLarge);
         }
@@ -74,7 +78,14 @@ impl Pool {
             self.outcome = None;
         }
         Arc::make_mut(self.outcome.get_or_insert_with(|| Arc::new(group.trial(now)))).try_motion(motion)?;
-        self.waiting.push(Waiting { motion: motion.clone(), digest, len, from, since: group.height() });
+        self.waiting.push(Waiting {
+            motion: motion.clone(),
+            digest,
+            len,
+            from,
+            is_seconded: false,
+            since: group.height(),
+        });
         Ok(true)
     }
 
@@ -88,6 +99,9 @@ impl Pool {
     }
 
     pub(super) fn next_entry(&mut self, group: &Group, now: Timestamp) -> Entry {
+        // Endorsements lapse, so a tally that has been passed over goes ahead of the queue.
+        self.waiting
+            .sort_by_key(|waiting| !(is_tally(&waiting.motion) && waiting.is_overdue_at(group.height().next())));
         self.review(group, now);
         let mut len = 0;
         let fitting = self.waiting.iter().take(MAX_MOTIONS).take_while(|waiting| {
@@ -98,11 +112,28 @@ impl Pool {
         Entry { height: group.height().next(), parent: group.head(), time: group.time().max(now), motions }
     }
 
-    /// Whether `entry` passes over a motion that has waited too long.
-    pub(super) fn is_censored_by(&self, entry: &Entry) -> bool {
-        let overdue = self.waiting.first().filter(|oldest| entry.height.0 - oldest.since.0 > PATIENCE);
-        overdue.is_some_and(|oldest| !entry.motions.iter().any(|motion| digest_of(motion) == oldest.digest))
+    /// Whether `entry` passes over a motion that has waited too long. `after` is the group with the entry applied.
+    ///
+    /// The proposer's own motions prove nothing, or it could keep the head of every queue for them.
+    pub(super) fn is_censored_by(&self, proposer: MemberId, entry: &Entry, after: &Group) -> bool {
+        let has_room = stored_len(entry) < ENTRY_TARGET / 2 && entry.motions.len() < MAX_MOTIONS;
+        let overdue =
+            self.waiting.iter().filter(|it| (it.from != proposer || it.is_seconded) && it.is_overdue_at(entry.height));
+        let mut owed = overdue.enumerate().filter(|(place, it)| has_room || *place == 0 || is_tally(&it.motion));
+        // Each voter makes a tally from other endorsements, so a motion counts as taken once it no longer applies.
+        owed.any(|(_, waiting)| after.preview(&waiting.motion, entry.time).is_ok())
     }
+}
+
+impl Waiting {
+    fn is_overdue_at(&self, height: LogHeight) -> bool {
+        height.0 - self.since.0 > PATIENCE
+    }
+}
+
+/// Whether it counts endorsements. Every voter makes such a motion for itself.
+pub(super) fn is_tally(motion: &Motion) -> bool {
+    matches!(motion, Motion::Resolve { .. } | Motion::Elect { .. })
 }
 
 fn digest_of(motion: &Motion) -> Digest {

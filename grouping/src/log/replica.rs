@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::engine::Engine;
 use super::message::{Event, Wait};
-use super::pool::Pool;
+use super::pool::{Pool, is_tally};
 use super::witness::{Sighting, Witness};
 use crate::entry::stored_len;
 use crate::group::Scrutiny;
 use crate::{
-    Certified, Entry, Group, MAX_ENTRY_LEN, MemberId, Message, Motion, Note, Now, Objection, SecretKey, SignedVote,
-    Step, Trust,
+    Certificate, Certified, Entry, Evidence, Group, MAX_ENTRY_LEN, MemberId, Message, Motion, Note, Now, Objection,
+    SecretKey, SignedVote, Step, Trust,
 };
 
 /// How far an entry's time may lie ahead of our clock.
@@ -32,6 +32,18 @@ pub struct Outputs {
     pub notes: Vec<Note>,
     /// Each message, and the members to send it to.
     pub messages: Vec<(Arc<Message>, Vec<MemberId>)>,
+    /// Proof of double votes. The replica proposes it too, but forgets it in a crash.
+    pub evidence: Vec<Evidence>,
+}
+
+/// An entry that the voters have begun on, and not agreed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Impasse {
+    /// An uptime.
+    pub since: Duration,
+    /// The other voters that have not voted for it, or if nobody has, not at all.
+    pub withholding: Vec<MemberId>,
 }
 
 /// A member's copy of the log. It votes if the log says that its key does, and otherwise only follows.
@@ -84,6 +96,16 @@ impl Replica {
         std::mem::take(&mut self.outputs)
     }
 
+    pub fn impasse(&self) -> Option<Impasse> {
+        let since = self.engine.as_ref()?.started;
+        let cast = || self.witness.votes().filter(|vote| !matches!(vote.step, Step::Propose { .. }));
+        let has_support = cast().any(|vote| vote.entry.is_some());
+        let helping: BTreeSet<_> =
+            cast().filter(|vote| vote.entry.is_some() || !has_support).map(|it| it.voter).collect();
+        let withholding = self.group.voters().filter(|id| *id != self.me && !helping.contains(id)).collect();
+        Some(Impasse { since, withholding })
+    }
+
     /// The uptime at which to call `handle_timer`.
     pub fn next_timer(&self) -> Option<Duration> {
         self.engine.as_ref()?.next_timer().map(|(due, ..)| due)
@@ -98,7 +120,7 @@ impl Replica {
             return Ok(());
         }
         // The duty node's proposal spreads it anyway. So it does a tally, which every voter makes for itself.
-        let spreads = self.group.duty() == self.me || matches!(*motion, Motion::Resolve { .. } | Motion::Elect { .. });
+        let spreads = self.group.duty() == self.me || is_tally(&motion);
         if self.pool.add(&self.group, &motion, self.me, now.wall)? && !spreads {
             self.broadcast(Message::Motion(motion));
         }
@@ -117,9 +139,7 @@ impl Replica {
         {
             engine.handle(Event::TimedOut { round, wait }, now.uptime);
             if matches!(wait, Wait::Propose | Wait::Resend) {
-                let own = self.pool.motions().filter(|(from, _)| *from == self.me);
-                let own: Vec<_> = own.map(|(_, motion)| Message::Motion(motion.clone())).collect();
-                own.into_iter().for_each(|message| self.broadcast(message));
+                self.spread_own_motions();
             }
             self.advance(now);
         }
@@ -142,6 +162,12 @@ impl Replica {
     fn broadcast(&mut self, message: Message) {
         let others = self.group.voters().filter(|&voter| voter != self.me).collect();
         self.outputs.messages.push((Arc::new(message), others));
+    }
+
+    fn spread_own_motions(&mut self) {
+        let own = self.pool.motions().filter(|(from, _)| *from == self.me);
+        let own: Vec<_> = own.map(|(_, motion)| Message::Motion(motion.clone())).collect();
+        own.into_iter().for_each(|message| self.broadcast(message));
     }
 
     fn engine(&mut self, now: Now) -> &mut Engine {
@@ -172,6 +198,8 @@ impl Replica {
     fn adopt(&mut self, entries: Vec<Certified>, now: Now) -> Result<(), Objection> {
         let mut group = Group::clone(&self.group);
         entries.iter().try_for_each(|certified| group.adopt(certified, Trust::Own(self.me)))?;
+        let has_failed_round =
+            entries.last().is_some_and(|it| matches!(it.certificate, Certificate::Commit { round: 1.., .. }));
         self.group = Arc::new(group);
         self.engine = None;
         self.last_witness = std::mem::take(&mut self.witness);
@@ -181,6 +209,10 @@ impl Replica {
             self.pool = Pool::new();
         }
         self.pool.review(&self.group, now.wall);
+        // The others may be turning our proposals down, as for a wrong clock. Then one of them can propose the same.
+        if has_failed_round && self.group.duty() == self.me {
+            self.spread_own_motions();
+        }
         for (from, messages) in std::mem::take(&mut self.early) {
             messages.into_iter().for_each(|message| self.receive(from, message, now));
         }
@@ -224,7 +256,7 @@ impl Replica {
             && genuine()
             && let Sighting::Contradiction(evidence) = self.last_witness.see(signed)
         {
-            self.accuse(Motion::Convict(evidence), now);
+            self.accuse(evidence, now);
         }
     }
 
@@ -263,28 +295,52 @@ impl Replica {
             let sighting = self.witness.see(vote);
             is_news |= !matches!(sighting, Sighting::Known);
             if let Sighting::Contradiction(evidence) = sighting {
-                self.accuse(Motion::Convict(evidence), now);
+                self.accuse(evidence, now);
             }
         }
         let valid = match &message {
             Message::Proposal(..) if !is_news => return,
-            // Letting the round run out passes the turn to the next voter.
-            Message::Proposal(signed, entry) if signed.vote.round == 0 && self.pool.is_censored_by(entry) => return,
-            Message::Proposal(signed, entry) => self.is_valid(entry, signed.vote.step, now),
+            Message::Proposal(signed, entry) => {
+                let after = self.after(entry).filter(|_| self.is_timely(entry, signed.vote.step, now));
+                // Letting the round run out passes the turn to the next voter.
+                if signed.vote.round == 0
+                    && after.as_ref().is_some_and(|it| self.is_abuse(signed.vote.voter, entry, it))
+                {
+                    return;
+                }
+                after.is_some()
+            }
             _ => true,
         };
         self.engine(now).handle(Event::Heard { message, valid }, now.uptime);
     }
 
-    fn is_valid(&self, entry: &Entry, step: Step, now: Now) -> bool {
-        // An entry that is proposed again gets a vote only if a quorum has prevoted it, and so approved its time.
-        let approved = step != Step::Propose { valid_round: None };
-        let timely = approved || entry.time <= now.wall.plus(CLOCK_SKEW).max(self.group.time());
-        timely && Group::clone(&self.group).apply_entry(entry, entry.digest(), Scrutiny::Full).is_ok()
+    /// The group with `entry` applied, if it keeps every rule.
+    fn after(&self, entry: &Entry) -> Option<Group> {
+        let mut group = Group::clone(&self.group);
+        group.apply_entry(entry, entry.digest(), Scrutiny::Full).ok().map(|()| group)
     }
 
-    fn accuse(&mut self, conviction: Motion, now: Now) {
-        let conviction = Arc::new(conviction);
+    /// The core keeps the first verdict that an entry is valid, so a proposer's own word for a `valid_round` must not
+    /// give one. It takes prevotes from that round, of which one is honest and so approved the time.
+    fn is_timely(&self, entry: &Entry, step: Step, now: Now) -> bool {
+        let is_approved = match step {
+            Step::Propose { valid_round: Some(round) } => {
+                self.witness.prevotes_for(entry.digest(), round) >= self.group.quorum().one_honest()
+            }
+            _ => false,
+        };
+        is_approved || entry.time <= now.wall.plus(CLOCK_SKEW).max(self.group.time())
+    }
+
+    /// Whether the duty node misuses its first turn: to censor, or to lengthen the log with nothing.
+    fn is_abuse(&self, duty: MemberId, entry: &Entry, after: &Group) -> bool {
+        entry.motions.is_empty() || self.pool.is_censored_by(duty, entry, after)
+    }
+
+    fn accuse(&mut self, evidence: Box<Evidence>, now: Now) {
+        self.outputs.evidence.push(Evidence::clone(&evidence));
+        let conviction = Arc::new(Motion::Convict(evidence));
         if self.votes() && self.pool.add(&self.group, &conviction, self.me, now.wall) == Ok(true) {
             self.broadcast(Message::Motion(conviction));
         }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
+use tfr::Digest;
+
 use super::message::Slot;
-use crate::{Evidence, SignedVote};
+use crate::{Evidence, SignedVote, Step, Vote};
 
 /// What a genuine vote adds to those seen before.
 pub(super) enum Sighting {
@@ -23,6 +25,14 @@ pub(super) struct Witness {
 impl Witness {
     pub(super) fn has_slot_of(&self, signed: &SignedVote) -> bool {
         self.seen.contains_key(&signed.vote.slot())
+    }
+
+    pub(super) fn votes(&self) -> impl Iterator<Item = Vote> {
+        self.seen.values().map(|(signed, _)| signed.vote)
+    }
+
+    pub(super) fn prevotes_for(&self, entry: Digest, round: u32) -> usize {
+        self.votes().filter(|vote| (vote.step, vote.round, vote.entry) == (Step::Prevote, round, Some(entry))).count()
     }
 
     pub(super) fn see(&mut self, signed: SignedVote) -> Sighting {

@@ -1,9 +1,10 @@
-//! Answering peers: who may ask what, and which code answers.
+//! Answering peers: which code answers what.
 
 use std::sync::Arc;
 
-use grouping::{GroupId, LogHeight, MemberId};
+use grouping::{Certified, GroupId, LogHeight, MemberId};
 
+use super::rights::check_right;
 use crate::consensus::Consensus;
 use crate::context::Context;
 use crate::files::FileServer;
@@ -14,7 +15,7 @@ use crate::read::{Reader, SliceServer};
 use crate::seal::{Attester, Supplier};
 use crate::store::Name;
 use crate::view::View;
-use crate::wire::{Description, GroupRequest, Job, Refusal, Reply};
+use crate::wire::{Description, GroupRequest, Refusal, Reply};
 
 /// A reply to a request for entries stops at this size.
 const ENTRY_BATCH_BYTES: usize = 1 << 20;
@@ -77,7 +78,10 @@ impl Responder {
         }
         self.view.note_height(from, height);
         // These depend on the latest entries, which are on their way if the asker has them.
-        let needs_log = !matches!(request, GroupRequest::Beat(_) | GroupRequest::Log(_) | GroupRequest::Entries { .. });
+        let needs_log = !matches!(
+            request,
+            GroupRequest::Beat(_) | GroupRequest::BeatWith(..) | GroupRequest::Log(_) | GroupRequest::Entries { .. }
+        );
         let has_enough = |group: &grouping::Group| match &request {
             GroupRequest::Slices { manifest, .. } if group.catalog().by_manifest(*manifest).is_some() => true,
             _ => group.height() >= height,
@@ -85,17 +89,19 @@ impl Responder {
         if needs_log && self.view.group().has_access(from) {
             self.view.wait_for_log(has_enough, self.view.timing().reply() / 2).await;
         }
-        self.check_right(from, &request)?;
+        check_right(&self.view.group(), from, &request, self.context.now().wall)?;
         match request {
-            GroupRequest::Beat(beat) => self.peers.answer_beat(from, *beat).map(|beat| Reply::Beat(Box::new(beat))),
+            GroupRequest::Beat(beat) => self.peers.answer_beat(from, *beat, None),
+            GroupRequest::BeatWith(beat, items) => self.peers.answer_beat(from, *beat, Some(items)),
             GroupRequest::Log(messages) => self.consensus.hear_messages(from, messages).await,
             GroupRequest::Genesis => {
                 let genesis = self.context.read_log(|store| store.table.get(Name::Genesis)).await?;
                 genesis.map(Reply::Genesis).ok_or(Refusal::Missing)
             }
-            GroupRequest::Entries { from } => Ok(Reply::Entries(
-                self.context.read_log(move |store| store.table.entries(from, ENTRY_BATCH_BYTES)).await?,
-            )),
+            GroupRequest::Entries { from } => {
+                let entries = self.context.read_log(move |store| store.table.entries(from, ENTRY_BATCH_BYTES)).await?;
+                Ok(Reply::Entries(up_to_a_raise(entries)))
+            }
             GroupRequest::Slices { manifest, wants, .. } if self.context.store.files.has_file(manifest) => {
                 self.file_server.serve_file_slices(from, manifest, wants).await
             }
@@ -123,16 +129,14 @@ impl Responder {
             }
         }
     }
+}
 
-    fn check_right(&self, from: MemberId, request: &GroupRequest) -> Result<(), Refusal> {
-        let group = self.view.group();
-        match request {
-            // A former member may read the log, or it would never learn that it is one.
-            GroupRequest::Genesis | GroupRequest::Entries { .. } if group.member(from).is_some() => Ok(()),
-            _ if !group.has_access(from) => Err(Refusal::NotAMember(group.height())),
-            GroupRequest::Draft(Job::Rebuild(_)) => Ok(()),
-            GroupRequest::Draft(_) | GroupRequest::Attest { .. } if from != group.duty() => Err(Refusal::NotDuty),
-            _ => Ok(()),
-        }
+/// Ends a batch just before a raise of the format level, or just after it. A batch is taken whole or not at all, and
+/// an older member must get all that it can read, and then the raise alone.
+fn up_to_a_raise(mut entries: Vec<Certified>) -> Vec<Certified> {
+    let raises = |it: &Certified| it.entry.motions.iter().any(|motion| motion.raises_to().is_some());
+    if let Some(place) = entries.iter().position(raises) {
+        entries.truncate(place.max(1));
     }
+    entries
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use grouping::{MemberId, Objection, Standing};
 use tfr::RecordKind;
 
+use crate::consensus::Consensus;
 use crate::context::CommandError;
 use crate::foundation::Foundation;
 use crate::governance::{Leaving, Operations, OwnRecord, Recovering};
@@ -17,17 +18,19 @@ pub(crate) struct Departure {
     view: Arc<View>,
     node_client: Arc<NodeClient>,
     peers: Arc<Peers>,
+    consensus: Arc<Consensus>,
     operations: Arc<Operations>,
     own_record: Arc<OwnRecord>,
 }
 
 impl Departure {
     pub(crate) fn new(foundation: &Foundation, operations: &Arc<Operations>, own_record: &Arc<OwnRecord>) -> Arc<Self> {
-        let Foundation { view, node_client, peers, .. } = foundation;
+        let Foundation { view, node_client, peers, consensus, .. } = foundation;
         Arc::new(Self {
             view: view.clone(),
             node_client: node_client.clone(),
             peers: peers.clone(),
+            consensus: consensus.clone(),
             operations: operations.clone(),
             own_record: own_record.clone(),
         })
@@ -78,7 +81,7 @@ impl Departure {
         if !group.is_present(self.view.me()) {
             return Err(CommandError::NotPresent);
         }
-        if self.peers.has_quorum(&group) {
+        if !self.consensus.is_stalled(&group) {
             return Err(CommandError::NotStalled);
         }
         let mut awaited = self.peers.online(&group);

@@ -3,7 +3,9 @@
 mod answer;
 mod leaving;
 mod proposals;
+mod removing;
 mod reshaping;
+mod rights;
 mod sponsoring;
 pub mod status;
 mod verifying;

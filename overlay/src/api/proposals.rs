@@ -24,6 +24,11 @@ fn describe(group: &Group, resolution: &Resolution) -> String {
             layout.share() * 100.0
         ),
         Resolution::SetPolicy { policy, .. } => format!("set {}", policy.changes_from(group.policy())),
+        Resolution::EndGrace { member, .. } => format!("evict member {member:.8} now"),
+        Resolution::Expel(member) => format!("expel member {member:.8}"),
+        Resolution::SetInvites { invites, .. } => format!("set --invites={invites}"),
+        Resolution::Invite { inviter, .. } => format!("admit the holder of a ticket that member {inviter:.8} made"),
+        Resolution::Raise(level) => format!("raise the format level to {level}"),
         _ => String::new(),
     }
 }
@@ -46,7 +51,7 @@ impl Proposer {
                 Ok(self.operations.update(|pending| pending.reshape = Some(operation)).await?)
             }
             Resolution::SetPolicy { policy, .. } => self.set_policy(policy).await.map(drop),
-            _ => Err(CommandError::NoSuchProposal),
+            order => self.order(order).await.map(drop),
         }
     }
 
@@ -54,6 +59,11 @@ impl Proposer {
         self.peers.endorsements(group, |resolution| match resolution {
             Resolution::Reshape { replaces, .. } => *replaces == group.current_shape().id(),
             Resolution::SetPolicy { revision, .. } => *revision == group.policy_revision(),
+            Resolution::SetInvites { revision, .. } => *revision == group.invites_revision(),
+            Resolution::EndGrace { member, .. } => group.is_present(*member),
+            Resolution::Expel(member) => group.member(*member).is_some_and(|it| it.expulsion.is_none()),
+            Resolution::Raise(level) => *level > group.format_level(),
+            Resolution::Invite { .. } => true,
             _ => false,
         })
     }

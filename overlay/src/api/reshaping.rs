@@ -6,7 +6,7 @@ use grouping::{Group, Objection, Policy};
 use serde::{Deserialize, Serialize};
 use tfr::{Layout, PlanRequest};
 
-use crate::context::CommandError;
+use crate::context::{CommandError, Context};
 use crate::foundation::Foundation;
 use crate::governance::{Measurer, Operations, Reshaping};
 use crate::peers::Peers;
@@ -32,12 +32,13 @@ pub struct ReshapeCost {
     pub operators_needed: usize,
 }
 
-fn operators_needed(group: &Group) -> usize {
+pub(super) fn operators_needed(group: &Group) -> usize {
     group.sole_authority().map_or(group.quorum().agreement(), |_| 1)
 }
 
-/// Takes the operator's word for a new layout or policy.
+/// Takes the operator's word for what the group's authority decides.
 pub(crate) struct Proposer {
+    pub(super) context: Arc<Context>,
     view: Arc<View>,
     pub(super) peers: Arc<Peers>,
     measurer: Arc<Measurer>,
@@ -46,8 +47,9 @@ pub(crate) struct Proposer {
 
 impl Proposer {
     pub(crate) fn new(foundation: &Foundation, measurer: &Arc<Measurer>, operations: &Arc<Operations>) -> Arc<Self> {
-        let Foundation { view, peers, .. } = foundation;
+        let Foundation { context, view, peers, .. } = foundation;
         Arc::new(Self {
+            context: context.clone(),
             view: view.clone(),
             peers: peers.clone(),
             measurer: measurer.clone(),
@@ -110,6 +112,7 @@ impl Proposer {
 
     /// See [`Sidecar::withdraw`](crate::Sidecar::withdraw).
     pub(crate) async fn withdraw(&self) -> Result<(), CommandError> {
+        self.operations.update_orders(Vec::clear).await?;
         Ok(self
             .operations
             .update(|pending| (pending.reshape, pending.policy, pending.recovering) = (None, None, None))

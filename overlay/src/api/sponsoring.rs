@@ -4,11 +4,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Admission, Invitation, MemberId, Motion, Objection, Pass, SecretKey, Signed};
+use grouping::{Admission, Invitation, MemberId, Motion, Objection, Resolution, SecretKey, Signed};
 
 use crate::consensus::Consensus;
 use crate::context::{CommandError, Context};
 use crate::foundation::Foundation;
+use crate::governance::{Operations, Ordered};
 use crate::peers::{Peers, own_card};
 use crate::view::View;
 use crate::wire::{Joining, Refusal, Reply, Ticket};
@@ -22,16 +23,18 @@ pub(crate) struct Sponsor {
     view: Arc<View>,
     peers: Arc<Peers>,
     consensus: Arc<Consensus>,
+    operations: Arc<Operations>,
 }
 
 impl Sponsor {
-    pub(crate) fn new(foundation: &Foundation) -> Arc<Self> {
+    pub(crate) fn new(foundation: &Foundation, operations: &Arc<Operations>) -> Arc<Self> {
         let Foundation { context, view, peers, consensus, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
             peers: peers.clone(),
             consensus: consensus.clone(),
+            operations: operations.clone(),
         })
     }
 
@@ -48,7 +51,20 @@ impl Sponsor {
         let (key, expires) =
             (SecretKey::from_seed(secret).public(), context.now().wall.max(group.time()).plus(valid_for));
         let invitation = Signed::new(Invitation { group: group.id(), key, expires }, &context.identity);
+        if let Some(founder) = group.sole_authority().filter(|_| group.needs_approval(&invitation)) {
+            return Err(CommandError::FounderInvites(founder));
+        }
         Ok(Ticket { invitation, secret, addresses })
+    }
+
+    /// See [`Sidecar::seek_approval`](crate::Sidecar::seek_approval).
+    pub(crate) async fn seek_approval(&self, ticket: &Ticket) -> Result<Option<usize>, CommandError> {
+        let (group, Invitation { key, expires, .. }) = (self.view.group(), ticket.invitation.body.clone());
+        if !group.needs_approval(&ticket.invitation) {
+            return Ok(None);
+        }
+        self.operations.add_order(Resolution::Invite { inviter: ticket.inviter(), key, expires }).await?;
+        Ok(Some(group.quorum().agreement()))
     }
 
     pub(crate) async fn sponsor(&self, from: MemberId, ip: Option<IpAddr>, joining: Joining) -> Result<Reply, Refusal> {
@@ -56,8 +72,17 @@ impl Sponsor {
         if application.signer != from || card.signer != from {
             return Err(Refusal::Malformed);
         }
-        let is_stranger = pass == Pass::Open;
+        let group = self.view.group();
+        // Level 1 would let it back in, and it could hold the level down again.
+        if Ordered::among(&self.peers, &group).to_expel.contains(&from) {
+            return Err(Refusal::Because(Objection::Expelled.to_string()));
+        }
+        let is_stranger = group.has_open_limits(&pass);
         let motion = Motion::Admit(Box::new(Signed::new(Admission { application, pass, ip }, &self.context.identity)));
+        let needs_duty = || matches!(group.preview(&motion, self.context.now().wall), Err(Objection::NeedsDuty));
+        if let Some(duty) = self.peers.card_of(group.duty()).filter(|_| is_stranger && needs_duty()) {
+            return Ok(Reply::AskDuty(Box::new(duty)));
+        }
         if is_stranger {
             self.vet(from, &motion).await?;
         }
@@ -74,9 +99,6 @@ impl Sponsor {
         let group = self.view.group();
         let objected = |objection: Objection| Refusal::Because(objection.to_string());
         let limit = group.policy().open.ok_or_else(|| objected(Objection::NeedsTicket))?.max_round_trip;
-        if group.duty() != self.view.me() {
-            return Err(Refusal::Because("it is no longer the duty node; try again".into()));
-        }
         group.preview(admission, self.context.now().wall).map_err(objected)?;
         match self.context.transport.round_trip(stranger, MEASURING_TIME).await {
             Ok(measured) if measured <= limit => Ok(()),

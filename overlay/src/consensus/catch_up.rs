@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use grouping::{MemberId, Objection};
+use grouping::{FORMAT_LEVEL, MemberId, Objection};
 
 use super::Consensus;
 use crate::runtime::{Backoff, idle};
@@ -32,7 +32,9 @@ impl Consensus {
                 }
                 continue;
             };
-            if self.fetch_entries(peer).await {
+            let has_delivered = self.fetch_entries(peer).await;
+            self.peers.note_catch_up(peer, has_delivered);
+            if has_delivered {
                 disappointing.remove(&peer);
             } else {
                 leads.forget(peer);
@@ -48,8 +50,11 @@ impl Consensus {
         else {
             return false;
         };
-        if let Err(Objection::NotNext | Objection::WeakRecovery) = self.append_certified(entries).await {
-            self.peers.note_other_log(peer);
+        match self.append_certified(entries).await {
+            Err(Objection::NotNext | Objection::WeakRecovery) => self.peers.note_other_log(peer),
+            // The certificate is checked before the motions, so the voters have really agreed to it.
+            Err(Objection::FormatLevel(level)) if level > FORMAT_LEVEL => self.peers.note_proven_level(level),
+            _ => {}
         }
         self.view.group().height() >= from
     }

@@ -9,10 +9,13 @@ pub(super) fn tell(telemetry: &Telemetry, before: &Group, after: &Group) {
         telemetry.tell(format!("The group recovered, with {} voters.", after.voters().count()));
     }
     for (id, member) in after.members() {
-        if before.member(id).is_some_and(|was| was.standing == member.standing) {
+        let is_newly_expelled = member.expulsion.is_some() && before.expulsion(id).is_none();
+        if !is_newly_expelled && before.member(id).is_some_and(|was| was.standing == member.standing) {
             continue;
         }
         let what = match member.standing {
+            _ if is_newly_expelled => "was expelled",
+            Standing::Left if member.expulsion.is_some() => "can no longer read, and is no longer needed",
             Standing::Present => "joined",
             Standing::Retiring => "is handing over its fragments",
             Standing::Left => "left",
@@ -29,6 +32,12 @@ pub(super) fn tell(telemetry: &Telemetry, before: &Group, after: &Group) {
     }
     if after.policy_revision() != before.policy_revision() {
         telemetry.tell(format!("The group's settings changed: {}.", after.policy().changes_from(before.policy())));
+    }
+    if after.invites() != before.invites() {
+        telemetry.tell(format!("The group's settings changed: --invites={}.", after.invites()));
+    }
+    if after.format_level() != before.format_level() {
+        telemetry.tell(format!("The group has raised its format level to {}.", after.format_level()));
     }
     if after.current_shape().id() != before.current_shape().id() {
         let layout = after.current_shape().layout();

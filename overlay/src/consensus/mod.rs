@@ -7,7 +7,7 @@ mod outbox;
 use std::io;
 use std::sync::Arc;
 
-use grouping::{Certified, Group, MemberId, Message, Motion, Note, Objection, Replica};
+use grouping::{Certified, Group, Impasse, MemberId, Message, Motion, Note, Objection, Replica};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -40,6 +40,7 @@ struct Journal {
 impl Journal {
     async fn carry_out(&mut self, consensus: &Consensus, replica: &mut Replica) -> io::Result<()> {
         let outputs = replica.take_outputs();
+        outputs.evidence.into_iter().for_each(|evidence| consensus.peers.accuse(evidence));
         let decided = outputs.decided;
         if !decided.is_empty() {
             *self = Self { written: 0, unwritten: Vec::new() };
@@ -59,6 +60,7 @@ impl Journal {
         }
 
         *consensus.outlook.lock() = replica.outlook();
+        *consensus.impasse.lock() = replica.impasse();
         let before = consensus.view.group();
         if before.head() != replica.group().head() {
             events::tell(&consensus.context.telemetry, &before, replica.group());
@@ -78,6 +80,7 @@ pub(crate) struct Consensus {
     receiver: Mutex<Option<mpsc::Receiver<Input>>>,
     /// The group as it will be once the waiting motions are logged.
     outlook: Mutex<Arc<Group>>,
+    impasse: Mutex<Option<Impasse>>,
     /// Whether the log may still be written. A write in progress holds the lock.
     writable: Arc<tokio::sync::Mutex<bool>>,
     outbox: Outbox,
@@ -93,6 +96,7 @@ impl Consensus {
             inputs,
             receiver: Mutex::new(Some(receiver)),
             outlook: Mutex::new(view.group()),
+            impasse: Mutex::default(),
             writable: Arc::new(true.into()),
             outbox: Outbox::default(),
         })
@@ -113,6 +117,19 @@ impl Consensus {
 
     pub(crate) fn outlook(&self) -> Arc<Group> {
         self.outlook.lock().clone()
+    }
+
+    /// The voters that hold up an entry which has waited for long, if they stall a group that has a quorum online.
+    pub(crate) fn withholding_voters(&self, group: &Group) -> Vec<MemberId> {
+        let is_long = |it: &Impasse| self.context.uptime() > it.since + self.view.timing().work();
+        let withholding = self.impasse.lock().clone().filter(is_long).map(|it| it.withholding).unwrap_or_default();
+        let is_too_many = withholding.len() > group.quorum().tolerance();
+        if is_too_many && self.peers.has_quorum(group) { withholding } else { Vec::new() }
+    }
+
+    /// Whether the log cannot move: too few voters are online, or those that are do not vote.
+    pub(crate) fn is_stalled(&self, group: &Group) -> bool {
+        !self.peers.has_quorum(group) || !self.withholding_voters(group).is_empty()
     }
 
     /// Waits out a write that a stopped worker has left running, and allows no more.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use grouping::{GroupId, MemberId, Objection};
+use grouping::{FORMAT_LEVEL, GroupId, MemberId, Objection};
 
 use crate::ports::{ChainError, ReadError};
 use crate::wire::PeerError;
@@ -63,4 +63,26 @@ pub enum CommandError {
          with a ticket, or give a new group its own --datadir"
     )]
     AwaitsLog,
+    #[error("only the founder, {0:.8}, can invite to this group; ask its operator for a ticket")]
+    FounderInvites(MemberId),
+    #[error("member {0:.8} has no seat to lose; see `gcblock group members`")]
+    NoSeat(MemberId),
+    #[error(
+        "member {0:.8} is online and holds its share, so it would return at once; `gcblock group expel` removes a \
+         member for good"
+    )]
+    NotAbsent(MemberId),
+    #[error("that is this very member; run `gcblock group leave`")]
+    OwnRemoval,
+    #[error("member {0:.8} is expelled already")]
+    AlreadyExpelled(MemberId),
+    #[error("the others could not restore every block without member {0:.8}; invite another member first")]
+    StillNeeded(MemberId),
+    #[error(
+        "the group cannot go from format level {now_at} to {level}: a level only rises, and this gcblock knows up to \
+         {FORMAT_LEVEL}"
+    )]
+    NoSuchRaise { level: u16, now_at: u16 },
+    #[error("this gcblock knows the format levels 1 to {FORMAT_LEVEL}, and not {0}")]
+    NoSuchLevel(u16),
 }

@@ -123,7 +123,7 @@ impl Governor {
     }
 
     async fn submit_evidence(&self, group: &Group) {
-        let evidence = self.peers.open_evidence(group);
+        let evidence = self.peers.cases.evidence(group);
         if !self.peers.has_quorum(group) {
             return;
         }

@@ -1,4 +1,4 @@
-//! When a member that is leaving may go.
+//! When a member that is leaving may go, and when an expelled one may be cut off.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use tfr::Variant;
 
 use super::own_record::OwnRecord;
 use super::pending::Leaving;
+use crate::peers::Peers;
 
 /// How one segment stands without a member that is leaving.
 #[derive(Clone, Copy, Debug)]
@@ -29,43 +30,54 @@ impl Handover {
     }
 }
 
-impl OwnRecord {
-    /// Also of members that are away and not evicted, for as long as their receipts last.
-    fn census_with_absent(&self, group: &Arc<Group>) -> Census {
-        let (now, timing) = (self.context.now(), self.view.timing());
-        self.peers.census(group, |id, peer| group.is_present(id) || peer.is_online(now, timing))
-    }
+/// Also of members that are away and not evicted, for as long as their receipts last.
+fn census_with_absent(peers: &Peers, group: &Arc<Group>) -> Census {
+    let online = peers.around(group);
+    peers.census(group, |id, _| group.is_present(id) || online.contains(&id))
+}
 
-    fn has_part_in(&self, segment: &Segment, with_absent: &mut Census) -> bool {
-        segment.codings().any(|it| self.context.store.packs.has_file(it.manifest)) && !with_absent.is_write_off(segment)
+/// How many of the segments that `is_meant` picks are not safe enough yet without the members that have no seat.
+fn not_handed_over(peers: &Peers, group: &Arc<Group>, leaving: Leaving, is_meant: impl Fn(&Segment) -> bool) -> usize {
+    // Only what members are bound to keep counts, or two that leave together would each rely on the other.
+    let mut stayers = peers.online_census(group).of_assigned();
+    let mut with_absent = census_with_absent(peers, group);
+    let is_needed_for = |segment: &&Arc<Segment>| {
+        if !is_meant(segment) || with_absent.is_write_off(segment) {
+            return false;
+        }
+        let Some(shape) = group.shape(segment.coding.layout) else { return true };
+        let handover = Handover {
+            stayers_margin: stayers.margin(segment),
+            tolerance: shape.layout().tolerance(),
+            all_have_theirs: with_absent.laggards(segment).next().is_none(),
+        };
+        !handover.is_done(leaving)
+    };
+    group.catalog().iter().filter(is_needed_for).count()
+}
+
+pub(super) fn is_safe_without_leavers(peers: &Peers, group: &Arc<Group>) -> bool {
+    not_handed_over(peers, group, Leaving { force: false }, |_| true) == 0
+}
+
+impl OwnRecord {
+    fn has_part_in(&self, segment: &Segment) -> bool {
+        segment.codings().any(|it| self.context.store.packs.has_file(it.manifest))
     }
 
     /// The segments and stripes that are not safe enough without this member yet.
     pub(super) fn to_hand_over(&self, group: &Arc<Group>, leaving: Leaving) -> u64 {
-        // Only what members are bound to keep counts, or two that leave together would each rely on the other.
-        let mut stayers = self.peers.online_census(group).of_assigned();
-        let mut with_absent = self.census_with_absent(group);
-        let is_needed_for = |segment: &&Arc<Segment>| {
-            if !self.has_part_in(segment, &mut with_absent) {
-                return false;
-            }
-            let Some(shape) = group.shape(segment.coding.layout) else { return true };
-            let handover = Handover {
-                stayers_margin: stayers.margin(segment),
-                tolerance: shape.layout().tolerance(),
-                all_have_theirs: with_absent.laggards(segment).next().is_none(),
-            };
-            !handover.is_done(leaving)
-        };
-        group.catalog().iter().filter(is_needed_for).count() as u64 + self.file_server.file_stripes_held()
+        let segments = not_handed_over(&self.peers, group, leaving, |segment| self.has_part_in(segment));
+        segments as u64 + self.file_server.file_stripes_held()
     }
 
     /// The least margin that the others could reach if this member left. `None` is history lost.
     pub(crate) fn margin_without_us(&self, group: &Arc<Group>) -> Option<u16> {
         let after = group.preview(&self.view.statement(group, Intent::Retire), self.context.now().wall);
         let after = after.as_ref().unwrap_or(group);
-        let mut with_absent = self.census_with_absent(group);
-        let own = group.catalog().iter().filter(|segment| self.has_part_in(segment, &mut with_absent));
+        let mut with_absent = census_with_absent(&self.peers, group);
+        let own =
+            group.catalog().iter().filter(|segment| self.has_part_in(segment) && !with_absent.is_write_off(segment));
         let layouts: BTreeSet<_> = own.map(|segment| segment.coding.layout).collect();
         let in_use = after.shapes().filter(|shape| layouts.contains(&shape.id()));
         let margins = in_use.flat_map(|shape| (0..shape.layout().variants()).map(|it| shape.full_margin(Variant(it))));

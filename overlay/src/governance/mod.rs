@@ -1,8 +1,10 @@
 //! What this member endorses and says to the log: evictions, bans, elections, reshapes and its own record.
 
+mod covering;
 mod governor;
 mod handing_over;
 mod measuring;
+mod orders;
 mod own_record;
 mod pending;
 mod removals;
@@ -12,6 +14,7 @@ mod voting;
 
 pub(crate) use governor::Governor;
 pub(crate) use measuring::Measurer;
+pub(crate) use orders::Ordered;
 pub(crate) use own_record::OwnRecord;
 pub(crate) use pending::{Leaving, Operations, Recovering, Reshaping};
 pub(crate) use reshaping::Reshaper;

@@ -1,10 +1,12 @@
 //! Keeping the log's record of this member true: its key, its vote, its profile, its leaving and its return.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use grouping::{Group, Intent, Member, MemberId, Pass, Profile, Standing};
-use tfr::LayoutId;
+use grouping::{Feature, Group, Intent, Member, MemberId, Pass, Profile, Standing};
+use tfr::{LayoutId, Variant};
 
+use super::covering::{Patience, Seated, member_to_cover};
 use super::pending::Operations;
 use crate::consensus::Consensus;
 use crate::context::Context;
@@ -85,18 +87,27 @@ impl OwnRecord {
         self.context
             .telemetry
             .set_warning(Topic::Leaving, waiting.and_then(|it| self.why_nobody_takes_over(group, it, still_for)));
-        let lacks_room = me.standing == Standing::Evicted && leaving.is_none() && !room.can_take_a_seat();
+        let may_return = me.expulsion.is_none() && !me.is_left_out;
+        let lacks_room = me.standing == Standing::Evicted && leaving.is_none() && may_return && !room.can_take_a_seat();
         let warning = "This member has too little room to ask for a seat again; free some disk, or raise --max-disk.";
         self.context.telemetry.set_warning(Topic::Seat, lacks_room.then(|| warning.to_owned()));
         let holds_share = self.repairer.has_held_share(group);
+        let to_cover = |moment| self.member_to_cover(group, me, moment);
         let intent = match (me.standing, leaving) {
             (Standing::Present | Standing::Retiring, _) if me.vote_key != key => Intent::Rekey(key),
             (Standing::Present, Some(_)) => Intent::Retire,
             (Standing::Retiring | Standing::Evicted, Some(_)) if to_hand_over == Some(0) => Intent::Leave,
             (Standing::Retiring, None) => Intent::Stay,
             (Standing::Present, None) if profile != me.profile => Intent::Declare(profile),
+            (Standing::Present, None) if let Some(member) = to_cover(self.view.timing().redial()) => {
+                Intent::Cover(member)
+            }
+            // A newcomer that may be about to move does not settle in, and looks again in the next round.
+            (Standing::Present, None) if !me.votes && to_cover(Duration::ZERO).is_some() => {
+                return self.context.changed.raise();
+            }
             (Standing::Present, None) if !me.votes && holds_share => Intent::Ready,
-            (Standing::Evicted | Standing::Banned { .. }, None) if room.can_take_a_seat() => {
+            (Standing::Evicted | Standing::Banned { .. }, None) if may_return && room.can_take_a_seat() => {
                 return self.ask_back(group, me, &mut notes.asking_back).await;
             }
             _ => return,
@@ -104,6 +115,33 @@ impl OwnRecord {
         if self.peers.has_quorum(group) {
             self.consensus.submit(self.view.statement(group, intent)).await.ok();
         }
+    }
+
+    fn member_to_cover(&self, group: &Arc<Group>, me: &Member, moment: Duration) -> Option<MemberId> {
+        let (shape, timing, now) = (group.current_shape(), self.view.timing(), self.context.now().wall);
+        let is_spare = shape.position(self.view.me()).is_some_and(|position| position.level > 0);
+        if !is_spare || !group.rules().has(Feature::MovingSpares) {
+            return None;
+        }
+        let (around, absences) = (self.peers.around(group), self.peers.failure_tracker().absences.clone());
+        let seated = |(position, member)| {
+            let missed_for = absences.get(&member).map(|absence| now.since(absence.since)).unwrap_or_default();
+            let away_for = (!around.contains(&member)).then_some(missed_for);
+            Seated { member, position, fragments: shape.layout().fragments(position, Variant(0)), away_for }
+        };
+        let seated: Vec<_> = shape.seated().map(seated).collect();
+        if seated.iter().all(|it| it.away_for.is_none()) {
+            return None;
+        }
+        let mut census = self.peers.online_census(group);
+        let patience = Patience {
+            is_newcomer: !me.votes,
+            is_at_risk: group.catalog().iter().any(|it| !it.retracted && census.best_margin(it) < Some(1)),
+            moment,
+            heartbeat: timing.heartbeat,
+            grace: group.policy().grace,
+        };
+        member_to_cover(self.view.me(), &seated, patience)
     }
 
     /// The profile that this member should have.

@@ -3,16 +3,21 @@
 use std::io;
 use std::sync::Arc;
 
-use grouping::{Epoch, Group, MemberId, Policy, Standing};
+use grouping::{Epoch, Group, MemberId, Policy, Resolution, Standing};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tfr::{Layout, LayoutId};
 
+use super::orders::is_open;
+use crate::consensus::Consensus;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::peers::Peers;
 use crate::store::Name;
 use crate::view::View;
+
+/// Each is an endorsement in every heartbeat with news. Beyond this many, the oldest goes.
+const MAX_ORDERS: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PendingOperations {
@@ -51,19 +56,24 @@ pub(crate) struct Operations {
     context: Arc<Context>,
     view: Arc<View>,
     peers: Arc<Peers>,
+    consensus: Arc<Consensus>,
     pending: Mutex<PendingOperations>,
+    /// The operator's other resolutions. They are stored apart, since an older version must read the rest.
+    orders: Mutex<Vec<Resolution>>,
     /// Held while they are written, so that the disk sees them in order.
     writing: tokio::sync::Mutex<()>,
 }
 
 impl Operations {
     pub(crate) fn open(foundation: &Foundation) -> io::Result<Arc<Self>> {
-        let Foundation { context, view, peers, .. } = foundation;
+        let Foundation { context, view, peers, consensus, .. } = foundation;
         Ok(Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
             peers: peers.clone(),
             pending: Mutex::new(context.store.table.get(Name::PendingOperations)?.unwrap_or_default()),
+            consensus: consensus.clone(),
+            orders: Mutex::new(context.store.table.get(Name::Orders)?.unwrap_or_default()),
             writing: tokio::sync::Mutex::default(),
         }))
     }
@@ -84,14 +94,48 @@ impl Operations {
         Ok(())
     }
 
+    pub(crate) fn orders(&self) -> Vec<Resolution> {
+        self.orders.lock().clone()
+    }
+
+    /// It replaces an earlier word on whose tickets admit.
+    pub(crate) async fn add_order(&self, order: Resolution) -> io::Result<()> {
+        let sets_invites = |it: &Resolution| matches!(it, Resolution::SetInvites { .. });
+        self.update_orders(|orders| {
+            orders.retain(|old| *old != order && !(sets_invites(old) && sets_invites(&order)));
+            orders.drain(..orders.len().saturating_sub(MAX_ORDERS - 1));
+            orders.push(order);
+        })
+        .await
+    }
+
+    pub(crate) async fn update_orders(&self, change: impl FnOnce(&mut Vec<Resolution>)) -> io::Result<()> {
+        let _writing = self.writing.lock().await;
+        let mut orders = self.orders();
+        change(&mut orders);
+        if orders != self.orders() {
+            self.context.save(Name::Orders, orders.clone()).await?;
+            *self.orders.lock() = orders;
+            self.context.changed.raise();
+        }
+        Ok(())
+    }
+
     /// Forgets what has come true, or has been overtaken.
     pub(super) async fn drop_finished(&self) -> io::Result<()> {
+        self.update_orders(|orders| {
+            let (group, now) = (self.view.group(), self.context.now().wall);
+            orders.retain(|order| is_open(order, &group, now, |member| self.peers.is_absent(&group, member)));
+        })
+        .await?;
         self.update(|pending| {
             let group: &Group = &self.view.group();
             pending.leaving.take_if(|_| self.view.standing(group) == Standing::Left);
             pending.reshape.take_if(|operation| operation.replaces != group.current_shape().id());
             pending.policy.take_if(|(revision, _)| *revision != group.policy_revision());
-            pending.recovering.take_if(|operation| operation.epoch != group.epoch() || self.peers.has_quorum(group));
+            pending
+                .recovering
+                .take_if(|operation| operation.epoch != group.epoch() || !self.consensus.is_stalled(group));
         })
         .await
     }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use grouping::{LogHeight, MemberId, Resolution, Timestamp};
-use tfr::Height;
 
+use super::orders::Ordered;
 use crate::peers::{AbsenceKind, FailureTracker};
 
 /// What is known of another member in one round.
@@ -12,12 +12,8 @@ use crate::peers::{AbsenceKind, FailureTracker};
 pub(super) struct Conduct {
     /// It answers, follows our log, and has given a receipt.
     pub(super) is_online: bool,
-    /// The segments of which it holds all that it must.
-    pub(super) segments_held: u64,
-    /// It lacks fragments of a segment that the members online could rebuild them from.
-    pub(super) lacks_what_it_could_get: bool,
-    pub(super) node_height: Option<Height>,
-    pub(super) archive_top: Option<Height>,
+    /// The segments of which it lacks fragments that the members online could rebuild.
+    pub(super) deficit: u64,
 }
 
 impl Conduct {
@@ -26,9 +22,7 @@ impl Conduct {
         if !self.is_online {
             return Some(AbsenceKind::Offline);
         }
-        // Only a node that is still below the archive's top is making progress towards its share.
-        let node_height = self.node_height.filter(|&height| Some(height) < self.archive_top).map(|height| height.0);
-        self.lacks_what_it_could_get.then_some(AbsenceKind::Short { segments_held: self.segments_held, node_height })
+        (self.deficit > 0).then(|| AbsenceKind::short_by(self.deficit))
     }
 }
 
@@ -66,6 +60,21 @@ pub(super) fn removals(
     removals
 }
 
+/// The evictions that the authority has ordered. Ending a grace period takes a member that this one misses too.
+/// `admitted` knows only members that have a seat to lose.
+pub(super) fn ordered_evictions(
+    ordered: &Ordered,
+    failures: &FailureTracker,
+    log_can_expel: bool,
+    admitted: impl Fn(MemberId) -> Option<LogHeight>,
+) -> Vec<Resolution> {
+    let absent = ordered.grace_ended.iter().filter(|member| failures.absences.contains_key(member));
+    // An eviction is all that level 1 has, and it takes away the member's hold on the level.
+    let unwanted = ordered.to_expel.iter().filter(|_| !log_can_expel);
+    let evict = |&member| Some(Resolution::Evict { member, admitted: admitted(member)? });
+    absent.chain(unwanted).filter_map(evict).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use grouping::PublicKey;
@@ -79,13 +88,6 @@ mod tests {
     const GRACE: Duration = Duration::from_secs(1000);
     const CLOCK: Clock =
         Clock { now: Timestamp(5_000_000), grace: GRACE, heartbeat: Duration::from_secs(10), quorum_for: GRACE };
-    const DILIGENT: Conduct = Conduct {
-        is_online: true,
-        segments_held: 4,
-        lacks_what_it_could_get: false,
-        node_height: Some(Height(70)),
-        archive_top: Some(Height(99)),
-    };
 
     fn absent_for(time: Duration) -> FailureTracker {
         let since = Timestamp(CLOCK.now.0 - time.as_millis() as u64);
@@ -105,16 +107,24 @@ mod tests {
 
     #[test]
     fn a_member_is_absent_only_if_it_is_offline_or_lacks_what_it_could_get() {
-        assert_eq!(DILIGENT.absence(), None);
-        assert_eq!(Conduct { is_online: false, ..DILIGENT }.absence(), Some(AbsenceKind::Offline));
-        let short = Conduct { lacks_what_it_could_get: true, ..DILIGENT };
-        assert_eq!(short.absence(), Some(AbsenceKind::Short { segments_held: 4, node_height: Some(70) }));
+        let absence = |is_online, deficit| Conduct { is_online, deficit }.absence();
+        assert_eq!([absence(true, 0), absence(false, 0)], [None, Some(AbsenceKind::Offline)]);
+        assert_eq!(absence(true, 4), Some(AbsenceKind::short_by(4)));
     }
 
     #[test]
-    fn new_blocks_at_a_node_that_has_passed_the_archive_are_no_progress() {
-        let short = Conduct { lacks_what_it_could_get: true, node_height: Some(Height(99)), ..DILIGENT };
-        assert_eq!(short.absence(), Some(AbsenceKind::Short { segments_held: 4, node_height: None }));
+    fn the_authority_has_a_member_evicted_that_is_absent_or_that_the_log_cannot_expel() {
+        let (absent, none) = (absent_for(Duration::ZERO), FailureTracker::default());
+        let evicts = |ordered: &Ordered, failures, log_can_expel| {
+            ordered_evictions(ordered, failures, log_can_expel, |_| Some(LogHeight(8)))
+                == [Resolution::Evict { member: MEMBER, admitted: LogHeight(8) }]
+        };
+        let grace_ended = Ordered { grace_ended: [MEMBER].into(), ..Ordered::default() };
+        assert!(evicts(&grace_ended, &absent, true) && !evicts(&grace_ended, &none, true));
+        let to_expel = Ordered { to_expel: [MEMBER].into(), ..Ordered::default() };
+        assert!(evicts(&to_expel, &none, false) && !evicts(&to_expel, &none, true));
+        assert_eq!(ordered_evictions(&to_expel, &none, false, |_| None), []);
+        assert!(!evicts(&Ordered::default(), &absent, false));
     }
 
     #[test]

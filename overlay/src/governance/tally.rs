@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use grouping::{Certificate, Certified, Entry, FORMAT_LEVEL, Group, Motion, Resolution};
+use grouping::{Certificate, Certified, Entry, FORMAT_LEVEL, Group, Holdups, Motion, Resolution};
 
 use super::governor::Governor;
 
@@ -30,7 +30,7 @@ impl Governor {
                         .await
                         .ok();
                 }
-                Resolution::Elect { .. } | Resolution::Recover { .. } => {}
+                Resolution::Elect { .. } | Resolution::Recover { .. } | Resolution::EndGrace { .. } => {}
                 _ if is_voter && group.check_support(&resolution, &members).is_ok() => {
                     self.consensus.submit(Motion::Resolve { resolution: Box::new(resolution), backers }).await.ok();
                 }
@@ -41,7 +41,7 @@ impl Governor {
             self.consensus.submit(Motion::Elect { ballots: ballots.into_values().collect() }).await.ok();
         }
         let level = group.shared_format_level().min(FORMAT_LEVEL);
-        if is_voter && level > group.format_level() {
+        if is_voter && level > group.format_level() && !Holdups::of(group, level).need_authority() {
             self.consensus.submit(Motion::RaiseFormat(level)).await.ok();
         }
     }

@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Census, Group, MemberId, Resolution};
-use tfr::RecordKind;
+use grouping::{Census, Feature, Group, LogHeight, MemberId, Resolution};
+use tfr::LayoutId;
 
+use super::handing_over::is_safe_without_leavers;
+use super::orders::{Ordered, implied_raise};
 use super::pending::{Operations, Recovering};
-use super::removals::{Clock, Conduct, removals};
+use super::removals::{Clock, Conduct, ordered_evictions, removals};
 use super::reshaping::Reshaper;
+use crate::consensus::Consensus;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::Node;
@@ -22,6 +25,8 @@ use crate::view::View;
 #[derive(Default)]
 pub(super) struct VotingState {
     quorum_since: Option<Duration>,
+    /// What members' duties followed from in the last round.
+    duties: Option<(LogHeight, LayoutId)>,
     progress: Watched<Option<Progress>>,
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
@@ -42,6 +47,7 @@ pub(crate) struct Voter {
     view: Arc<View>,
     node: Arc<Node>,
     peers: Arc<Peers>,
+    consensus: Arc<Consensus>,
     supplier: Arc<Supplier>,
     sealer: Arc<Sealer>,
     operations: Arc<Operations>,
@@ -56,12 +62,13 @@ impl Voter {
         operations: &Arc<Operations>,
         reshaper: &Arc<Reshaper>,
     ) -> Arc<Self> {
-        let Foundation { context, view, node, peers, .. } = foundation;
+        let Foundation { context, view, node, peers, consensus, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
             node: node.clone(),
             peers: peers.clone(),
+            consensus: consensus.clone(),
             supplier: supplier.clone(),
             sealer: sealer.clone(),
             operations: operations.clone(),
@@ -72,15 +79,20 @@ impl Voter {
     pub(super) async fn resolutions(&self, group: &Arc<Group>, state: &mut VotingState) -> Vec<Resolution> {
         let (uptime, pending) = (self.context.uptime(), self.operations.pending());
         state.quorum_since = self.peers.has_quorum(group).then(|| state.quorum_since.unwrap_or(uptime));
-        self.note_absences(group);
+        self.note_absences(group, state);
+        let recovering = pending.recovering.filter(|_| self.consensus.is_stalled(group));
+        let recovery = recovering.and_then(|operation| self.recovery(group, &operation));
         let Some(quorum_since) = state.quorum_since else {
             state.neglect_since = None;
-            return pending.recovering.and_then(|operation| self.recovery(group, &operation)).into_iter().collect();
+            return recovery.into_iter().collect();
         };
         let (now, grace, heartbeat) = (self.context.now().wall, group.policy().grace, self.view.timing().heartbeat);
         let clock = Clock { now, grace, heartbeat, quorum_for: uptime - quorum_since };
         let admitted = |member| group.member(member).map(|member| member.admitted);
         let mut resolutions = removals(&self.peers.failure_tracker(), clock, admitted);
+        resolutions.extend(recovery);
+        resolutions.extend(self.follow_orders(group));
+        resolutions.extend(self.cut_offs(group));
         resolutions.extend(self.node.fork().map(|fork| Resolution::Retract(fork.segment)));
         resolutions.extend(self.ballot(group, state).await);
         resolutions.extend(pending.policy.map(|(revision, policy)| Resolution::SetPolicy { revision, policy }));
@@ -88,7 +100,27 @@ impl Voter {
         resolutions
     }
 
-    fn note_absences(&self, group: &Arc<Group>) {
+    /// This operator's own orders, and the evictions that the authority's call for.
+    fn follow_orders(&self, group: &Group) -> Vec<Resolution> {
+        let (ordered, mut resolutions) = (Ordered::among(&self.peers, group), self.operations.orders());
+        resolutions.extend(implied_raise(&resolutions, group));
+        let admitted =
+            |id| group.member(id).filter(|_| group.is_present(id) && id != self.view.me()).map(|it| it.admitted);
+        let log_can_expel = group.rules().has(Feature::Expulsion);
+        resolutions.extend(ordered_evictions(&ordered, &self.peers.failure_tracker(), log_can_expel, admitted));
+        resolutions
+    }
+
+    /// The expelled members whose time to read is over, once no block depends on them.
+    fn cut_offs(&self, group: &Arc<Group>) -> Vec<Resolution> {
+        let now = self.context.now().wall;
+        let is_due =
+            |id: &MemberId| group.has_access(*id) && group.expulsion(*id).is_some_and(|it| it.reads_until <= now);
+        let due: Vec<_> = group.members().map(|(id, _)| id).filter(is_due).map(Resolution::CutOff).collect();
+        if due.is_empty() || is_safe_without_leavers(&self.peers, group) { due } else { Vec::new() }
+    }
+
+    fn note_absences(&self, group: &Arc<Group>, state: &mut VotingState) {
         let (mut census, since) = (self.peers.online_census(group), self.context.now().wall);
         let mut absences = BTreeMap::new();
         for (id, peer) in self.peers.others(group) {
@@ -97,30 +129,21 @@ impl Voter {
                 absences.insert(id, Absence { admitted: member.admitted, kind, since });
             }
         }
+        let duties = Some((group.seated_at(), group.current_shape().id()));
         let mut failures = self.peers.failure_tracker();
-        failures.replace_absences(absences);
+        failures.replace_absences(absences, std::mem::replace(&mut state.duties, duties) != duties);
         failures.audit_failures.retain(|&id, _| group.has_access(id));
     }
 
     fn conduct(&self, group: &Group, census: &mut Census, id: MemberId, peer: &Peer) -> Conduct {
         let is_in_step = peer.is_online(self.context.now(), self.view.timing()) && !peer.is_apart_from(group);
-        let receipt = peer.news().filter(|_| is_in_step).map(|news| &news.receipt);
-        let mut conduct = Conduct {
-            is_online: receipt.is_some(),
-            segments_held: 0,
-            lacks_what_it_could_get: false,
-            node_height: peer.node.map(|node| node.height),
-            archive_top: group.catalog().top(RecordKind::Block),
-        };
-        let Some(receipt) = receipt else { return conduct };
+        let Some(news) = peer.news().filter(|_| is_in_step) else { return Conduct { is_online: false, deficit: 0 } };
+        let mut deficit = 0;
         for segment in group.catalog().iter() {
-            if group.assigned(id, segment).is_subset(receipt.claims(segment.no, &segment.coding)) {
-                conduct.segments_held += 1;
-            } else if !conduct.lacks_what_it_could_get {
-                conduct.lacks_what_it_could_get = census.best_margin(segment).is_some();
-            }
+            let is_whole = group.assigned(id, segment).is_subset(news.receipt.claims(segment.no, &segment.coding));
+            deficit += u64::from(!is_whole && census.best_margin(segment).is_some());
         }
-        conduct
+        Conduct { is_online: true, deficit }
     }
 
     async fn ballot(&self, group: &Arc<Group>, state: &mut VotingState) -> Option<Resolution> {

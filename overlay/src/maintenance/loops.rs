@@ -104,7 +104,8 @@ impl Loops {
         loop {
             idle(sleep(recheck_interval(&self.view.group()))).await;
             let (group, uptime) = (self.view.group(), self.context.uptime());
-            if !group.has_access(self.view.me()) {
+            // An expelled member is refused most slices, which is no fault of their holders.
+            if !group.has_access(self.view.me()) || group.expulsion(self.view.me()).is_some() {
                 continue;
             }
             let is_sampling = uptime >= sample_due;

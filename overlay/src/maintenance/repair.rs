@@ -47,6 +47,8 @@ pub(crate) struct Repairer {
     /// The latest log height at which this member held its whole share.
     share_held_at: Mutex<Option<LogHeight>>,
     node_height: Mutex<Watched<Height>>,
+    /// The fewest segments that it has lacked since it last lacked none, and the uptime then.
+    lowest_deficit: Mutex<(usize, Duration)>,
     /// The segments of the present pass that are not whole yet.
     left: AtomicU64,
     /// Without a quorum, a segment that the plan wrote off may only have been out of sight.
@@ -74,6 +76,7 @@ impl Repairer {
             supplier: supplier.clone(),
             share_held_at: Mutex::default(),
             node_height: Mutex::default(),
+            lowest_deficit: Mutex::default(),
             left: AtomicU64::new(0),
             was_planned_with_quorum: AtomicBool::new(false),
         })
@@ -94,12 +97,25 @@ impl Repairer {
         due.difference(self.context.store.packs.held(segment.coding.manifest))
     }
 
-    /// Whether a syncing node will bring these blocks in time. One that is stuck is not waited for.
+    /// Whether a syncing node will bring these blocks in time. It is not waited for while it is stuck, nor while the
+    /// deficit stands still, since the others count only a shrinking deficit as progress.
     fn is_on_its_way(&self, group: &Group, Shortfall { segment, margin, .. }: &Shortfall) -> bool {
         let Some(node) = self.node.info().filter(|node| node.syncing) else { return false };
-        let is_moving =
-            self.node_height.lock().still_for(node.height, self.context.uptime()) < group.policy().grace / 4;
-        is_moving && node.height < segment.extent.heights.last() && *margin >= Some(1) && !segment.retracted
+        let (uptime, longest) = (self.context.uptime(), group.policy().grace / 4);
+        let is_moving = self.node_height.lock().still_for(node.height, uptime) < longest;
+        let is_gaining = uptime < self.lowest_deficit.lock().1 + longest;
+        is_moving
+            && is_gaining
+            && node.height < segment.extent.heights.last()
+            && *margin >= Some(1)
+            && !segment.retracted
+    }
+
+    fn note_deficit(&self, deficit: usize) {
+        let mut lowest = self.lowest_deficit.lock();
+        if deficit < lowest.0 || lowest.0 == 0 {
+            *lowest = (deficit, self.context.uptime());
+        }
     }
 
     fn show_left(&self, left: u64) {
@@ -187,6 +203,7 @@ impl Repair for Repairer {
         // A syncing node prunes behind itself, so among equals the lowest come first.
         short.sort_by_key(|it| (it.margin, it.segment.extent.heights.first(), it.segment.no));
         self.show_left(short.len() as u64);
+        self.note_deficit(short.len());
         Some(short.into_iter().map(|shortfall| (shortfall.segment.no, (), shortfall)).collect())
     }
 

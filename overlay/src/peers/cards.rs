@@ -102,7 +102,11 @@ impl Peers {
         Ok(())
     }
 
+    pub(crate) fn card_of(&self, member: MemberId) -> Option<Signed<Card>> {
+        self.cards.lock().of(member)
+    }
+
     pub(crate) fn addresses_of(&self, member: MemberId) -> Vec<String> {
-        self.cards.lock().of(member).map(|card| card.body.addresses).unwrap_or_default()
+        self.card_of(member).map(|card| card.body.addresses).unwrap_or_default()
     }
 }

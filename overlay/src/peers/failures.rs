@@ -18,11 +18,12 @@ pub(crate) struct FailureTracker {
 }
 
 impl FailureTracker {
-    /// Takes this round's absences, each dated back for as long as it has gone on.
-    pub(crate) fn replace_absences(&mut self, mut found: BTreeMap<MemberId, Absence>) {
+    /// Takes this round's absences, each dated back for as long as it has gone on. `have_duties_changed` says that
+    /// deficits cannot be compared with the last round's.
+    pub(crate) fn replace_absences(&mut self, mut found: BTreeMap<MemberId, Absence>, have_duties_changed: bool) {
         for (member, absence) in &mut found {
             if let Some(earlier) = self.absences.get(member) {
-                *absence = absence.after(*earlier);
+                *absence = absence.after(*earlier, have_duties_changed);
             }
         }
         self.absences = found;
@@ -60,36 +61,37 @@ pub(crate) struct Absence {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum AbsenceKind {
     Offline,
-    /// It is online and short of its share. Any sign of progress starts the wait anew.
+    /// It lacks fragments of `deficit` segments, which is the fewest since the wait began.
     Short {
-        segments_held: u64,
+        deficit: u64,
+        /// Unused. The stored form has it.
         node_height: Option<u32>,
     },
 }
 
-impl Absence {
-    /// Dates it back to the last round's, unless there is progress since that round. Progress is not measured from
-    /// further back, since an adoption or a reshape takes whole segments from a member's count.
-    fn after(mut self, earlier: Self) -> Self {
-        // A node that only comes back has made no progress.
-        if let (AbsenceKind::Short { node_height, .. }, AbsenceKind::Short { node_height: before, .. }) =
-            (&mut self.kind, earlier.kind)
-        {
-            *node_height = node_height.or(before);
-        }
-        let goes_on = self.admitted == earlier.admitted && !self.kind.is_progress_from(earlier.kind);
-        Self { since: if goes_on { earlier.since } else { self.since }, ..self }
+impl AbsenceKind {
+    pub(crate) fn short_by(deficit: u64) -> Self {
+        Self::Short { deficit, node_height: None }
     }
 }
 
-impl AbsenceKind {
-    fn is_progress_from(self, earlier: Self) -> bool {
-        match (self, earlier) {
-            (Self::Offline, Self::Offline) => false,
-            (Self::Short { segments_held, node_height }, Self::Short { segments_held: held, node_height: height }) => {
-                segments_held > held || node_height > height
+impl Absence {
+    /// Dates it back to the last round's, unless the member has made progress. Only a deficit that falls below its
+    /// lowest is progress: not going offline, and not winning back what it has just lost.
+    fn after(self, earlier: Self, have_duties_changed: bool) -> Self {
+        use AbsenceKind::{Offline, Short};
+        match (earlier.kind, self.kind) {
+            _ if self.admitted != earlier.admitted => self,
+            (Short { .. }, Offline) if have_duties_changed => Self { kind: AbsenceKind::short_by(0), ..earlier },
+            (_, Offline) => earlier,
+            // One that returns has missed segments, and gets the time to fetch them.
+            (Offline, Short { .. }) => self,
+            // A lowest of 0 says that its duties changed while it was away.
+            (Short { deficit: lowest, .. }, Short { .. }) if have_duties_changed || lowest == 0 => {
+                Self { since: earlier.since, ..self }
             }
-            _ => true,
+            (Short { deficit: lowest, .. }, Short { deficit, .. }) if deficit < lowest => self,
+            (Short { .. }, Short { .. }) => earlier,
         }
     }
 }
@@ -131,30 +133,37 @@ mod tests {
         };
         let (member, mut failures) = (MemberId(PublicKey([1; 32])), FailureTracker::default());
         let round = |found: Option<Absence>| {
-            failures.replace_absences(found.map(|absence| (member, absence)).into_iter().collect());
+            failures.replace_absences(found.map(|absence| (member, absence)).into_iter().collect(), false);
             failures.absences.get(&member).map(|absence| absence.since.0)
         };
         let rounds = [Some(offline(1, 0)), Some(offline(1, 5)), Some(offline(2, 6)), None, Some(offline(2, 9))];
         assert_eq!(rounds.map(round), [Some(0), Some(0), Some(6), None, Some(9)]);
     }
 
-    #[test]
-    fn a_member_that_repairs_steadily_is_not_late_because_it_was_given_more_to_hold() {
-        let rounds = [80, 0, 0, 1, 1].into_iter().zip(0..).map(|(segments_held, time)| Absence {
-            admitted: LogHeight(1),
-            kind: AbsenceKind::Short { segments_held, node_height: None },
-            since: Timestamp(time),
-        });
-        assert_eq!(rounds.reduce(|earlier, absence| absence.after(earlier)).unwrap().since, Timestamp(3));
+    /// The round at which the wait last began. Each round is a deficit or offline, and whether duties have changed.
+    fn waiting_since(rounds: &[(Option<u64>, bool)]) -> u64 {
+        let (member, mut failures) = (MemberId(PublicKey([1; 32])), FailureTracker::default());
+        for (&(deficit, have_duties_changed), time) in rounds.iter().zip(0..) {
+            let kind = deficit.map_or(AbsenceKind::Offline, AbsenceKind::short_by);
+            let absence = Absence { admitted: LogHeight(1), kind, since: Timestamp(time) };
+            failures.replace_absences([(member, absence)].into(), have_duties_changed);
+        }
+        failures.absences[&member].since.0
     }
 
     #[test]
-    fn a_node_that_restarts_at_the_same_height_has_made_no_progress() {
-        let rounds = [Some(7), None, Some(7)].into_iter().zip(0..).map(|(node_height, time)| Absence {
-            admitted: LogHeight(1),
-            kind: AbsenceKind::Short { segments_held: 0, node_height },
-            since: Timestamp(time),
-        });
-        assert_eq!(rounds.reduce(|earlier, absence| absence.after(earlier)).unwrap().since, Timestamp(0));
+    fn only_a_deficit_that_falls_below_its_lowest_is_progress() {
+        let since = |deficits: &[_]| waiting_since(&deficits.iter().map(|&it| (it, false)).collect::<Vec<_>>());
+        assert_eq!(since(&[Some(9), None, Some(9), None, Some(10)]), 0);
+        assert_eq!(since(&[Some(9), Some(12), Some(9)]), 0);
+        assert_eq!(since(&[Some(9), None, Some(8), Some(8)]), 2);
+        assert_eq!(since(&[None, None, Some(9), None, Some(9)]), 2);
+    }
+
+    #[test]
+    fn a_member_that_is_given_more_to_hold_is_measured_from_there_and_gains_no_time_by_it() {
+        assert_eq!(waiting_since(&[(Some(2), false), (Some(80), true), (Some(79), false)]), 2);
+        assert_eq!(waiting_since(&[(Some(2), false), (None, true), (Some(80), false), (Some(79), false)]), 3);
+        assert_eq!(waiting_since(&[(Some(80), false), (Some(2), true), (Some(2), false)]), 0);
     }
 }

@@ -20,7 +20,15 @@ pub(crate) async fn apply(
     let (vote_key, profile) = (context.stored_vote_key()?.public(), context.settings.profile.clone());
     let application = Signed::new(Application { group, said, vote_key, profile }, &context.identity);
     let joining = Joining { application, pass, card: own_card(context, group, 0) };
-    match context.ask(sponsor, &Request::Join(Box::new(joining)), timeout).await {
+    let request = Request::Join(Box::new(joining));
+    let (sponsor, answer) = match context.ask(sponsor, &request, timeout).await {
+        Ok(Reply::AskDuty(card)) if card.is_genuine() && card.body.group == group && card.signer != context.me => {
+            context.transport.learn(card.signer, &card.body.addresses);
+            (card.signer, context.ask(card.signer, &request, timeout).await)
+        }
+        answer => (sponsor, answer),
+    };
+    match answer {
         Ok(Reply::Done(height)) => Ok(height),
         other => Err(not_let_in(sponsor, other)),
     }

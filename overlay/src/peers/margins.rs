@@ -124,15 +124,15 @@ impl Peers {
     /// Asks everyone for their news, and gives the log a moment to catch up with them.
     pub(crate) async fn roll_call_for_log(&self) -> Arc<Group> {
         self.roll_call().await;
-        let ahead = self.online(&self.view.group()).iter().map(|(_, peer)| peer.height).max().unwrap_or_default();
+        let ahead = self.latest_height(&self.view.group());
         self.view.wait_for_log(|group| group.height() >= ahead, self.view.timing().reply() / 4).await;
         self.view.group()
     }
 
     fn margins(&self, online: &BTreeSet<MemberId>) -> Margins {
         let group = self.view.group();
-        // A retiring member is about to go, so nothing is deleted on its account.
-        let stays = |id| group.member(id).is_some_and(|member| member.standing != Standing::Retiring);
+        // A retiring or expelled member is about to go, so nothing is deleted on its account.
+        let stays = |id| group.member(id).is_some_and(|it| it.standing != Standing::Retiring && it.expulsion.is_none());
         let mut receipts = self.census(&group, |id, _| stays(id));
         let mut online = self.census(&group, |id, _| stays(id) && online.contains(&id));
         if !stays(self.view.me()) {

@@ -1,7 +1,10 @@
 //! What this member knows of the others: whether they answer, how well, and what they last said.
 
+mod beats;
 mod cards;
+mod evidence;
 mod failures;
+mod following;
 mod heartbeat;
 mod joining;
 mod margins;
@@ -13,7 +16,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Evidence, Group, LogHeight, MemberId, Now, Stability};
+use grouping::{Group, LogHeight, MemberId, Now, Stability};
 use parking_lot::Mutex;
 
 use crate::context::{CommandError, Context};
@@ -22,10 +25,11 @@ use crate::runtime::Timing;
 use crate::store::Name;
 use crate::view::View;
 use crate::wire::{News, NodeSpan, Tag};
+use beats::OwnNews;
 use cards::Cards;
 pub(crate) use cards::own_card;
+use evidence::OpenCases;
 pub(crate) use failures::{Absence, AbsenceKind, AuditFailure, FailureTracker};
-use heartbeat::OwnNews;
 pub(crate) use joining::{apply, not_let_in};
 pub(crate) use margins::{Margins, SegmentMargins};
 pub(crate) use opinions::Opinions;
@@ -48,7 +52,13 @@ pub(crate) struct Peer {
     pub(crate) height: LogHeight,
     /// It has a later epoch, which our log does not lead to.
     pub(crate) on_other_log: bool,
+    /// It claims a longer log than ours, and has failed to give it.
+    is_bluffing: bool,
     pub(crate) no_shared_version: bool,
+    /// It is too old for heartbeats with items, and so says neither of the next two.
+    refuses_items: bool,
+    pub(crate) clock_ahead_ms: Option<i128>,
+    format_level: Option<u16>,
     /// Its news, and when it last confirmed them.
     pub(crate) news: Option<(Arc<News>, Now)>,
     notices: notices::Notices,
@@ -102,8 +112,9 @@ pub(crate) struct Peers {
     /// With a number that rises at each change.
     opinions: Mutex<(Arc<Opinions>, u64)>,
     failures: Mutex<FailureTracker>,
-    /// Kept until the log has banned the culprit.
-    evidence: Mutex<BTreeMap<MemberId, Evidence>>,
+    pub(crate) cases: OpenCases,
+    /// A format level beyond this version's, to which a certified entry has raised the group.
+    proven_level: Mutex<Option<u16>>,
 }
 
 impl Peers {
@@ -119,7 +130,8 @@ impl Peers {
             own_news: Mutex::default(),
             opinions: Mutex::default(),
             failures: Mutex::new(context.store.table.get(Name::FailureTracker)?.unwrap_or_default()),
-            evidence: Mutex::default(),
+            cases: OpenCases::open(context, view)?,
+            proven_level: Mutex::default(),
         }))
     }
 
@@ -137,12 +149,6 @@ impl Peers {
 
     pub(crate) fn shun(&self, id: MemberId, uptime: Duration) {
         self.update(id, |peer| peer.shunned_until = uptime + SHUNNED_FOR);
-    }
-
-    pub(crate) fn note_other_log(&self, id: MemberId) {
-        if let Some(peer) = self.table.lock().get_mut(&id) {
-            peer.on_other_log = true;
-        }
     }
 
     /// The other members that fragments go to and come from.
@@ -184,21 +190,9 @@ impl Peers {
         if online >= needed { Ok(()) } else { Err(CommandError::Stalled { online, needed }) }
     }
 
-    /// Whether `group` is the latest that the members have agreed on. One that is cut off, or has fetched its log
-    /// anew, cannot tell what nobody needs from what it has yet to hear of.
-    pub(crate) fn is_log_current(&self, group: &Group) -> bool {
-        self.has_quorum(group) && self.online(group).iter().all(|(_, peer)| peer.height <= group.height())
-    }
-
     /// Whether every member has been tried since the start, so that an unheard one is really offline.
     pub(crate) fn is_initial_probe_done(&self, group: &Group) -> bool {
         self.view.age() > self.view.timing().silence()
             || self.others(group).iter().all(|(_, peer)| peer.news.is_some() || peer.misses > 0)
-    }
-
-    /// Whether members that are online have recovered the group along a log that is not ours.
-    pub(crate) fn is_left_behind(&self, group: &Group) -> bool {
-        let ahead = |peer: &Peer| peer.on_other_log && peer.epoch > group.epoch().number;
-        !self.has_quorum(group) && self.online(group).iter().any(|(_, peer)| ahead(peer))
     }
 }

@@ -1,9 +1,9 @@
-//! What members think: the resolutions that they endorse, and the evidence that this one has in hand.
+//! What members think: the resolutions that they endorse, and whom this one finds wanting.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use grouping::{Backing, Epoch, Evidence, Group, MemberId, Resolution, Standing};
+use grouping::{Backing, Epoch, Evidence, Group, MemberId, Resolution};
 use parking_lot::MutexGuard;
 
 use super::Peers;
@@ -28,6 +28,11 @@ impl Peers {
         self.failures.lock().audit_failures.keys().copied().collect()
     }
 
+    /// Whether it is offline, or was short of its share in the last round.
+    pub(crate) fn is_absent(&self, group: &Group, member: MemberId) -> bool {
+        !self.around(group).contains(&member) || self.failures.lock().absences.contains_key(&member)
+    }
+
     pub(crate) fn failure_tracker(&self) -> MutexGuard<'_, FailureTracker> {
         self.failures.lock()
     }
@@ -40,19 +45,8 @@ impl Peers {
         }
     }
 
-    /// Forgets the evidence that has led to a ban, and gives the rest.
-    pub(crate) fn open_evidence(&self, group: &Group) -> Vec<Evidence> {
-        let mut evidence = self.evidence.lock();
-        let is_banned = |standing| matches!(standing, Standing::Banned { until: None, .. });
-        evidence.retain(|&culprit, _| group.member(culprit).is_some_and(|member| !is_banned(member.standing)));
-        evidence.values().cloned().collect()
-    }
-
     pub(crate) fn accuse(&self, evidence: Evidence) {
-        if evidence.convicts(&self.view.group()) {
-            self.evidence.lock().entry(evidence.culprit()).or_insert(evidence);
-            self.context.changed.raise();
-        }
+        self.cases.add(evidence);
     }
 
     /// The resolutions that `is_wanted` picks, each with its genuine backers among those online.

@@ -65,6 +65,14 @@ pub enum Topic {
     FileGarbage,
     WeakFiles,
     Directory,
+    /// The group has moved to a format level that this version does not know.
+    Upgrade,
+    /// Members hold up the next format level.
+    FormatLevel,
+    Expulsion,
+    /// One inviter's line holds many votes or seats.
+    Inviter,
+    Clock,
     /// One that only a newer gcblock knows.
     #[serde(other)]
     Other,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use grouping::{GroupId, MemberId, Policy};
+use grouping::{FORMAT_LEVEL, GroupId, Invites, MemberId, Policy};
 use tfr::{Layout, PlanRequest};
 
 use super::Sidecar;
@@ -13,7 +13,13 @@ use crate::wire::Ticket;
 impl Sidecar {
     /// Founds a group for the node's chain, with this sidecar as its first member and duty node.
     pub async fn create_group(&self, layout: Layout, policy: Policy) -> Result<GroupId, CommandError> {
-        self.membership.create_group(layout, policy).await
+        self.create_group_at(FORMAT_LEVEL, layout, policy).await
+    }
+
+    /// The same, at this format level. Below the newest, the group stays there until its authority raises it, so that
+    /// older versions can join.
+    pub async fn create_group_at(&self, level: u16, layout: Layout, policy: Policy) -> Result<GroupId, CommandError> {
+        self.membership.create_group(level, layout, policy).await
     }
 
     /// Returns once this sidecar is admitted and has the group's log.
@@ -51,7 +57,27 @@ impl Sidecar {
         self.session()?.proposer.set_policy(policy).await
     }
 
-    /// Takes back this operator's word for a layout, a policy or a recovery that has not taken effect.
+    /// The same, for whose tickets admit.
+    pub async fn set_invites(&self, invites: Invites) -> Result<usize, CommandError> {
+        self.session()?.proposer.set_invites(invites).await
+    }
+
+    /// The same, for raising the format level although it is held, or absent members hold it up.
+    pub async fn raise_format(&self, level: u16) -> Result<usize, CommandError> {
+        self.session()?.proposer.raise_format(level).await
+    }
+
+    /// The same, for ending an absent member's grace period now.
+    pub async fn evict(&self, member: MemberId) -> Result<usize, CommandError> {
+        self.session()?.proposer.evict(member).await
+    }
+
+    /// The same, for removing a member for good. It can read what is sealed so far for one more grace period.
+    pub async fn expel(&self, member: MemberId) -> Result<usize, CommandError> {
+        self.session()?.proposer.expel(member).await
+    }
+
+    /// Takes back this operator's word for whatever has not taken effect.
     pub async fn withdraw(&self) -> Result<(), CommandError> {
         self.session()?.proposer.withdraw().await
     }
@@ -59,6 +85,11 @@ impl Sidecar {
     /// A ticket for one newcomer. This sidecar must be online when it is used.
     pub fn invite(&self, valid_for: Duration) -> Result<Ticket, CommandError> {
         self.session()?.sponsor.invite(valid_for)
+    }
+
+    /// Where a quorum must approve each ticket, proposes this one, and returns how many operators' word it takes.
+    pub async fn seek_approval(&self, ticket: &Ticket) -> Result<Option<usize>, CommandError> {
+        self.session()?.sponsor.seek_approval(ticket).await
     }
 
     /// Starts handing over. The member has gone once its standing is `left`.

@@ -4,9 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use grouping::files::{Deed, UploadId};
-use grouping::{
-    FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Motion, Objection, Pass, Policy, Signed, Trust,
-};
+use grouping::{FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Motion, Pass, Policy, Signed, Trust};
 use tfr::Layout;
 
 use super::membership::Membership;
@@ -84,13 +82,21 @@ impl Membership {
 
 impl Membership {
     /// Founds a group for the node's chain, with this sidecar as its first member and duty node.
-    pub(crate) async fn create_group(&self, layout: Layout, policy: Policy) -> Result<GroupId, CommandError> {
+    pub(crate) async fn create_group(
+        &self,
+        format_level: u16,
+        layout: Layout,
+        policy: Policy,
+    ) -> Result<GroupId, CommandError> {
+        if !(1..=FORMAT_LEVEL).contains(&format_level) {
+            return Err(CommandError::NoSuchLevel(format_level));
+        }
         let _entering = self.entering.lock().await;
         self.demand_no_group()?;
         let (context, chain) = (&self.context, self.node_client.look().await?.chain);
         self.start_afresh().await?;
         let genesis = Genesis {
-            format_level: FORMAT_LEVEL,
+            format_level,
             chain,
             time: context.now().wall,
             policy,
@@ -143,7 +149,12 @@ impl Membership {
             // While they count us in, their log may still be a beginning of ours, and would lead us back here.
             if !session.peers.is_left_behind(&own) && (description.present || !is_apart) {
                 if description.present && own.is_present(self.id()) {
-                    return Err(if is_apart { CommandError::StillCountedIn } else { Objection::AlreadyMember.into() });
+                    if is_apart {
+                        return Err(CommandError::StillCountedIn);
+                    }
+                    // The ticket has brought an address, which is all that a member lacks when everyone has moved.
+                    session.peers.exchange_beats(sponsor, FIRST_ANSWER).await;
+                    return Ok(id);
                 }
                 session.operations.update(|pending| pending.leaving = None).await?;
                 let height = apply(context, sponsor, id, description.said, pass.clone(), ADMISSION).await?;

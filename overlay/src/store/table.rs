@@ -42,6 +42,8 @@ pub(crate) enum Name {
     LowestBlock,
     Snapshot,
     Damage,
+    Orders,
+    Evidence,
 }
 
 impl Name {
@@ -58,6 +60,8 @@ impl Name {
             Self::LowestBlock => "lowest block",
             Self::Snapshot => "snapshot",
             Self::Damage => "damage",
+            Self::Orders => "orders",
+            Self::Evidence => "evidence",
         };
         key(RECORD, name.as_bytes())
     }
@@ -160,10 +164,10 @@ impl Table {
 
     /// Drops the log, and with it the voting key: a key whose votes are forgotten must never sign again.
     pub(crate) fn forget_log(&self, new_vote_key: [u8; 32]) -> io::Result<()> {
-        let gone =
-            [Name::Genesis.key(), Name::PendingOperations.key(), Name::FailureTracker.key(), vec![ENTRY], vec![NOTE]];
+        let records = [Name::Genesis, Name::PendingOperations, Name::Orders, Name::FailureTracker].map(Name::key);
+        let gone = records.into_iter().chain([vec![ENTRY], vec![NOTE]]);
         let rekey = Change::Put(Name::VoteKey.key(), encode(&new_vote_key));
-        self.commit(gone.into_iter().map(Change::Clear).chain([rekey]).collect())
+        self.commit(gone.map(Change::Clear).chain([rekey]).collect())
     }
 
     /// The segments whose IDs are known to match the node's data.
@@ -245,12 +249,8 @@ fn apply(group: &mut Group, value: &[u8]) -> io::Result<()> {
         return Err(damaged(format!("entry {next} is missing, or does not follow the one before")));
     }
     let Certified { entry, .. } = decode(value)?;
-    for motion in &entry.motions {
-        if let Motion::RaiseFormat(level) = *motion
-            && level > FORMAT_LEVEL
-        {
-            return Err(newer_level(level));
-        }
+    if let Some(level) = entry.motions.iter().filter_map(Motion::raises_to).find(|&level| level > FORMAT_LEVEL) {
+        return Err(newer_level(level));
     }
     // Every member would find the same fault in a sound entry, and they must not all set their logs aside.
     group.apply(&entry).map_err(|objection| newer(format!("entry {next} breaks this one's rules: {objection}")))

@@ -2,6 +2,7 @@
 //!
 //! Variants and their order are part of the protocol. New ones go at the end.
 
+mod items;
 pub(crate) mod peer_error;
 mod refusals;
 pub(crate) mod ticket;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, RecordKind, SegmentId};
 
 use crate::ports::Lane;
+pub use items::{Item, Items};
 pub(crate) use peer_error::PeerError;
 pub(crate) use ticket::Ticket;
 
@@ -104,6 +106,8 @@ pub enum GroupRequest {
         span: Range<u64>,
     },
     Notice(Notice),
+    /// A heartbeat that can grow. An older member refuses it, and gets [`Beat`](Self::Beat).
+    BeatWith(Box<Beat>, Items),
 }
 
 /// Something that holds for a few heartbeats, and is sent again while it does. Older members refuse it.
@@ -147,7 +151,7 @@ impl GroupRequest {
     pub(crate) fn lane(&self) -> Lane {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
-            Self::Measurements | Self::Notice(_) => Lane::Control,
+            Self::Measurements | Self::Notice(_) | Self::BeatWith(..) => Lane::Control,
             Self::Cached { .. } => Lane::Bulk,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
             Self::File(FileRequest::Store { .. }) => Lane::Bulk,
@@ -182,6 +186,9 @@ pub enum Reply {
     Holdings(LogHeight, #[serde(deserialize_with = "at_most::<_, _, MAX_STRIPES>")] Vec<FragmentSet>),
     Measurements(Measurements),
     Cached(Bytes),
+    BeatWith(Box<Beat>, Items),
+    /// To an applicant: only the duty node can let it in, and this is where that is.
+    AskDuty(Box<Signed<Card>>),
 }
 
 /// Why a request was not carried out.

@@ -68,7 +68,7 @@ impl World {
             (Cheat::Misencodes, GroupRequest::Attest { manifest, author, .. }) if author.member == from.id => {
                 (*manifest, *author) = self.forge(from, manifest, *author);
             }
-            (Cheat::Accuses, GroupRequest::Beat(beat)) => {
+            (Cheat::Accuses, GroupRequest::BeatWith(beat, _)) => {
                 self.slander(from, beat);
                 let frame_ups = self.frame_ups(from, to).map(|motion| Arc::new(Message::Motion(Arc::new(motion))));
                 return vec![encode(request), encode(GroupRequest::Log(frame_ups.collect()))];
@@ -119,7 +119,7 @@ impl World {
                 let true_one = self.ledger.lock().forgeries.get(&manifest).cloned();
                 true_one.iter().for_each(|true_one| self.serve_junk(from, to, true_one, &wants, pieces));
             }
-            (Cheat::Accuses, _, Reply::Beat(beat)) => self.slander(from, beat),
+            (Cheat::Accuses, _, Reply::BeatWith(beat, _)) => self.slander(from, beat),
             _ => {}
         }
         Some(wire::encode(&reply))

@@ -76,9 +76,13 @@ async fn tend_as_operators(world: &Arc<World>, began: Duration, lost_since: &mut
         if machine.is_leaving() {
             sidecar.leave(true).await.ok();
         }
-        // A member is reminded of its group, and follows a recovery, without its operator. Only if not, it needs a ticket.
+        // A member is reminded of its group, and follows a recovery, without its operator.
         if own.is_some_and(|own| own.epoch() == group.epoch()) {
             lost_since.remove(&machine.index);
+            if !machine.is_leaving() && group.member(machine.id).is_some_and(|it| it.is_left_out) {
+                world.note("tickets for members that a recovery left out", Some(&machine));
+                enrol(world, &machine).await;
+            }
         } else if group.member(machine.id).is_none() {
             enrol(world, &machine).await;
         } else if world.now() > *lost_since.entry(machine.index).or_insert(world.now()) + OPERATOR_PATIENCE {

@@ -16,7 +16,7 @@ use super::machine::{Machine, Process};
 use super::world::World;
 
 /// How the answer to a heartbeat begins. Decoding every reply would slow the simulator down.
-const BEAT_REPLY: [u8; 2] = [overlay::wire::VERSION, 3];
+const BEAT_REPLY: [u8; 2] = [overlay::wire::VERSION, 15];
 
 #[derive(Clone, Default)]
 pub(super) struct Weather {

@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse as _, Response};
 use bridge_bitcoin::NodeOptions;
-use grouping::{MemberId, Policy};
+use grouping::{FORMAT_LEVEL, Invites, MemberId, Policy};
 use overlay::{Archive as _, CommandError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -20,24 +20,75 @@ use super::{Controls, failure};
 #[serde(tag = "call", rename_all = "snake_case")]
 pub(crate) enum Call {
     Setup,
-    Create { layout: Layout, policy: Policy },
-    Invite { valid_for: Duration },
-    Join { ticket: String },
-    JoinNearest { via: Vec<String> },
-    JoinByBootstrap { address: String },
-    Leave { force: bool },
+    Create {
+        layout: Layout,
+        policy: Policy,
+        #[serde(default)]
+        format_level: Option<u16>,
+    },
+    Invite {
+        valid_for: Duration,
+    },
+    SeekApproval {
+        ticket: String,
+    },
+    Join {
+        ticket: String,
+    },
+    JoinNearest {
+        via: Vec<String>,
+    },
+    JoinByBootstrap {
+        address: String,
+    },
+    Leave {
+        force: bool,
+    },
     Stay,
-    Recover { without: Vec<MemberId> },
-    Measure { request: PlanRequest },
-    ReshapeCost { layout: Layout },
-    Reshape { layout: Layout },
-    SetPolicy { policy: Policy },
-    ProposalCost { id: String },
-    Approve { id: String },
+    Recover {
+        without: Vec<MemberId>,
+    },
+    Measure {
+        request: PlanRequest,
+    },
+    ReshapeCost {
+        layout: Layout,
+    },
+    Reshape {
+        layout: Layout,
+    },
+    SetPolicy {
+        policy: Policy,
+    },
+    SetInvites {
+        invites: Invites,
+    },
+    RaiseFormat {
+        level: u16,
+    },
+    Evict {
+        member: MemberId,
+    },
+    Expel {
+        member: MemberId,
+    },
+    ProposalCost {
+        id: String,
+    },
+    Approve {
+        id: String,
+    },
     Withdraw,
-    Verify { deep: bool },
-    HeightOf { hash: BlockHash },
-    KeepInNode { heights: Heights, keep_for: Duration },
+    Verify {
+        deep: bool,
+    },
+    HeightOf {
+        hash: BlockHash,
+    },
+    KeepInNode {
+        heights: Heights,
+        keep_for: Duration,
+    },
 }
 
 /// What a command needs to know of the sidecar before it starts.
@@ -70,8 +121,11 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
             blocks: sidecar.heights(RecordKind::Block),
             spent: sidecar.heights(RecordKind::Spent),
         }),
-        Call::Create { layout, policy } => json!(sidecar.create_group(layout, policy).await?.to_string()),
+        Call::Create { layout, policy, format_level } => {
+            json!(sidecar.create_group_at(format_level.unwrap_or(FORMAT_LEVEL), layout, policy).await?.to_string())
+        }
         Call::Invite { valid_for } => json!(sidecar.invite(valid_for)?.to_string()),
+        Call::SeekApproval { ticket } => json!(sidecar.seek_approval(&ticket.parse()?).await?),
         Call::Join { ticket } => json!(sidecar.join(&ticket.parse()?).await?.to_string()),
         Call::JoinNearest { via } => json!(controls.finder.join_nearest(&via).await?),
         Call::JoinByBootstrap { address } => json!(controls.finder.join_by_bootstrap(&address).await?),
@@ -82,6 +136,10 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::ReshapeCost { layout } => json!(sidecar.reshape_cost(&layout)?),
         Call::Reshape { layout } => done(sidecar.reshape(layout).await)?,
         Call::SetPolicy { policy } => json!(sidecar.set_policy(policy).await?),
+        Call::SetInvites { invites } => json!(sidecar.set_invites(invites).await?),
+        Call::RaiseFormat { level } => json!(sidecar.raise_format(level).await?),
+        Call::Evict { member } => json!(sidecar.evict(member).await?),
+        Call::Expel { member } => json!(sidecar.expel(member).await?),
         Call::ProposalCost { id } => json!(sidecar.proposal_cost(&id)?),
         Call::Approve { id } => done(sidecar.approve(&id).await)?,
         Call::Withdraw => done(sidecar.withdraw().await)?,

@@ -44,11 +44,10 @@ impl Reporter {
                 && census.best_margin(segment) < tolerance
                 && census.laggards(segment).any(|id| around.contains(&id))
         };
-        let (is_in_touch, ahead) =
-            (self.peers.has_quorum(group), self.peers.online(group).iter().map(|(_, it)| it.height).max());
+        let (is_in_touch, ahead) = (self.peers.has_quorum(group), self.peers.latest_height(group));
         let mut state = self.filling.0.lock();
         if !std::mem::replace(&mut state.is_in_touch, is_in_touch) {
-            state.caught_up_to = ahead.unwrap_or_default().max(group.height());
+            state.caught_up_to = ahead.max(group.height());
         }
         for segment in group.catalog().iter().skip(state.seen) {
             state.seen += 1;

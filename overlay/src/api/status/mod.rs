@@ -1,13 +1,15 @@
 //! The one value behind the terminal's status, the JSON, the metrics and the page.
 
+mod clocks;
 mod filling;
 mod gaps;
 mod health;
+mod membership;
 mod report;
 mod verdict;
 mod warnings;
 
-use grouping::Offence;
+use grouping::{Invites, Offence};
 use serde::{Deserialize, Serialize};
 
 use crate::ports::PruneMode;
@@ -161,7 +163,7 @@ pub struct GroupStatus {
     pub layout: u32,
     pub policy_revision: u32,
     pub archiving: bool,
-    /// Too few voters are online for the log to move.
+    /// Too few voters are online, or vote, for the log to move.
     pub stalled: bool,
     /// This sidecar's own: `present`, `retiring`, `left`, `evicted` or `banned`.
     pub standing: String,
@@ -175,6 +177,28 @@ pub struct GroupStatus {
     pub proposals: Vec<Proposal>,
     /// Whether this member's operator has asked for a layout that has not taken effect.
     pub asks_to_reshape: bool,
+    #[serde(default = "first_format_level")]
+    pub format_level: u16,
+    /// It was founded below the newest level, and stays there until its authority says.
+    #[serde(default)]
+    pub format_level_held: bool,
+    #[serde(default)]
+    pub invites: Invites,
+    /// Those that were removed for good. They are among `evicted` until nobody needs their fragments.
+    #[serde(default)]
+    pub expelled: Vec<Expelled>,
+}
+
+fn first_format_level() -> u16 {
+    1
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Expelled {
+    pub id: String,
+    /// Milliseconds since 1970.
+    pub reads_until_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -193,6 +217,11 @@ pub struct MemberStatus {
     pub stability: Option<f64>,
     pub domain: Option<String>,
     pub addresses: Vec<String>,
+    /// The newest format level that it has said that it knows.
+    #[serde(default = "first_format_level")]
+    pub format_level: u16,
+    #[serde(default)]
+    pub invited_by: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

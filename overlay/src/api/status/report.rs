@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use grouping::{Group, Member, MemberId, Standing};
+use grouping::{FORMAT_LEVEL, Group, Holdups, Member, MemberId, Standing};
 use tfr::{Height, Heights, RecordKind};
 
 use super::filling::Filling;
 use super::gaps::gaps;
 use super::verdict::verdict;
-use super::{ArchiveStatus, Ban, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
+use super::{ArchiveStatus, Ban, Expelled, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
 use crate::api::reshaping::Proposer;
+use crate::consensus::Consensus;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::governance::Operations;
@@ -76,6 +77,7 @@ pub(crate) struct Reporter {
     node_client: Arc<NodeClient>,
     pub(super) node: Arc<Node>,
     pub(super) peers: Arc<Peers>,
+    pub(super) consensus: Arc<Consensus>,
     pub(super) operations: Arc<Operations>,
     pruner: Arc<Pruner>,
     proposer: Arc<Proposer>,
@@ -89,13 +91,14 @@ impl Reporter {
         pruner: &Arc<Pruner>,
         proposer: &Arc<Proposer>,
     ) -> Arc<Self> {
-        let Foundation { context, view, node_client, node, peers, .. } = foundation;
+        let Foundation { context, view, node_client, node, peers, consensus, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
             node_client: node_client.clone(),
             node: node.clone(),
             peers: peers.clone(),
+            consensus: consensus.clone(),
             operations: operations.clone(),
             pruner: pruner.clone(),
             proposer: proposer.clone(),
@@ -121,6 +124,9 @@ impl Reporter {
         let is_calling = !self.peers.is_initial_probe_done(&group);
         (status.health, status.summary) =
             verdict(&status.archive, status.group.as_ref().map(|it| (it, self.view.standing(&group))), is_calling);
+        if let Some((health, warning)) = self.overriding_verdict(&group) {
+            (status.health, status.summary) = (health, warning.text);
+        }
         status
     }
 
@@ -194,6 +200,9 @@ impl Reporter {
             }
             _ => None,
         };
+        let expelled = |(id, member): (MemberId, &Member)| {
+            Some(Expelled { id: id.to_string(), reads_until_ms: member.expulsion?.reads_until.0 })
+        };
         GroupStatus {
             id: group.id().to_string(),
             chain: group.chain().to_owned(),
@@ -217,13 +226,17 @@ impl Reporter {
             bans: group.blacklist(now).filter_map(ban).collect(),
             proposals: self.proposer.proposals(group),
             asks_to_reshape,
+            format_level: group.format_level(),
+            format_level_held: Holdups::of(group, FORMAT_LEVEL).is_held,
+            invites: group.invites(),
+            expelled: group.members().filter_map(expelled).collect(),
         }
     }
 
     pub(super) fn is_stalled(&self, group: &Group) -> bool {
         self.view.standing(group).has_access()
             && self.peers.is_initial_probe_done(group)
-            && !self.peers.has_quorum(group)
+            && self.consensus.is_stalled(group)
     }
 
     fn member_status(&self, group: &Group, id: MemberId, member: &Member) -> MemberStatus {
@@ -241,6 +254,8 @@ impl Reporter {
             stability: peer.map(|peer| (peer.stability.score() * 100.0).round() / 100.0),
             domain: member.profile.domain.as_deref().map(crate::wire::plain),
             addresses: self.peers.addresses_of(id).iter().map(|address| crate::wire::plain(address)).collect(),
+            format_level: member.profile.format_level,
+            invited_by: member.invited_by.map(|inviter| inviter.to_string()),
         }
     }
 }

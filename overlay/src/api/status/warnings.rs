@@ -1,15 +1,19 @@
 //! The warnings that follow from how things stand, and so need no worker to raise or end them.
 
-use grouping::{Group, Standing};
+use grouping::Group;
 use tfr::Digest;
 
+use super::clocks::of_clocks;
+use super::membership::named;
 use super::report::Reporter;
 use super::{ArchiveStatus, Topic, Warning};
 
 impl Reporter {
     pub(super) fn warnings(&self, group: &Group, archive: &ArchiveStatus) -> Vec<Warning> {
         let mut warnings = self.of_agreement(group);
-        warnings.extend(of_standing(self.view.standing(group)));
+        warnings.extend(self.of_membership(group));
+        let clocks = self.peers.online(group).into_iter().filter_map(|(id, peer)| Some((id, peer.clock_ahead_ms?)));
+        warnings.extend(of_clocks(&clocks.collect::<Vec<_>>()));
         warnings.extend(of_domains(group));
         warnings.extend(self.of_weak_files(group));
         for (id, _) in self.peers.others(group).iter().filter(|(_, peer)| peer.no_shared_version) {
@@ -26,11 +30,18 @@ impl Reporter {
 
     fn of_agreement(&self, group: &Group) -> Vec<Warning> {
         let (mut warnings, is_left_behind) = (Vec::new(), self.peers.is_left_behind(group));
+        let withholding = self.consensus.withholding_voters(group);
         if is_left_behind {
             warnings.push(Topic::OtherLog.warn(
                 "Other members have recovered the group without this one. Ask one of them for a ticket, and run \
                  `gcblock group join` again.",
             ));
+        } else if !withholding.is_empty() {
+            warnings.push(Topic::Stalled.warn(format!(
+                "The group is stalled: these members do not vote: {}. Reads go on; sealing and pruning wait. To go on \
+                 without them, each of the other operators runs `gcblock group recover`, with `--without ID` for each.",
+                named(withholding)
+            )));
         } else if self.is_stalled(group) {
             let (online, needed) = (self.peers.able_voters(group).len(), group.quorum().agreement());
             warnings.push(Topic::Stalled.warn(format!(
@@ -87,15 +98,6 @@ impl Reporter {
         let text = format!("Fragment files on this member's disk are missing or damaged, and await repair: {harmed}.");
         (harmed > 0).then(|| Topic::Damage.warn(text))
     }
-}
-
-fn of_standing(standing: Standing) -> Option<Warning> {
-    Some(Topic::Standing.warn(match standing {
-        Standing::Evicted => "This member was evicted. It still reads, and returns by itself when it may.",
-        Standing::Banned { .. } => "This member is banned, and cannot read from the group.",
-        Standing::Left => "This member has left the group, and cannot read from it.",
-        Standing::Present | Standing::Retiring => return None,
-    }))
 }
 
 fn of_domains(group: &Group) -> Vec<Warning> {

@@ -95,7 +95,7 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
     let start = |seat| Member::start(folder.join(format!("member-{seat}")), &chain);
     let mut members = futures::future::try_join_all((1..=seats).map(start)).await?;
     let founder = &members[0].client;
-    founder.call::<String>(&Call::Create { layout, policy }).await?;
+    founder.call::<String>(&Call::Create { layout, policy, format_level: None }).await?;
     for member in &members[1..] {
         let ticket = founder.call(&Call::Invite { valid_for: PATIENCE }).await?;
         member.client.call::<String>(&Call::Join { ticket }).await?;

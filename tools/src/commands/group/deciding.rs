@@ -1,11 +1,14 @@
 //! `gcblock group set`, `approve` and `withdraw`.
 
-use anyhow::{Context as _, ensure};
+use std::time::{Duration, Instant};
+
+use anyhow::Context as _;
 use clap::Args;
+use overlay::status::GroupStatus;
 use overlay::{CommandError, ReshapeCost};
 use serde_json::{Map, Value, json};
 
-use super::policy_args::PolicyArgs;
+use super::policy_args::{Inviters, PolicyArgs};
 use super::{group_of, reshaping};
 use crate::client::Client;
 use crate::control::{Call, Report, Setup};
@@ -13,6 +16,14 @@ use crate::output;
 
 #[derive(Args)]
 pub(crate) struct SetArgs {
+    /// Whose tickets admit [default: anyone]
+    #[arg(long, value_name = "WHO", ignore_case = true)]
+    invites: Option<Inviters>,
+
+    /// Raise the format level to this, although it was held, or evicted members may return with an old gcblock
+    #[arg(long, value_name = "LEVEL")]
+    format_level: Option<u16>,
+
     #[command(flatten)]
     policy: PolicyArgs,
 }
@@ -27,25 +38,66 @@ pub(crate) struct ApproveArgs {
     dry_run: bool,
 }
 
-pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::Result<()> {
-    let mut policy = client.setup.policy.clone().context(CommandError::NoGroup)?;
-    let wished = args.policy.applied_to(policy.clone())?;
-    if wished != policy {
-        let before = client.report().await?;
-        let (revision, me) = (group_of(&before)?.policy_revision, &before.status.id);
-        let needs: usize = client.call(&Call::SetPolicy { policy: wished }).await?;
-        let is_settled = |report: &Report| {
-            let group = group_of(report)?;
-            ensure!(!group.stalled, "too few voters are online; the change takes effect when they are back");
-            let waits = group.proposals.iter().any(|it| it.backers.contains(me) && it.backers.len() < needs);
-            Ok((group.policy_revision > revision || waits).then_some(group.policy_revision > revision))
-        };
-        if !client.watch(&[], is_settled).await? {
-            eprintln!("It takes effect once {needs} operators agree; `gcblock status` tells them how. Until then:");
-        }
-        policy = client.call::<Setup>(&Call::Setup).await?.policy.unwrap_or(policy);
+/// After this long the sidecar goes on asking, and the command returns.
+const LONGEST_WAIT: Duration = Duration::from_secs(180);
+
+/// Waits for what this operator has just asked for, which takes the word of `needs`. Returns whether it `is_done`,
+/// and otherwise says what it waits for.
+pub(super) async fn await_decision(
+    client: &Client,
+    needs: usize,
+    is_done: impl Fn(&GroupStatus) -> bool,
+) -> anyhow::Result<bool> {
+    let began = Instant::now();
+    let why_not_yet = |report: &Report| {
+        let group = group_of(report)?;
+        let mut own = group.proposals.iter().filter(|it| it.backers.contains(&report.status.id));
+        Ok(if is_done(group) {
+            Some(None)
+        } else if group.stalled {
+            Some(Some("The group is stalled; this takes effect when enough voters are back.".to_owned()))
+        } else if own.any(|proposal| proposal.backers.len() < needs) {
+            Some(Some(format!("It takes effect once {needs} operators agree; `gcblock status` tells them how.")))
+        } else if began.elapsed() > LONGEST_WAIT {
+            Some(Some("The voters have not agreed to it yet; the sidecar goes on asking.".to_owned()))
+        } else {
+            None
+        })
+    };
+    let why = client.watch(&[], why_not_yet).await?;
+    why.iter().for_each(|why| eprintln!("{why}"));
+    Ok(why.is_none())
+}
+
+pub(super) async fn set_invites(client: &Client, inviters: Inviters) -> anyhow::Result<()> {
+    let invites = inviters.into();
+    if group_of(&client.report().await?)?.invites != invites {
+        let needs = client.call(&Call::SetInvites { invites }).await?;
+        await_decision(client, needs, |group| group.invites == invites).await?;
     }
-    let flags = policy.flags();
+    Ok(())
+}
+
+pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::Result<()> {
+    let policy = client.setup.policy.clone().context(CommandError::NoGroup)?;
+    let wished = args.policy.applied_to(policy.clone())?;
+    let before = group_of(&client.report().await?)?.clone();
+    if let Some(level) = args.format_level.filter(|&level| level != before.format_level) {
+        let needs = client.call(&Call::RaiseFormat { level }).await?;
+        await_decision(client, needs, |group| group.format_level >= level).await?;
+    }
+    if let Some(inviters) = args.invites {
+        set_invites(client, inviters).await?;
+    }
+    if wished != policy {
+        let needs = client.call(&Call::SetPolicy { policy: wished.clone() }).await?;
+        args.policy.tell_of_heartbeat(&policy, &wished);
+        await_decision(client, needs, |group| group.policy_revision > before.policy_revision).await?;
+    }
+
+    let mut flags = client.call::<Setup>(&Call::Setup).await?.policy.unwrap_or(policy).flags();
+    let after = group_of(&client.report().await?)?.clone();
+    flags.extend([("invites", after.invites.to_string()), ("format-level", after.format_level.to_string())]);
     let object: Map<_, _> =
         flags.iter().map(|(name, value)| ((*name).to_owned(), Value::from(value.as_str()))).collect();
     output::report(json, &object, || {

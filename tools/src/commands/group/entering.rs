@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use clap::{ArgGroup, Args};
-use grouping::{Policy, Quorum};
+use grouping::{FORMAT_LEVEL, Feature, Policy, Quorum};
 use overlay::Ticket;
 use overlay::finding::Nearest;
 use serde_json::json;
 
+use super::deciding::set_invites;
 use super::group_of;
-use super::policy_args::PolicyArgs;
+use super::policy_args::{Inviters, PolicyArgs};
 use crate::client::Client;
 use crate::commands::layout_args::LayoutArgs;
 use crate::control::Call;
@@ -17,6 +18,14 @@ use crate::output;
 
 #[derive(Args)]
 pub(crate) struct CreateArgs {
+    /// Whose tickets admit: any member's, or only the authority's
+    #[arg(long, value_name = "WHO", ignore_case = true, default_value = "anyone")]
+    invites: Inviters,
+
+    /// With 1, older versions of gcblock can join, until `group set --format-level` raises it [default: the newest]
+    #[arg(long, value_name = "LEVEL")]
+    format_level: Option<u16>,
+
     #[command(flatten)]
     layout: LayoutArgs,
 
@@ -56,15 +65,32 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
     let (seats, tolerates, share) = (layout.seats(), layout.tolerance(), layout.share());
     let mut usual = Policy::default();
     usual.max_members = usual.max_members.max(seats);
-    let policy = args.policy.applied_to(usual)?;
-    let id: String = client.call(&Call::Create { layout, policy }).await?;
+    let (policy, level) = (args.policy.applied_to(usual.clone())?, args.format_level.unwrap_or(FORMAT_LEVEL));
+    let needed = Feature::Invites.level();
+    anyhow::ensure!(
+        args.invites == Inviters::Anyone || level >= needed,
+        "--invites authority needs format level {needed}"
+    );
+    let id: String = client.call(&Call::Create { layout, policy: policy.clone(), format_level: Some(level) }).await?;
+    args.policy.tell_of_heartbeat(&usual, &policy);
+    set_invites(client, args.invites).await?;
+    let trust = match args.invites {
+        Inviters::Authority => "Only tickets of the group's authority admit.",
+        Inviters::Anyone if policy.open.is_some() && level >= Feature::OpenLimitsForAll.level() => {
+            "Any member can invite, within the limits on strangers."
+        }
+        Inviters::Anyone => {
+            "Any member can invite. That trusts each not to fill the group with sidecars of its own, which could outvote \
+             the rest or lose blocks; `gcblock group set --invites authority` ends it."
+        }
+    };
     let log_tolerates = Quorum::of(seats.into()).tolerance();
-    let created =
-        json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share });
+    let created = json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share, "format_level": level });
     output::report(json, &created, || {
         format!(
             "Founded the group {id:.8}, with {seats} seats. Each member will store {:.1}% of the compressed chain.\n\
              The data survives losing any {tolerates} of the members; the log, which sealing and pruning need, any {log_tolerates}.\n\
+             {trust}\n\
              Archiving begins once every seat is taken: run `gcblock group invite` for each of the other {}.",
             share * 100.0,
             seats - 1
@@ -74,6 +100,10 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
 
 pub(super) async fn invite(InviteArgs { valid_for }: InviteArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     let ticket: String = client.call(&Call::Invite { valid_for }).await?;
+    let approvals: Option<usize> = client.call(&Call::SeekApproval { ticket: ticket.clone() }).await?;
+    if let Some(needs) = approvals.filter(|&needs| needs > 1) {
+        eprintln!("The ticket admits once {needs} operators have approved it; `gcblock status` tells them how.");
+    }
     output::report(json, &json!({ "ticket": ticket }), || ticket.clone())
 }
 
@@ -93,7 +123,11 @@ pub(super) async fn join(args: JoinArgs, client: &Client, json: bool) -> anyhow:
         std::io::Read::read_to_end(&mut std::io::Read::take(std::io::stdin(), 1 << 16), &mut bytes)?;
         text = grouping::text::decode(&bytes)?;
     }
+    let was_member = client.report().await?.status.group.is_some_and(|group| group.standing == "present");
     client.call::<String>(&Call::Join { ticket: text.parse::<Ticket>()?.to_string() }).await?;
+    if was_member {
+        eprintln!("This sidecar was a member already. It has taken the inviter's address from the ticket.");
+    }
     report_joined(client, None, json).await
 }
 

@@ -1,12 +1,12 @@
 //! `gcblock group leave` and `recover`.
 
-use anyhow::{Context as _, ensure};
+use anyhow::ensure;
 use clap::Args;
 use grouping::MemberId;
 use overlay::status::Topic;
 use serde_json::json;
 
-use super::{Waits, group_of};
+use super::{Waits, find_member, group_of};
 use crate::client::Client;
 use crate::control::Call;
 use crate::output;
@@ -28,7 +28,7 @@ pub(crate) struct LeaveArgs {
 
 #[derive(Args)]
 pub(crate) struct RecoverArgs {
-    /// Do not wait for this member although it is online; may be repeated
+    /// Go on without this member although it is online; may be repeated
     #[arg(long, value_name = "ID")]
     without: Vec<String>,
 
@@ -65,15 +65,7 @@ pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyho
 pub(super) async fn recover(args: RecoverArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     let before = client.report().await?;
     let group = group_of(&before)?;
-    let find = |prefix: &String| -> anyhow::Result<MemberId> {
-        let mut named = group.members.iter().filter(|member| member.id.starts_with(&prefix.trim().to_lowercase()));
-        let member = named.next().filter(|_| named.next().is_none());
-        Ok(member
-            .with_context(|| format!("{prefix:?} names no one member; see `gcblock group members`"))?
-            .id
-            .parse()?)
-    };
-    let without = args.without.iter().map(find).collect::<Result<_, _>>()?;
+    let without = args.without.iter().map(|prefix| find_member(group, prefix)).collect::<Result<_, _>>()?;
     let awaited: Vec<MemberId> = client.call(&Call::Recover { without }).await?;
     if !awaited.is_empty() {
         let names: Vec<_> = awaited.iter().map(|id| format!("{id:.8}")).collect();

@@ -1,7 +1,5 @@
 //! `gcblock group members`.
 
-use std::time::{Duration, SystemTime};
-
 use overlay::status::{GroupStatus, MemberStatus};
 
 use super::group_of;
@@ -19,12 +17,12 @@ pub(super) async fn list(client: &Client, json: bool) -> anyhow::Result<()> {
             text += &format!("Vacant seats: {} of {}.\n", group.vacant_seats, group.seats);
         }
         for ban in &group.bans {
-            let date = |ms| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_millis(ms));
-            let until = ban
-                .until_ms
-                .filter(|&ms| ms < 1 << 47)
-                .map_or("for good".to_owned(), |ms| format!("until {}", date(ms)));
+            let until = ban.until_ms.map_or("for good".to_owned(), |ms| format!("until {}", output::date(ms)));
             text += &format!("Banned: {:.8}, {until}, for {}.\n", ban.id, ban.offence);
+        }
+        for expelled in &group.expelled {
+            let until = output::date(expelled.reads_until_ms);
+            text += &format!("Expelled: {:.8}, with the right to read until {until}.\n", expelled.id);
         }
         text
     })

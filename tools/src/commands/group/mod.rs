@@ -5,12 +5,14 @@ mod entering;
 mod leaving;
 mod members;
 mod policy_args;
+mod removing;
 mod reshaping;
 
 use std::path::Path;
 
 use anyhow::Context as _;
 use clap::Subcommand;
+use grouping::MemberId;
 use overlay::status::{GroupStatus, Topic};
 
 pub(super) use self::policy_args::PolicyArgs;
@@ -31,9 +33,13 @@ pub(crate) enum GroupCommand {
     Reshape(reshaping::ReshapeArgs),
     /// Change the group's settings; with no flags, show them
     Set(deciding::SetArgs),
-    /// Give your word for a reshape or a change of settings that another operator has proposed
+    /// End an absent member's grace period now; it may return
+    Evict(removing::RemoveArgs),
+    /// Remove a member for good; it can still read for one grace period
+    Expel(removing::RemoveArgs),
+    /// Give your word for what another operator has proposed
     Approve(deciding::ApproveArgs),
-    /// Take back a reshape, a change of settings or a recovery that still waits for other operators
+    /// Take back whatever this member has asked for that still waits for other operators
     Withdraw,
     /// Hand this member's fragments over, and leave
     Leave(leaving::LeaveArgs),
@@ -50,6 +56,8 @@ pub(crate) async fn run(command: GroupCommand, datadir: &Path, json: bool) -> an
         GroupCommand::Members => members::list(client, json).await,
         GroupCommand::Reshape(args) => reshaping::reshape(args, client, json).await,
         GroupCommand::Set(args) => deciding::set(args, client, json).await,
+        GroupCommand::Evict(args) => removing::evict(args, client, json).await,
+        GroupCommand::Expel(args) => removing::expel(args, client, json).await,
         GroupCommand::Approve(args) => deciding::approve(args, client, json).await,
         GroupCommand::Withdraw => deciding::withdraw(client, json).await,
         GroupCommand::Leave(args) => leaving::leave(args, client, json).await,
@@ -59,6 +67,17 @@ pub(crate) async fn run(command: GroupCommand, datadir: &Path, json: bool) -> an
 
 fn group_of(report: &Report) -> anyhow::Result<&GroupStatus> {
     report.status.group.as_ref().context(overlay::CommandError::NoGroup)
+}
+
+/// The one member, with a seat or evicted, whose ID starts with `prefix`.
+fn find_member(group: &GroupStatus, prefix: &str) -> anyhow::Result<MemberId> {
+    let start = prefix.trim().to_lowercase();
+    let mut named = group.members.iter().chain(&group.evicted).filter(|member| member.id.starts_with(&start));
+    match (named.next(), named.next()) {
+        (Some(member), None) if !start.is_empty() => Ok(member.id.parse()?),
+        // A member that has left or is banned is in no list, and goes by its whole ID.
+        _ => start.parse().ok().with_context(|| format!("{prefix:?} names no one member; see `gcblock group members`")),
+    }
 }
 
 /// Prints the warning that says why a command waits, each time that it changes.

@@ -4,13 +4,28 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::{Args, ValueEnum};
-use grouping::{Authority, Policy};
+use grouping::{Authority, Invites, Policy};
 use humantime::parse_duration;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Decider {
     Founder,
     Quorum,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum Inviters {
+    Anyone,
+    Authority,
+}
+
+impl From<Inviters> for Invites {
+    fn from(inviters: Inviters) -> Self {
+        match inviters {
+            Inviters::Anyone => Self::Anyone,
+            Inviters::Authority => Self::Authority,
+        }
+    }
 }
 
 #[derive(Args)]
@@ -48,7 +63,7 @@ pub(crate) struct PolicyArgs {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     ban_term: Option<Duration>,
 
-    /// Whose word reshapes the group or changes its settings [default: founder, while a member; then quorum]
+    /// Whose word reshapes the group, changes its settings or expels [default: founder, while a member; then quorum]
     #[arg(long, value_name = "WHO", ignore_case = true)]
     authority: Option<Decider>,
 
@@ -90,14 +105,25 @@ pub(crate) struct PolicyArgs {
 }
 
 impl PolicyArgs {
+    /// Says so if [`applied_to`](Self::applied_to) has changed the heartbeat unasked.
+    pub(super) fn tell_of_heartbeat(&self, before: &Policy, after: &Policy) {
+        if self.heartbeat.is_none() && after.heartbeat != before.heartbeat {
+            let [old, new] = [before, after].map(|policy| humantime::format_duration(policy.heartbeat));
+            eprintln!(
+                "The heartbeat goes from {old} to {new}, since --grace and --term must span three. It stays so until \
+                 you set --heartbeat."
+            );
+        }
+    }
+
     /// `policy`, with what the flags change.
     pub(crate) fn applied_to(&self, mut policy: Policy) -> anyhow::Result<Policy> {
         fn set<T>(setting: &mut T, flag: Option<T>) {
             flag.into_iter().for_each(|value| *setting = value);
         }
         // Someone who shortens the waits for a trial should not have to work out a heartbeat to fit them.
-        let waits = [self.grace, self.term].into_iter().flatten().map(|wait| wait / 5);
-        let fitting = waits.min().filter(|&it| it < policy.heartbeat).map(|it| it.max(Duration::from_millis(50)));
+        let too_short = [self.grace, self.term].into_iter().flatten().min().filter(|&it| it < 3 * policy.heartbeat);
+        let fitting = too_short.map(|wait| (wait / 5).max(Duration::from_millis(50)));
         set(&mut policy.heartbeat, self.heartbeat.or(fitting));
         set(&mut policy.depth, self.depth);
         set(&mut policy.segment_blocks, self.segment_blocks);

@@ -1,0 +1,51 @@
+//! What travels beside a heartbeat. Each item has its own length, so one that is unknown spoils no other.
+
+use bytes::Bytes;
+use grouping::{Backing, Resolution, Timestamp, at_most};
+use serde::{Deserialize, Serialize};
+
+const MAX_ITEMS: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Item {
+    /// The sender's wall clock.
+    Clock(Timestamp),
+    /// The format level that the sender's log has reached.
+    FormatLevel(u16),
+    /// Part of the beat's news, of a kind that [`News`](super::News) cannot carry to every version.
+    Endorsement(Box<(Resolution, Backing)>),
+}
+
+/// Items, each in its postcard form.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Items(#[serde(deserialize_with = "at_most::<_, _, MAX_ITEMS>")] pub Vec<Bytes>);
+
+impl Items {
+    /// Those that this version can read.
+    pub fn known(&self) -> impl Iterator<Item = Item> {
+        self.0.iter().filter_map(|bytes| postcard::from_bytes(bytes).ok())
+    }
+}
+
+impl FromIterator<Item> for Items {
+    fn from_iter<I: IntoIterator<Item = Item>>(items: I) -> Self {
+        let encode = |item| postcard::to_stdvec(&item).expect("our types have known lengths, so they serialize").into();
+        Self(items.into_iter().take(MAX_ITEMS).map(encode).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn items_keep_their_bytes_and_an_unknown_one_is_passed_over() {
+        let known = [Item::Clock(Timestamp(300)), Item::FormatLevel(2)];
+        let mut items = Items::from_iter(known.clone());
+        assert_eq!(hex::encode(postcard::to_stdvec(&items).unwrap()), "020300ac02020102");
+        // An unknown item, and an endorsement of an unknown resolution.
+        items.0.splice(1..1, [Bytes::from_static(&[99, 1, 2]), Bytes::from_static(&[2, 99, 1])]);
+        assert_eq!(items.known().collect::<Vec<_>>(), known);
+    }
+}
