@@ -14,7 +14,8 @@ pub fn block(bytes: &[u8]) {
     if let (Some(header), Some(network)) = (bytes.first_chunk(), Network::of_chain("regtest")) {
         crate::check::check_block(network, Height(1), header, bytes).ok();
     }
-    crate::spent::parse(bytes).ok();
+    let in_pieces = crate::spent::check_pieces(&mut bytes.chunks(7).map(<[u8]>::to_vec));
+    assert_eq!(crate::spent::parse(bytes).is_ok(), in_pieces.is_ok());
 }
 
 /// As a P2P frame, as the payload of each message that is read, and as a JSON-RPC call.

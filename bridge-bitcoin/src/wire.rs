@@ -82,6 +82,8 @@ pub(crate) enum Malformed {
     BadFlags,
     #[error("it does not start with a coinbase")]
     NoCoinbase,
+    #[error("it has more transactions than a block has room for")]
+    TooManyTransactions,
 }
 
 impl From<bitcoin_slices::Error> for Malformed {

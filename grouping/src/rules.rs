@@ -2,7 +2,7 @@
 //!
 //! A level that has been released is frozen: whatever is new takes the next.
 
-use tfr::{Codec, Manifest, RecordKind};
+use tfr::{Codec, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, Manifest, RecordKind};
 
 /// The newest rules of the log that this version knows.
 pub const FORMAT_LEVEL: u16 = 2;
@@ -32,6 +32,8 @@ pub enum Feature {
     OpenLimitsForAll,
     /// A member's statements and deeds are rationed.
     Allowances,
+    /// There is room for all the outputs that a valid block can spend.
+    LongRecords,
 }
 
 impl Feature {
@@ -45,7 +47,8 @@ impl Feature {
             | Self::MovingSpares
             | Self::Invites
             | Self::OpenLimitsForAll
-            | Self::Allowances => 2,
+            | Self::Allowances
+            | Self::LongRecords => 2,
         }
     }
 }
@@ -59,13 +62,63 @@ impl Rules {
         self.level >= feature.level()
     }
 
-    /// What new segments of this kind are packed with.
+    /// What new segments of this kind are packed with, unless a record needs [another](Self::codec_for).
     pub fn codec(self, kind: RecordKind) -> Codec {
-        Codec::preferred(kind)
+        match kind {
+            RecordKind::Block => Codec::FIELDS,
+            RecordKind::Spent => Codec::ZSTD,
+            RecordKind::File => Codec::NONE,
+        }
     }
 
-    /// Whether every member at this level can read such a segment.
+    /// The most bytes in a record of this kind.
+    pub fn max_record_len(self, kind: RecordKind) -> usize {
+        if kind == RecordKind::Spent && self.has(Feature::LongRecords) { MAX_LONG_RECORD_LEN } else { MAX_RECORD_LEN }
+    }
+
+    /// What a record of `len` bytes is packed with, in a segment that was begun with `usual`. `None` if it is too long.
+    pub fn codec_for(self, kind: RecordKind, len: usize, usual: Codec) -> Option<Codec> {
+        (len <= self.max_record_len(kind)).then_some(if len > MAX_RECORD_LEN { Codec::FRAMES } else { usual })
+    }
+
+    /// Whether every member at this level can read such a segment. Its codec sets the limits on its size.
     pub fn allows(self, manifest: &Manifest) -> bool {
-        matches!(manifest.codec, Codec::NONE | Codec::ZSTD | Codec::FIELDS)
+        match manifest.codec {
+            Codec::NONE | Codec::ZSTD | Codec::FIELDS => true,
+            Codec::FRAMES => self.max_record_len(manifest.extent.kind) > MAX_RECORD_LEN,
+            _ => false,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tfr::{BodyBuilder, Code, Encoded, Extent, Height, Heights, LayoutId, Record};
+
+    use super::*;
+
+    fn manifest(kind: RecordKind, codec: Codec) -> Manifest {
+        let mut body = BodyBuilder::new(codec);
+        body.push(Record::pack(b"a record", codec)).unwrap();
+        let (parent_hash, last_hash) = Default::default();
+        let body = body.finish(Extent { kind, heights: Heights::single(Height(1)), parent_hash, last_hash }).unwrap();
+        Encoded::new(body, LayoutId(0), &Code::reed_solomon(2, 1).unwrap(), 0).manifest().clone()
+    }
+
+    #[test]
+    fn only_spent_outputs_at_level_2_may_be_long() {
+        for (level, kind, may_be_long) in
+            [(1, RecordKind::Spent, false), (2, RecordKind::Block, false), (2, RecordKind::Spent, true)]
+        {
+            let rules = Rules::of(level);
+            let (usual, long) = (rules.codec(kind), may_be_long.then_some(Codec::FRAMES));
+            assert_eq!(usual, Rules::of(1).codec(kind));
+            assert_eq!(rules.codec_for(kind, 64 << 20, usual), Some(usual));
+            assert_eq!(rules.codec_for(kind, (64 << 20) + 1, usual), long);
+            assert_eq!(rules.codec_for(kind, 24_390 * 10_011, usual), long);
+            assert_eq!(rules.codec_for(kind, MAX_LONG_RECORD_LEN + 1, usual), None);
+            assert!(rules.allows(&manifest(kind, usual)));
+            assert_eq!(rules.allows(&manifest(kind, Codec::FRAMES)), may_be_long);
+        }
     }
 }

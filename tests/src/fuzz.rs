@@ -53,8 +53,11 @@ pub fn stored(bytes: &[u8]) {
 
 /// As a packed record, and as a record to pack, which must come back the same.
 pub fn record(bytes: &[u8]) {
-    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS] {
-        Record::unpack(bytes, codec).ok();
+    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES] {
+        let whole = Record::unpack(bytes, codec).ok();
+        let pieces: Result<Vec<_>, _> = Record::unpack_pieces(bytes, codec).collect();
+        assert!(pieces.ok().map(|pieces| pieces.concat()) == whole);
+        assert!(whole.is_none_or(|whole| Record::unpacked_len(bytes, codec) == Ok(whole.len())));
     }
     assert_eq!(Record::unpack(Record::pack(bytes, Codec::FIELDS).packed(), Codec::FIELDS).as_deref(), Ok(bytes));
 }
@@ -62,7 +65,9 @@ pub fn record(bytes: &[u8]) {
 fn records() -> Vec<Vec<u8>> {
     let chain = StandInChain::generate_sized(6, 1, 800);
     let forms = |block: bytes::Bytes| [Record::pack(&block, Codec::FIELDS).packed().to_vec(), block.to_vec()];
-    (0..6).flat_map(|height| forms(chain.block(Height(height)))).collect()
+    let frame = |raw: &[u8]| Record::pack(raw, Codec::ZSTD).packed().to_vec();
+    let run_of_frames = [frame(&vec![7; 1 << 20]).repeat(2), frame(b"the last piece")].concat();
+    (0..6).flat_map(|height| forms(chain.block(Height(height)))).chain([run_of_frames]).collect()
 }
 
 /// A layout, then a manifest under it, then that segment's data.

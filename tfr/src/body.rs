@@ -2,9 +2,8 @@
 
 use std::fmt;
 
-use crate::{
-    Codec, Digest, Extent, MAX_RECORD_LEN, MAX_RECORDS, MAX_SEGMENT_LEN, Manifest, Record, SegmentId, UnpackError,
-};
+use crate::manifest::max_segment_len;
+use crate::{Codec, Digest, Extent, MAX_RECORD_LEN, MAX_RECORDS, Manifest, Record, SegmentId, UnpackError};
 
 /// A body that outgrows the first gets room for the second at once. Pages cost nothing until they are written, whereas
 /// the allocator would keep the buffers of each doubling.
@@ -15,9 +14,9 @@ const USUAL_BODY_LEN: usize = 64 << 20;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PushError {
-    #[error("the record is {0} bytes long, and the most is {MAX_RECORD_LEN}")]
+    #[error("the record is {0} bytes long, which is more than its codec allows")]
     RecordTooLong(usize),
-    #[error("the segment is full: it holds at most {MAX_RECORDS} records and {MAX_SEGMENT_LEN} bytes")]
+    #[error("the segment is full: it has {MAX_RECORDS} records, or no room for the bytes of this one")]
     Full,
     #[error("the record was packed with codec {}, which is unknown or is not the segment's", .0.0)]
     WrongCodec(Codec),
@@ -63,25 +62,43 @@ impl BodyBuilder {
     }
 
     /// Appends a record, or leaves the builder as it was.
+    ///
+    /// [`Codec::FRAMES`] reads all that [`Codec::ZSTD`] writes, so the two mix, and make a segment of the former.
     pub fn push(&mut self, record: Record) -> Result<(), PushError> {
-        if record.codec != self.codec || !self.codec.is_known() {
-            return Err(PushError::WrongCodec(record.codec));
-        }
-        if record.raw_len() > MAX_RECORD_LEN {
+        let codec = match (self.codec, record.codec) {
+            (Codec::ZSTD, Codec::FRAMES) | (Codec::FRAMES, Codec::ZSTD) => Codec::FRAMES,
+            (ours, its) if ours == its && ours.is_known() => ours,
+            _ => return Err(PushError::WrongCodec(record.codec)),
+        };
+        if record.raw_len() > record.codec.max_record_len() {
             return Err(PushError::RecordTooLong(record.raw_len()));
         }
         let raw_bytes = self.raw_bytes + record.raw_len() as u64;
-        if self.records() == MAX_RECORDS || raw_bytes > MAX_SEGMENT_LEN {
+        if self.records() == MAX_RECORDS || raw_bytes > max_segment_len(codec) {
             return Err(PushError::Full);
         }
-        self.raw_bytes = raw_bytes;
+        (self.codec, self.raw_bytes) = (codec, raw_bytes);
         self.digests.push(record.digest());
         self.record_lens.push(record.packed.len() as u32);
-        if self.data.len() + record.packed.len() > SMALL_BODY_LEN {
+        self.append(record.packed);
+        Ok(())
+    }
+
+    fn append(&mut self, mut packed: Vec<u8>) {
+        if packed.len() > MAX_RECORD_LEN.max(self.data.len()) {
+            // Copying a long record would have it in memory twice, so the others move into its buffer.
+            let (before, own) = (self.data.len(), packed.len());
+            packed.reserve_exact(before);
+            packed.resize(before + own, 0);
+            packed.copy_within(..own, before);
+            packed[..before].copy_from_slice(&self.data);
+            self.data = packed;
+            return;
+        }
+        if self.data.len() + packed.len() > SMALL_BODY_LEN {
             self.data.reserve(USUAL_BODY_LEN.saturating_sub(self.data.len()));
         }
-        self.data.extend_from_slice(&record.packed);
-        Ok(())
+        self.data.extend_from_slice(&packed);
     }
 
     pub fn records(&self) -> u32 {
@@ -133,10 +150,11 @@ impl Body {
         let mut digests = Vec::with_capacity(body.record_lens.len());
         let mut bytes_left = raw_bytes;
         for (index, packed) in body.packed_records().enumerate() {
-            let raw = Record::unpack(packed, codec).map_err(|source| DecodeError::Record { index, source })?;
+            let bad_record = |source| DecodeError::Record { index, source };
+            let len = Record::unpacked_len(packed, codec).map_err(bad_record)?;
             // Stopping here bounds the work that a segment of compression bombs can cause.
-            bytes_left = bytes_left.checked_sub(raw.len() as u64).ok_or(DecodeError::RawBytes(raw_bytes))?;
-            digests.push(Record::digest_of(&raw));
+            bytes_left = bytes_left.checked_sub(len as u64).ok_or(DecodeError::RawBytes(raw_bytes))?;
+            digests.push(Record::digest_of_packed(packed, codec).map_err(bad_record)?);
         }
         if bytes_left != 0 {
             return Err(DecodeError::RawBytes(raw_bytes));

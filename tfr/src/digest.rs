@@ -15,6 +15,15 @@ impl Digest {
         Self(Sha256::new().chain_update(purpose).chain_update([0]).chain_update(bytes).finalize().into())
     }
 
+    /// As [`tagged`](Self::tagged), for bytes that come in pieces.
+    pub(crate) fn tagged_pieces<E>(purpose: &str, pieces: impl Iterator<Item = Result<Vec<u8>, E>>) -> Result<Self, E> {
+        let mut hasher = Sha256::new().chain_update(purpose).chain_update([0]);
+        for piece in pieces {
+            hasher.update(piece?);
+        }
+        Ok(Self(hasher.finalize().into()))
+    }
+
     /// Hashes the stored form of `value` under `purpose`.
     pub fn of(purpose: &str, value: &impl Serialize) -> Self {
         Self::tagged(purpose, &postcard::to_stdvec(value).expect("our types have known lengths, so they serialize"))

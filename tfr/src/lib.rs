@@ -27,4 +27,4 @@ pub use layout::{
 pub use manifest::{Extent, MAX_RECORDS, MAX_SEGMENT_LEN, Manifest, ManifestError};
 pub use numbers::{FragmentNo, Height, Heights, LayoutId, Position, RecordKind, Seat, Variant};
 pub use plan::{LeaCosts, PlanError, PlanRequest, lea_costs, plan};
-pub use record::{Codec, MAX_RECORD_LEN, Record, UnpackError};
+pub use record::{Codec, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, Record, UnpackError};

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockHash, Code, Codec, Digest, Height, Heights, LayoutId, MAX_RECORD_LEN, RecordKind, SegmentId};
 
-/// The most bytes in a segment, before compression.
+/// The most bytes in a segment, before compression, under every codec but [`Codec::FRAMES`].
 pub const MAX_SEGMENT_LEN: u64 = 192 << 20;
 /// The most records in a segment.
 pub const MAX_RECORDS: u32 = 10_000;
@@ -14,6 +14,11 @@ pub const MAX_RECORDS: u32 = 10_000;
 pub(crate) const SLICE_SIZES: RangeInclusive<u32> = 1..=1 << 20;
 /// Bounds the memory for leaves, which tiny slices would otherwise blow up.
 pub(crate) const MAX_DATA_SLICES: u64 = 1 << 18;
+
+/// A segment that is just short of full still has room for the longest record.
+pub(crate) fn max_segment_len(codec: Codec) -> u64 {
+    MAX_SEGMENT_LEN + (codec.max_record_len() - MAX_RECORD_LEN) as u64
+}
 
 /// The most that `records` records of `raw_bytes` in all can grow to under any codec.
 fn packed_limit(raw_bytes: u64, records: u64) -> u64 {
@@ -68,7 +73,7 @@ pub enum ManifestError {
     RecordCount { records: usize, heights: u64 },
     #[error("the manifest uses codec {}, which is unknown to this version; upgrade gcblock", .0.0)]
     UnknownCodec(Codec),
-    #[error("the manifest states {0} bytes, and a segment holds at most {MAX_SEGMENT_LEN}")]
+    #[error("the manifest states {0} bytes, which is more than a segment holds")]
     TooLong(u64),
     #[error("the manifest's record lengths do not fit its {0} bytes of content")]
     RecordLengths(u64),
@@ -108,11 +113,11 @@ impl Manifest {
         if !self.codec.is_known() {
             return Err(ManifestError::UnknownCodec(self.codec));
         }
-        if self.raw_bytes > MAX_SEGMENT_LEN {
+        if self.raw_bytes > max_segment_len(self.codec) {
             return Err(ManifestError::TooLong(self.raw_bytes));
         }
         if self.data_len() > packed_limit(self.raw_bytes, heights)
-            || self.record_lens.iter().any(|&len| u64::from(len) > packed_limit(MAX_RECORD_LEN as u64, 1))
+            || self.record_lens.iter().any(|&len| u64::from(len) > packed_limit(self.codec.max_record_len() as u64, 1))
             || (self.codec == Codec::NONE && self.data_len() != self.raw_bytes)
         {
             return Err(ManifestError::RecordLengths(self.raw_bytes));

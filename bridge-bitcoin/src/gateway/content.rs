@@ -4,11 +4,14 @@ use std::collections::VecDeque;
 use std::io;
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt, stream};
+use futures::channel::mpsc;
+use futures::stream::BoxStream;
+use futures::{SinkExt, Stream, StreamExt, TryStreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::CONTENT_LENGTH;
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::budget::Share;
@@ -33,6 +36,21 @@ enum Part {
         sent: usize,
         as_hex: bool,
     },
+    /// The lock is never taken. It lets threads share the rest.
+    Later(Mutex<BoxStream<'static, io::Result<Bytes>>>),
+}
+
+/// Takes content that is made as the client reads.
+pub(super) struct Outlet(mpsc::Sender<Bytes>);
+
+impl Outlet {
+    /// Returns once the client has taken nearly all of it.
+    pub(super) async fn send(&mut self, mut content: Content) -> io::Result<()> {
+        while let Some(piece) = content.next_piece().await {
+            self.0.send(piece?).await.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
 }
 
 impl Content {
@@ -75,6 +93,7 @@ impl Content {
             match part {
                 Part::Copied(text) => self.push(text),
                 Part::Shared { bytes, as_hex, .. } => self.share(bytes, as_hex),
+                Part::Later(_) => self.parts.push_back(part),
             }
         }
     }
@@ -94,41 +113,65 @@ impl Content {
         content
     }
 
+    /// Content that `write` makes as the client reads. If it fails, the connection is cut.
+    pub(super) fn later<F>(write: impl FnOnce(Outlet) -> F) -> Self
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        let (sender, receiver) = mpsc::channel(0);
+        let failure = stream::once(write(Outlet(sender))).filter_map(async |outcome| outcome.err().map(Err));
+        let pieces = stream::select(receiver.map(Ok), failure).boxed();
+        Self { parts: [Part::Later(Mutex::new(pieces))].into(), ..Self::default() }
+    }
+
+    /// Whether [`len`](Self::len) is all of it.
+    pub(super) fn is_complete(&self) -> bool {
+        !self.parts.iter().any(|part| matches!(part, Part::Later(_)))
+    }
+
     /// A piece is always a copy: a view would keep a whole block alive after its share has gone back.
-    fn next_piece(&mut self) -> Option<Bytes> {
-        match self.parts.pop_front()? {
-            Part::Copied(text) => {
-                self.held -= text.len();
-                Some(text.into())
-            }
-            Part::Shared { bytes, sent, as_hex } => {
-                let end = bytes.len().min(sent + if as_hex { PIECE_LEN / 2 } else { PIECE_LEN });
-                let piece =
-                    if as_hex { const_hex::encode(&bytes[sent..end]).into() } else { bytes[sent..end].to_vec() };
-                if end < bytes.len() {
-                    self.parts.push_front(Part::Shared { bytes, sent: end, as_hex });
-                } else {
-                    self.held -= bytes.len();
+    async fn next_piece(&mut self) -> Option<io::Result<Bytes>> {
+        loop {
+            match self.parts.pop_front()? {
+                Part::Copied(text) => {
+                    self.held -= text.len();
+                    return Some(Ok(text.into()));
                 }
-                Some(piece.into())
+                Part::Shared { bytes, sent, as_hex } => {
+                    let end = bytes.len().min(sent + if as_hex { PIECE_LEN / 2 } else { PIECE_LEN });
+                    let piece =
+                        if as_hex { const_hex::encode(&bytes[sent..end]).into() } else { bytes[sent..end].to_vec() };
+                    if end < bytes.len() {
+                        self.parts.push_front(Part::Shared { bytes, sent: end, as_hex });
+                    } else {
+                        self.held -= bytes.len();
+                    }
+                    return Some(Ok(piece.into()));
+                }
+                Part::Later(mut pieces) => {
+                    if let Some(piece) = pieces.get_mut().next().await {
+                        self.parts.push_front(Part::Later(pieces));
+                        return Some(piece);
+                    }
+                }
             }
         }
     }
 
-    /// `share` shrinks to what is still unsent.
-    pub(super) fn into_pieces(mut self, mut share: Share) -> impl Stream<Item = io::Result<Bytes>> + Send + use<> {
+    /// `share` shrinks to what is still unsent, unless it is a whole turn.
+    pub(super) fn into_pieces(self, mut share: Share) -> impl Stream<Item = io::Result<Bytes>> + Send + use<> {
         share.resize(self.held);
-        stream::iter(std::iter::from_fn(move || {
-            let piece = self.next_piece();
-            share.resize(self.held);
-            piece.map(Ok)
-        }))
+        stream::unfold((self, share), |(mut content, mut share)| async move {
+            let piece = content.next_piece().await?;
+            share.resize(content.held);
+            Some((piece, (content, share)))
+        })
     }
 
     pub(super) fn respond(self, status: StatusCode, content_type: &'static str, share: Share) -> Response {
-        let len = self.len;
+        let len = self.is_complete().then_some(self.len);
         let mut response = streamed(status, content_type, self.into_pieces(share));
-        response.headers_mut().insert(CONTENT_LENGTH, len.into());
+        response.headers_mut().extend(len.map(|len| (CONTENT_LENGTH, len.into())));
         response
     }
 }
@@ -155,6 +198,8 @@ pub(super) fn streamed(
 
 #[cfg(test)]
 mod tests {
+    use futures::FutureExt;
+
     use super::*;
 
     #[test]
@@ -168,7 +213,7 @@ mod tests {
             expected.extend([&bytes[..], &bytes, format!("\"{}\"", const_hex::encode(&bytes)).as_bytes()].concat());
         }
         assert_eq!(content.len(), expected.len());
-        let pieces: Vec<Bytes> = std::iter::from_fn(|| content.next_piece()).collect();
+        let pieces: Vec<Bytes> = std::iter::from_fn(|| content.next_piece().now_or_never()?).flatten().collect();
         assert!(pieces.iter().all(|piece| piece.len() <= PIECE_LEN) && pieces.concat() == expected);
         assert_eq!(content.held, 0);
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use overlay::Chain;
+use overlay::{Chain, USUAL_RECORD_LEN};
 use serde::Deserialize;
 use serde_json::json;
 use tfr::RecordKind;
@@ -63,8 +63,11 @@ async fn coin_overhead(node: &Node, tip: &str) -> Option<i64> {
     for _ in 0..MAX_BLOCKS_TRIED {
         let theirs: Stats = node.rpc().call(Method::GetBlockStats, json!([hash.to_string()])).await.ok()?;
         let bytes = node.record(RecordKind::Block, hash).await.ok()??;
-        let spent = node.record(RecordKind::Spent, hash).await.ok()??;
         let block = Block::parse(&bytes).ok()?;
+        let Some(spent) = node.record_within(RecordKind::Spent, hash, USUAL_RECORD_LEN).await.ok()??.whole() else {
+            hash = node.link(block.header).parent;
+            continue;
+        };
         let ours = CoinChange::of(&pair(&block, Some(&spent)).ok()?, |_, _| true);
         match (theirs.utxo_size_inc - ours.bytes).checked_div(ours.coins) {
             Some(overhead) => return Some(overhead),

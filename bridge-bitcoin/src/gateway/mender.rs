@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::budget::{Budget, Share};
 use super::content::Content;
-use super::history::{History, Miss};
+use super::history::{History, Miss, Room};
 use super::render::Renderer;
 use crate::connection::Connection;
 use crate::json::Object;
@@ -28,6 +28,24 @@ impl Mender {
             share = self.budget.to_reply(need, client) => Ok(share),
             miss = self.history.next_stall() => Err(miss),
         }
+    }
+
+    /// Makes an answer in room for `need` bytes, or else in the turn for a long record. Gives that room too.
+    pub(super) async fn in_room<T, F: Future<Output = Result<T, Miss>>>(
+        &self,
+        need: usize,
+        client: &Connection,
+        answer: impl Fn(Room) -> F,
+    ) -> (Result<T, Miss>, Share) {
+        match self.room(need, client).await {
+            Ok(share) => match answer(Room::Usual).await {
+                Err(Miss::Long) => drop(share),
+                outcome => return (outcome, share),
+            },
+            Err(miss) => return (Err(miss), self.budget.to_reply(0, client).await),
+        }
+        let turn = self.budget.to_hold_long_record(client).await;
+        (answer(Room::Long).await, turn)
     }
 
     /// `getblockchaininfo` as an unpruned node gives it. `None` unless that was asked for, and is true in effect.

@@ -8,7 +8,7 @@ use tfr::{BlockHash, RecordKind};
 
 use super::budget::{RECORD_LEN, Share};
 use super::content::Content;
-use super::history::Miss;
+use super::history::{Miss, Room};
 use super::mender::Mender;
 use super::render::{BLOCK_JSON_NEED, Detail, lacks_fees};
 use super::upstream::NodeReply;
@@ -44,6 +44,11 @@ struct Question<'a> {
     query: &'a str,
 }
 
+enum Found {
+    Json(Content),
+    Record(Bytes),
+}
+
 pub(super) async fn mend(
     mender: &Mender,
     path: &str,
@@ -74,7 +79,7 @@ pub(super) async fn mend(
         Err(Miss::Unavailable(reason)) if is_pruned => {
             text_error(StatusCode::SERVICE_UNAVAILABLE, format!("Service temporarily unavailable: {reason}"))
         }
-        Err(miss @ Miss::TooLarge) if is_pruned => text_error(StatusCode::INTERNAL_SERVER_ERROR, miss),
+        Err(miss @ (Miss::TooLarge | Miss::Long)) if is_pruned => text_error(StatusCode::INTERNAL_SERVER_ERROR, miss),
         Err(_) => reply.pass(),
     })
 }
@@ -100,15 +105,11 @@ impl<'a> Question<'a> {
     }
 
     async fn answer(&self, mender: &Mender, client: &Connection) -> Result<Response, Miss> {
-        let share = mender.room(self.need(), client).await?;
-        let record = |kind| mender.history.record(kind, self.hash);
-        Ok(match (self.route, self.format) {
-            (Route::Block(detail), "json") => json(mender.renderer.block(self.hash, detail).await?, share),
-            (Route::Block(_), _) => self.encode(record(RecordKind::Block).await?, share),
-            (Route::Spent, "json") => json(mender.renderer.spent(self.hash).await?, share),
-            (Route::Spent, _) => self.encode(record(RecordKind::Spent).await?, share),
-            (Route::BlockPart, _) => {
-                let block = record(RecordKind::Block).await?;
+        let (found, share) = mender.in_room(self.need(), client, |room| self.find(mender, room)).await;
+        Ok(match (found?, self.route) {
+            (Found::Json(content), _) => json(content, share),
+            (Found::Record(record), Route::Block(_) | Route::Spent) => self.encode(record, share),
+            (Found::Record(block), Route::BlockPart) => {
                 let (offset, size) = self.number("offset").zip(self.number("size")).ok_or(Miss::Unknown)?;
                 match offset.checked_add(size).filter(|end| size > 0 && *end <= block.len()) {
                     Some(end) => self.encode(Bytes::copy_from_slice(&block[offset..end]), share),
@@ -118,6 +119,15 @@ impl<'a> Question<'a> {
                     }
                 }
             }
+        })
+    }
+
+    async fn find(&self, mender: &Mender, room: Room) -> Result<Found, Miss> {
+        Ok(match (self.route, self.format) {
+            (Route::Block(detail), "json") => Found::Json(mender.renderer.block(self.hash, detail, room).await?),
+            (Route::Spent, "json") => Found::Json(mender.renderer.spent(self.hash, room).await?),
+            (Route::Spent, _) => Found::Record(mender.history.spent(self.hash, room).await?),
+            _ => Found::Record(mender.history.record(RecordKind::Block, self.hash).await?),
         })
     }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Backfill, Chain, ChainError, Header, Link, NodeInfo, PruneMode};
+use overlay::{Backfill, Bounded, Chain, ChainError, Header, Link, NodeInfo, PruneMode, USUAL_RECORD_LEN};
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde::Deserialize;
@@ -13,10 +13,9 @@ use serde_json::json;
 use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 use super::rpc::{RpcError, code};
-use super::{Method, Node, Survey};
+use super::{Method, Node, Survey, prevouts};
 use crate::network::{Network, signet_name};
-use crate::spent::{self, VerboseBlock};
-use crate::{check, wire};
+use crate::{check, spent, wire};
 
 /// The most that Core's REST gives at once.
 const HEADERS_PER_REQUEST: u32 = 2000;
@@ -34,7 +33,7 @@ pub(super) struct RestRoutes {
 }
 
 enum RestAnswer {
-    Data(Bytes),
+    Data(Bounded),
     NotHeld,
     /// The route is off, or its answer leaves open whether the node holds the data.
     AskByRpc,
@@ -56,18 +55,27 @@ struct BlockchainInfo {
 }
 
 impl Node {
-    async fn rest(&self, missing_since: &Mutex<Option<Instant>>, path: String) -> Result<RestAnswer, ChainError> {
+    /// Data of over `limit` bytes is left unread.
+    async fn rest(
+        &self,
+        missing_since: &Mutex<Option<Instant>>,
+        path: String,
+        limit: usize,
+    ) -> Result<RestAnswer, ChainError> {
         if missing_since.lock().is_some_and(|since| since.elapsed() < REST_RETRY) {
             return Ok(RestAnswer::AskByRpc);
         }
-        let (status, body) = self.rpc().rest(&path).await?;
+        let response = self.rpc().rest_unread(&path).await?;
+        if response.status() == StatusCode::OK {
+            return Ok(RestAnswer::Data(self.rpc().body_within(response, limit).await?));
+        }
+        let (status, body) = (response.status(), self.rpc().body(response).await?);
         // A route that does not exist is a 404 too, but only a real one names the block.
         let text = || String::from_utf8_lossy(&body);
         let about_block = || text().split_once(' ').is_some_and(|(first, _)| wire::hash_from_hex(first).is_some());
         // Its other words, "not found" and "undo not available", are also those for a file that it cannot read.
         let is_absent = || text().contains(" not available (");
         match status {
-            StatusCode::OK => Ok(RestAnswer::Data(body)),
             StatusCode::NOT_FOUND if about_block() && is_absent() => Ok(RestAnswer::NotHeld),
             StatusCode::NOT_FOUND if about_block() => Ok(RestAnswer::AskByRpc),
             StatusCode::INTERNAL_SERVER_ERROR => {
@@ -81,8 +89,8 @@ impl Node {
     }
 
     async fn block(&self, hash: BlockHash) -> Result<Option<Bytes>, ChainError> {
-        let block = match self.rest(&self.0.rest.block, format!("block/{hash}.bin")).await? {
-            RestAnswer::Data(block) => block,
+        let block = match self.rest(&self.0.rest.block, format!("block/{hash}.bin"), USUAL_RECORD_LEN).await? {
+            RestAnswer::Data(block) => block.whole().unwrap_or_default(),
             RestAnswer::NotHeld => return Ok(None),
             RestAnswer::AskByRpc => {
                 let reply = self.rpc().call::<String>(Method::GetBlock, json!([hash.to_string(), 0])).await;
@@ -96,15 +104,14 @@ impl Node {
         Ok(Some(block))
     }
 
-    async fn spent(&self, hash: BlockHash) -> Result<Option<Bytes>, ChainError> {
-        match self.rest(&self.0.rest.spent, format!("spenttxouts/{hash}.bin")).await? {
+    async fn spent(&self, hash: BlockHash, limit: usize) -> Result<Option<Bounded>, ChainError> {
+        match self.rest(&self.0.rest.spent, format!("spenttxouts/{hash}.bin"), limit).await? {
             RestAnswer::Data(spent) => Ok(Some(spent)),
             RestAnswer::NotHeld => Ok(None),
             RestAnswer::AskByRpc => {
-                let reply = self.rpc().call::<VerboseBlock>(Method::GetBlock, json!([hash.to_string(), 3])).await;
-                let Some(block) = if_held(reply)? else { return Ok(None) };
-                match block.spent().map_err(|error| ChainError::Failed(error.to_string()))? {
-                    Some(spent) => Ok(Some(spent.into())),
+                let Some(told) = if_held(prevouts::fetch(self.rpc(), hash, limit).await)? else { return Ok(None) };
+                match told {
+                    Some(spent) => Ok(Some(spent)),
                     None => self.ensure_tells_spent().await.map(|()| None),
                 }
             }
@@ -139,7 +146,7 @@ impl Node {
     async fn header_run(&self, first: u32, count: u32) -> Result<Bytes, ChainError> {
         let Some(&[start]) = self.hashes(vec![Height(first)]).await?.as_deref() else { return Ok(Bytes::new()) };
         let path = format!("headers/{start}.bin?count={count}");
-        if let RestAnswer::Data(run) = self.rest(&self.0.rest.headers, path).await? {
+        if let RestAnswer::Data(Bounded::Whole(run)) = self.rest(&self.0.rest.headers, path, USUAL_RECORD_LEN).await? {
             return Ok(run);
         }
         let hashes = self.hashes((first..first + count).map(Height).collect()).await?.unwrap_or_default();
@@ -165,6 +172,10 @@ fn if_held<T>(reply: Result<T, RpcError>) -> Result<Option<T>, ChainError> {
         Err(error) if error.is(code::NOT_FOUND, "Block not found") => Ok(None),
         reply => Ok(Some(reply?)),
     }
+}
+
+fn bad_spent(error: wire::Malformed) -> String {
+    format!("a record of spent outputs is bad: {error}")
 }
 
 fn checked_txids(chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<Vec<wire::Hash>, String> {
@@ -216,15 +227,24 @@ impl Chain for Node {
     }
 
     async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError> {
+        Ok(self.record_within(kind, block, usize::MAX).await?.and_then(Bounded::whole))
+    }
+
+    async fn record_within(
+        &self,
+        kind: RecordKind,
+        block: BlockHash,
+        limit: usize,
+    ) -> Result<Option<Bounded>, ChainError> {
         match kind {
-            RecordKind::Block => self.block(block).await,
-            RecordKind::Spent => self.spent(block).await,
+            RecordKind::Block => Ok(self.block(block).await?.map(|block| Bounded::of(block, limit))),
+            RecordKind::Spent => self.spent(block, limit).await,
             RecordKind::File => Ok(None),
         }
     }
 
     async fn holds_validated(&self, block: BlockHash) -> Result<bool, ChainError> {
-        match self.rest(&self.0.rest.spent, format!("spenttxouts/{block}.bin")).await? {
+        match self.rest(&self.0.rest.spent, format!("spenttxouts/{block}.bin"), USUAL_RECORD_LEN).await? {
             RestAnswer::Data(_) => Ok(true),
             RestAnswer::NotHeld => Ok(false),
             // `getblock` does without undo data, and for a lone coinbase its reply does not show that.
@@ -276,6 +296,10 @@ impl Chain for Node {
     }
 
     fn check_spent(&self, record: &[u8]) -> Result<(), String> {
-        spent::parse(record).map(drop).map_err(|error| format!("a record of spent outputs is bad: {error}"))
+        spent::parse(record).map(drop).map_err(bad_spent)
+    }
+
+    fn check_spent_pieces(&self, pieces: &mut dyn Iterator<Item = Vec<u8>>) -> Result<(), String> {
+        spent::check_pieces(pieces).map_err(bad_spent)
     }
 }

@@ -5,6 +5,7 @@ mod conf;
 mod knots;
 mod locate;
 mod methods;
+mod prevouts;
 pub(crate) mod rpc;
 mod setup;
 mod snapshot;

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
-use overlay::ChainError;
-use reqwest::{RequestBuilder, StatusCode, Url};
+use overlay::{Bounded, ChainError};
+use reqwest::{RequestBuilder, Response, StatusCode, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -135,10 +135,16 @@ impl Reply<'_> {
     }
 }
 
+pub(super) fn result_of<T: DeserializeOwned>(method: Method, reply: &[u8]) -> Result<T, RpcError> {
+    parse::<Reply>(method, reply)?.into_result(method)
+}
+
 fn parse<'a, T: Deserialize<'a>>(method: Method, bytes: &'a [u8]) -> Result<T, ChainError> {
-    serde_json::from_slice(bytes).map_err(|error| {
-        ChainError::Failed(format!("cannot read the answer to {method} ({error}): is this Bitcoin Core's RPC port?"))
-    })
+    serde_json::from_slice(bytes).map_err(|error| unreadable(method, &error))
+}
+
+pub(super) fn unreadable(method: Method, error: &serde_json::Error) -> ChainError {
+    ChainError::Failed(format!("cannot read the answer to {method} ({error}): is this Bitcoin Core's RPC port?"))
 }
 
 pub(crate) struct Rpc {
@@ -172,8 +178,13 @@ impl Rpc {
         method: Method,
         params: Value,
     ) -> Result<T, RpcError> {
-        let body = self.post(path, timeout, method, request(method, params)).await?;
-        parse::<Reply>(method, &body)?.into_result(method)
+        let response = self.post(path, timeout, method, request(method, params)).await?;
+        result_of(method, &self.body(response).await?)
+    }
+
+    /// A call whose reply may be too long to hold. The caller reads it.
+    pub(super) async fn call_unread(&self, method: Method, params: Value) -> Result<Response, ChainError> {
+        self.post("/", Some(CALL_TIMEOUT), method, request(method, params)).await
     }
 
     /// Calls `method` once for each of `params`, in one request.
@@ -187,7 +198,7 @@ impl Rpc {
         if count == 0 {
             return Ok(Vec::new());
         }
-        let body = self.post("/", Some(CALL_TIMEOUT), method, calls.into()).await?;
+        let body = self.body(self.post("/", Some(CALL_TIMEOUT), method, calls.into()).await?).await?;
         let replies: Vec<Reply> = parse(method, &body)?;
         if replies.len() != count {
             let text = format!("the node gave {} answers to {count} calls of {method}", replies.len());
@@ -200,7 +211,8 @@ impl Rpc {
     /// then refuses each call whose parameters are no list.
     pub(super) async fn allows(&self, methods: &[Method]) -> Result<bool, ChainError> {
         let calls = methods.iter().map(|&method| request(method, json!(0))).collect();
-        Ok(self.post_if_allowed("/", Some(CALL_TIMEOUT), calls).await?.is_some())
+        let Some(response) = self.post_if_allowed("/", Some(CALL_TIMEOUT), calls).await? else { return Ok(false) };
+        self.body(response).await.map(|_| true)
     }
 
     async fn post(
@@ -209,7 +221,7 @@ impl Rpc {
         timeout: Option<Duration>,
         method: Method,
         body: Value,
-    ) -> Result<Bytes, ChainError> {
+    ) -> Result<Response, ChainError> {
         self.post_if_allowed(path, timeout, body).await?.ok_or_else(|| {
             ChainError::Unauthorized(format!(
                 "the node at {} forbids {method}: add it to rpcwhitelist in bitcoin.conf, or check rpcallowip; \
@@ -225,7 +237,7 @@ impl Rpc {
         path: &str,
         timeout: Option<Duration>,
         body: Value,
-    ) -> Result<Option<Bytes>, ChainError> {
+    ) -> Result<Option<Response>, ChainError> {
         let body = Bytes::from(body.to_string());
         loop {
             let sent = self.credentials.current()?;
@@ -234,33 +246,58 @@ impl Rpc {
                 let request = request.header("content-type", "application/json").basic_auth(&sent.0, Some(&sent.1));
                 if let Some(timeout) = timeout { request.timeout(timeout) } else { request }
             };
-            return match self.send(build).await? {
-                (StatusCode::UNAUTHORIZED, _) if self.credentials.current()? != sent => continue,
-                (StatusCode::UNAUTHORIZED, _) => Err(ChainError::Unauthorized(format!(
+            let response = self.send(build).await?;
+            return match response.status() {
+                StatusCode::UNAUTHORIZED if self.credentials.current()? != sent => continue,
+                StatusCode::UNAUTHORIZED => Err(ChainError::Unauthorized(format!(
                     "the node at {} turned down {}",
                     self.base,
                     self.credentials.refusal()
                 ))),
-                (StatusCode::FORBIDDEN, _) => Ok(None),
-                (_, body) => Ok(Some(body)),
+                StatusCode::FORBIDDEN => Ok(None),
+                _ => Ok(Some(response)),
             };
         }
     }
 
     pub(crate) async fn rest(&self, path: &str) -> Result<(StatusCode, Bytes), ChainError> {
+        let response = self.rest_unread(path).await?;
+        Ok((response.status(), self.body(response).await?))
+    }
+
+    pub(super) async fn rest_unread(&self, path: &str) -> Result<Response, ChainError> {
         self.send(|| self.http.get(format!("{}/rest/{path}", self.base)).timeout(CALL_TIMEOUT)).await
     }
 
+    pub(super) async fn body(&self, response: Response) -> Result<Bytes, ChainError> {
+        response.bytes().await.map_err(|error| self.unreachable(&error))
+    }
+
+    /// The body in a buffer that nothing shares, and that is never copied. One of over `limit` bytes is not kept.
+    pub(super) async fn body_within(&self, mut response: Response, limit: usize) -> Result<Bounded, ChainError> {
+        let stated = response.content_length().map_or(0, |len| usize::try_from(len).unwrap_or(usize::MAX));
+        if stated > limit {
+            return Ok(Bounded::TooLong(stated));
+        }
+        let (mut body, mut len) = (Vec::with_capacity(stated.min(tfr::MAX_LONG_RECORD_LEN)), 0_usize);
+        while let Some(chunk) = response.chunk().await.map_err(|error| self.unreachable(&error))? {
+            len = len.saturating_add(chunk.len());
+            if len <= limit {
+                body.extend_from_slice(&chunk);
+            }
+        }
+        Ok(if len <= limit { Bounded::Whole(body.into()) } else { Bounded::TooLong(len) })
+    }
+
     /// Waits for a turn while the node's work queue is full. It has not begun a request that it turns away.
-    async fn send(&self, build: impl Fn() -> RequestBuilder) -> Result<(StatusCode, Bytes), ChainError> {
+    async fn send(&self, build: impl Fn() -> RequestBuilder) -> Result<Response, ChainError> {
         let (deadline, mut pause) = (Instant::now() + CALL_TIMEOUT, FIRST_BUSY_PAUSE);
         loop {
             let response = build().send().await.map_err(|error| self.unreachable(&error))?;
-            let status = response.status();
-            let body = response.bytes().await.map_err(|error| self.unreachable(&error))?;
-            if status != StatusCode::SERVICE_UNAVAILABLE {
-                return Ok((status, body));
+            if response.status() != StatusCode::SERVICE_UNAVAILABLE {
+                return Ok(response);
             }
+            let body = self.body(response).await?;
             let reason = String::from_utf8_lossy(&body);
             if !reason.contains("Work queue") {
                 return Err(ChainError::Unavailable(format!("the node is not ready: {:.200}", reason.trim())));

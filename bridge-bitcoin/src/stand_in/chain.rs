@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use overlay::{HEADER_LEN, Header};
-use tfr::{BlockHash, Height};
+use tfr::{BlockHash, Height, Heights};
 
-use super::generate::{Payments, Recipe};
+use super::generate::{HugeSpend, Payments, Recipe};
 use crate::block::{Block, Tx};
 use crate::check::MerkleTree;
 use crate::network::{Network, REGTEST};
@@ -145,8 +145,18 @@ impl StandInChain {
 
     /// A chain as long as this one, whose block at `height` spends 6,800 scripts of 10,000 bytes: over 64 MiB.
     pub fn with_huge_spend(&self, height: Height) -> Self {
-        let mut draft = self.below(height);
-        draft.recipe.huge_spend = Some(height);
+        self.spending(HugeSpend { heights: Heights::single(height), inputs: 6800, is_noise: false })
+    }
+
+    /// A chain as long as this one, whose blocks at `heights` each spend `inputs` scripts of 10,000 bytes that do not
+    /// compress. A valid block has room for 24,386.
+    pub fn with_noisy_spends(&self, heights: Heights, inputs: usize) -> Self {
+        self.spending(HugeSpend { heights, inputs, is_noise: true })
+    }
+
+    fn spending(&self, huge: HugeSpend) -> Self {
+        let mut draft = self.below(huge.heights.first());
+        draft.recipe.huge_spend = Some(huge);
         let blocks = self.0.next_height().0 - draft.next_height().0;
         draft.generate(blocks)
     }

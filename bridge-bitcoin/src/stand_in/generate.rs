@@ -2,7 +2,7 @@
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
-use tfr::Height;
+use tfr::{Height, Heights};
 
 use crate::block::{NO_OUTPOINT, Output, Tx};
 use crate::check::{COMMITMENT_PREFIX, MerkleTree};
@@ -10,9 +10,9 @@ use crate::wire::{Cursor, Hash, sha256d, write_bytes, write_count};
 
 /// A block is up to half as long again as the typical one, and must stay within the limit.
 const MAX_TYPICAL_LEN: usize = 2_600_000;
-/// The longest script that can be spent, and enough of them to pass 64 MiB.
-const HUGE_SCRIPT: [u8; 10_000] = [0x61; 10_000];
-const HUGE_INPUTS: usize = 6800;
+/// No longer script can be spent.
+const LONGEST_SCRIPT_LEN: usize = 10_000;
+const NOISE_LEN: usize = 300 * LONGEST_SCRIPT_LEN;
 const WITNESS_RESERVED: [u8; 32] = [0; 32];
 
 /// All that is needed to make the same block again.
@@ -22,8 +22,16 @@ pub(super) struct Recipe {
     pub typical_len: usize,
     /// Blocks below it must have no witnesses.
     pub segwit: Height,
-    /// The block that ends with a transaction which spends [`HUGE_INPUTS`] outputs of [`HUGE_SCRIPT`].
-    pub huge_spend: Option<Height>,
+    pub huge_spend: Option<HugeSpend>,
+}
+
+/// Each of these blocks ends with a transaction that spends so many of the longest scripts.
+#[derive(Clone, Copy)]
+pub(super) struct HugeSpend {
+    pub heights: Heights,
+    pub inputs: usize,
+    /// Whether the scripts are random, and so do not compress.
+    pub is_noise: bool,
 }
 
 /// The transactions after the coinbase, and the record of what they spend.
@@ -44,22 +52,22 @@ impl Payments {
         while payments.txs.len() + 400 < len {
             payments.add(&mut rng);
         }
-        if payments.has_huge_spend() {
-            payments.add_huge_spend(&mut rng);
+        if let Some(huge) = payments.huge_spend() {
+            payments.add_huge_spend(&mut rng, huge.inputs);
         }
         payments
     }
 
-    fn has_huge_spend(&self) -> bool {
-        self.recipe.huge_spend == Some(self.height)
+    fn huge_spend(&self) -> Option<HugeSpend> {
+        self.recipe.huge_spend.filter(|huge| huge.heights.contains(self.height))
     }
 
     /// What it spends is written only when asked for.
-    fn add_huge_spend(&mut self, rng: &mut Xoshiro256PlusPlus) {
+    fn add_huge_spend(&mut self, rng: &mut Xoshiro256PlusPlus, inputs: usize) {
         let tx = &mut self.txs;
         tx.extend_from_slice(&[2, 0, 0, 0]);
-        write_count(tx, HUGE_INPUTS);
-        for _ in 0..HUGE_INPUTS {
+        write_count(tx, inputs);
+        for _ in 0..inputs {
             tx.extend_from_slice(&rng.random::<Hash>());
             tx.extend_from_slice(&[0, 0, 0, 0, 0, 0xfd, 0xff, 0xff, 0xff]);
         }
@@ -133,9 +141,18 @@ impl Payments {
         write_count(&mut out, self.count + 1);
         write_count(&mut out, 0);
         out.extend_from_slice(&self.spent);
-        if self.has_huge_spend() {
-            write_count(&mut out, HUGE_INPUTS);
-            (0..HUGE_INPUTS).for_each(|_| Output { satoshis: 1000, script: &HUGE_SCRIPT }.write(&mut out));
+        if let Some(HugeSpend { inputs, is_noise, .. }) = self.huge_spend() {
+            let (mut rng, mut script) =
+                (Xoshiro256PlusPlus::seed_from_u64(self.height.0.into()), [0x61; LONGEST_SCRIPT_LEN]);
+            // Far enough apart that no compressor sees a script twice, and much faster to make than noise for all.
+            let mut noise = vec![0; if is_noise { NOISE_LEN } else { 0 }];
+            rng.fill_bytes(&mut noise);
+            let mut noise = noise.chunks(LONGEST_SCRIPT_LEN).cycle();
+            write_count(&mut out, inputs);
+            for _ in 0..inputs {
+                noise.next().inspect(|noise| script.copy_from_slice(noise));
+                Output { satoshis: 1000, script: &script }.write(&mut out);
+            }
         }
         out
     }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use grouping::Feature;
 use parking_lot::Mutex;
-use tfr::{BlockHash, Codec, Height, Heights, MAX_RECORD_LEN, Record, RecordKind};
+use tfr::{BlockHash, Codec, Height, Heights, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, Record, RecordKind};
 
 use super::Node;
-use crate::ports::{ChainError, Header, KindRules, NodeInfo, Position};
+use crate::ports::{Bounded, ChainError, Header, KindRules, NodeInfo, Position};
 use crate::runtime::{Flaw, Topic, WorkError};
 
 /// A node with more has a failing disk, which these say as well as all would.
@@ -29,7 +30,7 @@ impl Node {
         WorkError::NodeData { kind, height, flaw }
     }
 
-    /// Fails for a record that is known to be too long. That cannot change, and fetching it again is dear.
+    /// Fails for a record that is known to be too long. Only a new format level changes that, and fetching it is dear.
     pub(crate) fn check_not_too_long(
         &self,
         kind: RecordKind,
@@ -37,11 +38,15 @@ impl Node {
         header: &Header,
     ) -> Result<(), WorkError> {
         match self.flaws.0.lock().get(&(height, kind)) {
-            Some((known, flaw @ Flaw::TooLong(_))) if known == header => {
+            Some((known, flaw @ Flaw::TooLong(len))) if known == header && self.is_too_long(kind, *len) => {
                 Err(WorkError::NodeData { kind, height, flaw: flaw.clone() })
             }
             _ => Ok(()),
         }
+    }
+
+    fn is_too_long(&self, kind: RecordKind, len: usize) -> bool {
+        len > self.view.group().rules().max_record_len(kind)
     }
 
     pub(crate) fn too_long_in(&self, heights: Heights) -> Option<Height> {
@@ -50,7 +55,7 @@ impl Node {
         too_long.find_map(|(&(height, _), _)| heights.contains(height).then_some(height))
     }
 
-    /// Forgets the records that the node has mended, pruned or reorganised away.
+    /// Forgets the records that the node has mended, pruned or reorganised away, and those that now have room.
     pub(super) async fn review_flaws(&self, node: &NodeInfo) -> Result<(), ChainError> {
         let flaws = self.flaws.0.lock().clone();
         for ((height, kind), (header, flaw)) in flaws {
@@ -58,7 +63,10 @@ impl Node {
             let is_held = height >= node.first_block || height < self.low_blocks().end();
             let lasts = is_held
                 && self.node_client.hash_at(height).await? == Some(hash)
-                && (matches!(flaw, Flaw::TooLong(_)) || self.is_corrupt(kind, height, header, hash).await?);
+                && match flaw {
+                    Flaw::TooLong(len) => self.is_too_long(kind, len),
+                    Flaw::Corrupt(_) => self.is_corrupt(kind, height, header, hash).await?,
+                };
             if !lasts {
                 self.flaws.0.lock().remove(&(height, kind));
             }
@@ -74,8 +82,12 @@ impl Node {
         header: Header,
         hash: BlockHash,
     ) -> Result<bool, ChainError> {
-        let Some(raw) = self.node_client.ask(self.context.chain.record(kind, hash)).await? else { return Ok(false) };
-        Ok(self.pack(kind, height, header, raw, Codec::NONE).await.is_err())
+        Ok(match self.node_client.ask(self.context.chain.record_within(kind, hash, MAX_RECORD_LEN)).await? {
+            Some(Bounded::Whole(raw)) => self.pack(kind, height, header, raw, Codec::NONE).await.is_err(),
+            // A long record is too dear to fetch at each heartbeat. Sealing finds it again if it is still bad.
+            Some(Bounded::TooLong(len)) => len > MAX_LONG_RECORD_LEN,
+            None => false,
+        })
     }
 
     fn warn_of_flaws(&self) {
@@ -89,29 +101,29 @@ impl Node {
             Flaw::TooLong(_) if is_waived(height) => None,
             Flaw::TooLong(_) => Some(format!(
                 "The {kind} at height {height} {flaw}, so their segment cannot be archived, and pruning stops below \
-                 it. `--waive-spent-at {height}` prunes without that one segment's spent outputs."
+                 it. Format level {} lifts the limit: the group can raise its level once every member has upgraded. \
+                 Or `--waive-spent-at {height}` prunes without that one segment's spent outputs.",
+                Feature::LongRecords.level()
             )),
         };
         let warning = self.flaws.0.lock().iter().find_map(describe);
         self.context.telemetry.set_warning(Topic::NodeData, warning);
     }
 
-    /// Checks and compresses one of the node's records.
+    /// Checks and compresses one of the node's records, for a segment that was begun with the codec `usual`.
     pub(crate) async fn pack(
         &self,
         kind: RecordKind,
         height: Height,
         header: Header,
         raw: Bytes,
-        codec: Codec,
+        usual: Codec,
     ) -> Result<Record, Flaw> {
-        if raw.len() > MAX_RECORD_LEN {
-            return Err(Flaw::TooLong(raw.len()));
-        }
+        let codec = self.view.group().rules().codec_for(kind, raw.len(), usual).ok_or(Flaw::of_length(raw.len()))?;
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         let pack = move || {
             let position = Position { chain: &*chain, chain_name: &chain_name, height, header: &header };
-            (KindRules::of(kind).pack)(position, &raw, codec)
+            (KindRules::of(kind).pack)(position, raw, codec)
         };
         self.context.offload(pack).await.map_err(Flaw::Corrupt)
     }

@@ -6,6 +6,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
+use super::bounded::{Bounded, USUAL_RECORD_LEN};
+
 /// Why the archive gave no record.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReadError {
@@ -24,7 +26,14 @@ pub trait Archive: Send + Sync + 'static {
     fn heights(&self, kind: RecordKind) -> Option<Heights>;
 
     /// The record of the block `hash` at `height`. If the archive has another block there, this one is not archived.
+    ///
+    /// A sidecar has one record of over [`USUAL_RECORD_LEN`] in memory at a time: the next waits until it is dropped.
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError>;
+
+    /// As [`read`](Self::read). A sidecar neither fetches nor waits for a record of over [`USUAL_RECORD_LEN`].
+    async fn read_usual(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bounded, ReadError> {
+        Ok(Bounded::of(self.read(kind, height, hash).await?, USUAL_RECORD_LEN))
+    }
 
     /// A count that moves whenever any [`read`](Self::read) gets nearer to its end. While it does, a read that takes
     /// long is slow or waiting for its turn, and not stuck.

@@ -5,6 +5,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
+use super::bounded::Bounded;
+
 pub const HEADER_LEN: usize = 80;
 
 /// A block header. Only a [`Chain`] can read it.
@@ -93,6 +95,16 @@ pub trait Chain: Send + Sync + 'static {
     /// A block, or the outputs that it spends. `None` only if the node says that it does not hold the data.
     async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError>;
 
+    /// As [`record`](Self::record). A real node's record is never in memory if it has more than `limit` bytes.
+    async fn record_within(
+        &self,
+        kind: RecordKind,
+        block: BlockHash,
+        limit: usize,
+    ) -> Result<Option<Bounded>, ChainError> {
+        Ok(self.record(kind, block).await?.map(|record| Bounded::of(record, limit)))
+    }
+
     /// Whether the node holds this block with its undo data, unlike one that was fetched or put back after pruning.
     async fn holds_validated(&self, block: BlockHash) -> Result<bool, ChainError> {
         Ok(self.record(RecordKind::Spent, block).await?.is_some())
@@ -128,4 +140,9 @@ pub trait Chain: Send + Sync + 'static {
 
     /// Checks that `spent` is well formed. Headers do not commit to it, so that is all that can be checked.
     fn check_spent(&self, spent: &[u8]) -> Result<(), String>;
+
+    /// As [`check_spent`](Self::check_spent), for a record that comes in pieces. A real chain keeps few at a time.
+    fn check_spent_pieces(&self, pieces: &mut dyn Iterator<Item = Vec<u8>>) -> Result<(), String> {
+        self.check_spent(&pieces.collect::<Vec<_>>().concat())
+    }
 }

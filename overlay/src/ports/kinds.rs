@@ -1,5 +1,6 @@
 //! The one table of what each kind of record is: where it comes from, how it is checked, and how it is packed.
 
+use bytes::Bytes;
 use tfr::{Codec, Height, Record, RecordKind};
 
 use super::chain::{Chain, Header};
@@ -29,7 +30,7 @@ pub(crate) struct KindRules {
     pub(crate) codec: Codec,
     pub(crate) check: fn(Position<'_>, &[u8]) -> Result<(), String>,
     /// Checks a record, and packs it.
-    pub(crate) pack: fn(Position<'_>, &[u8], Codec) -> Result<Record, String>,
+    pub(crate) pack: fn(Position<'_>, Bytes, Codec) -> Result<Record, String>,
 }
 
 const NOT_OF_THE_CHAIN: &str = "a piece of a file belongs to no block";
@@ -42,14 +43,14 @@ impl KindRules {
                 keeps_headers: true,
                 codec: Codec::preferred(kind),
                 check: |at, raw| at.chain.check_block(at.chain_name, at.height, at.header, raw),
-                pack: |at, raw, codec| at.chain.pack_block(at.chain_name, at.height, at.header, raw, codec),
+                pack: |at, raw, codec| at.chain.pack_block(at.chain_name, at.height, at.header, &raw, codec),
             },
             RecordKind::Spent => Self {
                 origin: Origin::Node,
                 keeps_headers: false,
                 codec: Codec::preferred(kind),
                 check: |at, raw| at.chain.check_spent(raw),
-                pack: |at, raw, codec| at.chain.check_spent(raw).map(|()| Record::pack(raw, codec)),
+                pack: |at, raw, codec| at.chain.check_spent(&raw).map(|()| Record::pack_owned(raw.into(), codec)),
             },
             // Its cipher is its check, and leaves nothing to compress.
             RecordKind::File => Self {
@@ -60,6 +61,19 @@ impl KindRules {
                 pack: |_, _, _| Err(NOT_OF_THE_CHAIN.to_owned()),
             },
         }
+    }
+
+    /// Unpacks a record and checks it. A long one is never whole in memory, whatever it claims to unpack to.
+    pub(crate) fn check_packed(kind: RecordKind, at: Position<'_>, packed: &[u8], codec: Codec) -> Result<(), String> {
+        if (kind, codec) != (RecordKind::Spent, Codec::FRAMES) {
+            return (Self::of(kind).check)(at, &Record::unpack(packed, codec).map_err(|error| error.to_string())?);
+        }
+        let mut damage = Ok(());
+        let mut pieces = Record::unpack_pieces(packed, codec)
+            .map_while(|piece| piece.map_err(|error| damage = Err(error.to_string())).ok());
+        let checked = at.chain.check_spent_pieces(&mut pieces);
+        drop(pieces);
+        damage.and(checked)
     }
 
     pub(crate) fn is_of_chain(kind: RecordKind) -> bool {

@@ -1,6 +1,7 @@
 //! The traits through which a sidecar reaches the world, and is reached: real ones, or a simulator's.
 
 mod archive;
+mod bounded;
 mod chain;
 mod discovery;
 mod disk;
@@ -9,6 +10,7 @@ mod kinds;
 mod transport;
 
 pub use archive::{Archive, ReadError};
+pub use bounded::{Bounded, USUAL_RECORD_LEN};
 pub use chain::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
 pub use discovery::{Discovery, Errand, Found, Scope};
 pub(crate) use discovery::{MAX_FOUND, SHELVES};

@@ -44,7 +44,8 @@ impl Pruner {
         let blocks = self.view.group().catalog().at(RecordKind::Block, height).map(|segment| segment.extent.heights);
         if let Some(at) = blocks.and_then(|heights| self.node.too_long_in(heights)) {
             return format!(
-                "those of block {at} are past the limit, and --waive-spent-at {at} gives up their segment's"
+                "those of block {at} are past the limit, which format level 2 lifts; --waive-spent-at {at} gives up \
+                 their segment's"
             );
         }
         let sealing = self.context.telemetry.warning(Topic::Sealing);

@@ -7,12 +7,14 @@ mod put_back;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryStreamExt as _;
 use grouping::{Group, Segment, SegmentNo, Standing};
 use parking_lot::Mutex;
-use tfr::{Codec, Digest, Height, Heights, RecordKind};
+use tfr::{Codec, Digest, Height, Heights, Record, RecordKind};
 
 use crate::context::Context;
 use crate::foundation::Foundation;
@@ -20,7 +22,7 @@ use crate::governance::Operations;
 use crate::maintenance::{Scrubber, Stocktaker};
 use crate::node::{LowBlocks, Node, NodeClient};
 use crate::peers::{Margins, Peers};
-use crate::ports::{ChainError, NodeInfo};
+use crate::ports::{ChainError, NodeInfo, USUAL_RECORD_LEN};
 use crate::read::Reader;
 use crate::runtime::{Backoff, Topic, WorkError};
 use crate::seal::Supplier;
@@ -300,7 +302,9 @@ impl Pruner {
         let lowest_held = if heights.first() < self.node.low_blocks().end() { Height(0) } else { first_block };
         if lowest_held <= heights.first() {
             let _bench = self.drafts.occupy().await;
-            match self.supplier.own_version(segment, Codec::NONE).await {
+            // Only the ID matters, so blocks are spared their codec. Spent outputs need theirs if a record is long.
+            let codec = if kind == RecordKind::Block { Codec::NONE } else { self.view.group().rules().codec(kind) };
+            match self.supplier.own_version(segment, codec).await {
                 Err(WorkError::NotInNode { .. }) => {}
                 outcome => return outcome.map(drop),
             }
@@ -309,12 +313,17 @@ impl Pruner {
         if self.node_client.hash_at(heights.last()).await? != Some(last_hash) {
             return Err(WorkError::Disagrees);
         }
-        for (segment, run) in self.reader.batches(kind, held).await.map_err(|_| WorkError::OutOfReach)? {
-            for archived in self.reader.records_in(&segment, run).await.map_err(|_| WorkError::OutOfReach)? {
-                let own = self.node_client.ask(self.context.chain.record(kind, archived.hash)).await?;
-                if own.is_some_and(|own| own != archived.bytes) {
-                    return Err(WorkError::Disagrees);
-                }
+        let mut records = pin!(self.reader.records(kind, held).await.map_err(|_| WorkError::OutOfReach)?);
+        while let Some(archived) = records.try_next().await.map_err(|_| WorkError::OutOfReach)? {
+            // By digest, so that a long record is not in memory twice.
+            let (hash, len) = (archived.hash, archived.bytes.len());
+            let digest = self.context.offload(move || Record::digest_of(&archived.bytes)).await;
+            let _bench = if len > USUAL_RECORD_LEN { Some(self.drafts.occupy().await) } else { None };
+            let Some(own) = self.node_client.ask(self.context.chain.record_within(kind, hash, len)).await? else {
+                continue;
+            };
+            if self.context.offload(move || own.whole().map(|own| Record::digest_of(&own))).await != Some(digest) {
+                return Err(WorkError::Disagrees);
             }
         }
         Ok(())

@@ -6,11 +6,13 @@ mod flow;
 mod gather;
 mod headers;
 mod holders;
+mod long;
 mod priority;
 mod records;
 mod serve;
 mod slices;
 mod spans;
+mod unpack;
 
 pub(crate) use gather::Pace;
 pub(crate) use holders::Source;

@@ -7,18 +7,20 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
 use grouping::{Coding, Group, Segment};
 use parking_lot::Mutex;
-use tfr::{BlockHash, Height, Heights, Manifest, Record, RecordKind};
+use tfr::{BlockHash, Height, Heights, RecordKind};
 use tokio::task::JoinSet;
 
 use super::cache::Cache;
 use super::gather::Pace;
+use super::long::{LongTurn, LongTurns};
 use super::priority::ReadPriority;
 use super::slices::Fetcher;
+use super::unpack::{Run, Unpacker};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::{Header, KindRules, Position, ReadError};
+use crate::ports::{Bounded, Header, ReadError, USUAL_RECORD_LEN};
 use crate::runtime::Counter;
 use crate::segments::{DraftCache, Segments};
 use crate::view::View;
@@ -45,6 +47,10 @@ fn not_archived(group: &Group, kind: RecordKind, height: Height) -> ReadError {
     })
 }
 
+fn whole(record: Bounded) -> Bytes {
+    record.whole().expect("it was read without a limit")
+}
+
 fn no_header(height: Height) -> ReadError {
     ReadError::Unavailable(format!("no member online has the header at {height}"))
 }
@@ -61,6 +67,7 @@ pub(crate) struct Reader {
     pub(super) priority: Arc<ReadPriority>,
     fetcher: Arc<Fetcher>,
     pub(super) cache: Mutex<Cache>,
+    long_turns: LongTurns,
 }
 
 impl Reader {
@@ -77,6 +84,7 @@ impl Reader {
             priority: priority.clone(),
             fetcher: fetcher.clone(),
             cache: Mutex::default(),
+            long_turns: LongTurns::default(),
         })
     }
 
@@ -103,7 +111,8 @@ impl Reader {
         Some(self.context.chain.link(self.headers_in(segment, Heights::single(height)).await?.first()?).hash)
     }
 
-    pub(crate) async fn records_in(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
+    /// The records at `heights`, as far as they are usual. With a `turn`, the first alone, however long it is.
+    async fn records_in(&self, segment: &Segment, heights: Heights, turn: Option<&LongTurn>) -> Result<Run, ReadError> {
         let _urgency = self.priority.urgency();
         let mut segment = Arc::new(segment.clone());
         let mut has_headers = false;
@@ -111,7 +120,7 @@ impl Reader {
             if let Some(headers) = self.headers_in(&segment, heights).await {
                 has_headers = true;
                 for coding in segment.codings() {
-                    if let Some(records) = self.records_from(&segment, coding, heights, headers.clone()).await {
+                    if let Some(records) = self.records_from(&segment, coding, heights, &headers, turn).await {
                         return records;
                     }
                 }
@@ -143,50 +152,55 @@ impl Reader {
         segment: &Segment,
         coding: &Coding,
         heights: Heights,
-        headers: Vec<Header>,
-    ) -> Option<Result<Vec<Restored>, ReadError>> {
+        headers: &[Header],
+        turn: Option<&LongTurn>,
+    ) -> Option<Result<Run, ReadError>> {
         let mut source = self.fetcher.source(segment, coding).await?;
-        let manifest = source.manifest.clone();
-        let span = manifest.record_span(heights.first())?.start..manifest.record_span(heights.last())?.end;
+        let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
+        let (manifest, first, headers) = (source.manifest.clone(), heights.first(), headers.to_vec());
+        let unpacker = Arc::new(Unpacker { chain, chain_name, manifest, first, headers });
+        if let Some(turn) = turn {
+            // It comes a few megabytes at a time, so usual reads go on beside it.
+            let _flow = self.fetcher.read_turn(USUAL_RECORD_LEN as u64).await;
+            let span = source.manifest.record_span(first)?;
+            let (data, turn) = (self.fetcher.fetch_span(&mut source, span, Pace::Urgent).await?, turn.clone());
+            return Some(self.context.offload(move || unpacker.long(data, turn)).await);
+        }
+        let span = unpacker.usual_span()?;
         let usual_len = segment.raw_bytes * heights.count() / segment.extent.heights.count();
-        let _turn = self.fetcher.read_turn(usual_len.max(span.end - span.start)).await;
+        let _flow = self.fetcher.read_turn(usual_len.min(BATCH_BYTES).max(span.end - span.start)).await;
+        let unpack = async |data: Bytes| {
+            let unpacker = unpacker.clone();
+            self.context.offload(move || unpacker.usual(&data)).await
+        };
         if let Some((member, data)) = self.fetch_cached(&source, &span).await {
-            if let Ok(records) = self.unpack(manifest.clone(), heights, headers.clone(), data).await {
-                self.context.telemetry.count(Counter::CachedReads, records.len());
-                return Some(Ok(records));
+            // Only blocks are cached, and none is long.
+            if let Some(run) = unpack(data).await.ok().filter(|run| !run.records.is_empty()) {
+                self.context.telemetry.count(Counter::CachedReads, run.records.len());
+                return Some(Ok(run));
             }
             self.peers.note_answer(member, false);
             self.peers.shun(member, self.context.uptime());
         }
         let data = Bytes::from(self.fetcher.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
-        let records = self.unpack(manifest, heights, headers, data.clone()).await;
-        Some(records.inspect(|_| self.cache(coding.manifest, span.start, data)))
+        let run = unpack(data.clone()).await;
+        if run.as_ref().is_ok_and(|run| run.stopped_at_len.is_none()) {
+            self.cache(coding.manifest, span.start, data);
+        }
+        Some(run)
     }
 
-    /// Cuts `data` into the records at `heights`, and checks each.
-    async fn unpack(
-        &self,
-        manifest: Arc<Manifest>,
-        heights: Heights,
-        headers: Vec<Header>,
-        data: Bytes,
-    ) -> Result<Vec<Restored>, ReadError> {
-        let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
-        let unpack = move || {
-            let lens = &manifest.record_lens[(heights.first().0 - manifest.extent.heights.first().0) as usize..];
-            let (kind, mut rest, mut records) = (manifest.extent.kind, &data[..], Vec::new());
-            for ((height, header), &len) in heights.iter().zip(&headers).zip(lens) {
-                let failed =
-                    |why| ReadError::Unavailable(format!("the archived {kind} at {height} fail a check: {why}"));
-                let packed = rest.split_off(..len as usize).unwrap_or_default();
-                let raw = Record::unpack(packed, manifest.codec).map_err(|error| failed(error.to_string()))?;
-                let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
-                (KindRules::of(kind).check)(position, &raw).map_err(failed)?;
-                records.push(Restored { height, hash: chain.link(header).hash, bytes: raw.into() });
-            }
-            Ok(records)
-        };
-        self.context.offload(unpack).await
+    /// One record, unless it has more than `limit` bytes, which is no less than a usual record has.
+    async fn record_in(&self, segment: &Segment, height: Height, limit: usize) -> Result<Bounded, ReadError> {
+        let heights = Heights::single(height);
+        let mut run = self.records_in(segment, heights, None).await?;
+        if run.records.is_empty() && limit > USUAL_RECORD_LEN {
+            run = self.records_in(segment, heights, Some(&self.long_turns.take().await)).await?;
+        }
+        Ok(match run.records.pop() {
+            Some(record) => Bounded::of(record.bytes, limit),
+            None => Bounded::TooLong(run.stopped_at_len.unwrap_or(limit)),
+        })
     }
 
     /// The segments that hold the record of this very block, in the chain or retracted. There is at least one.
@@ -221,33 +235,40 @@ impl Reader {
     }
 
     /// A node may have pruned this block on the strength of a segment since retracted, so any that has it will do.
-    pub(crate) async fn record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+    pub(crate) async fn record_within(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+        limit: usize,
+    ) -> Result<Bounded, ReadError> {
         let mut failure = None;
         for segment in self.segments_of(kind, height, hash).await? {
-            match self.records_in(&segment, Heights::single(height)).await.map(|mut records| records.pop()) {
-                Ok(Some(record)) => return Ok(record.bytes),
-                outcome => failure = failure.or(outcome.err()),
+            match self.record_in(&segment, height, limit).await {
+                Ok(record) => return Ok(record),
+                Err(error) => failure = failure.or(Some(error)),
             }
         }
         Err(failure.unwrap_or_else(|| not_archived(&self.view.group(), kind, height)))
     }
 
-    /// As [`records_in`](Self::records_in), and failing that, from retracted segments with the same blocks.
-    async fn records_like(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
-        let error = match self.records_in(segment, heights).await {
-            Ok(records) => return Ok(records),
+    /// The record at `height` of the branch that `segment` is on, however long, from any segment that has it.
+    async fn record_like(&self, segment: &Segment, height: Height) -> Result<Restored, ReadError> {
+        let hash = self.hash_in(segment, height).await.ok_or_else(|| no_header(height))?;
+        let record = self.record_within(segment.extent.kind, height, hash, usize::MAX).await?;
+        Ok(Restored { height, hash, bytes: whole(record) })
+    }
+
+    /// The first records at `heights`, as far as they can be had together. The rest are for
+    /// [`record_like`](Self::record_like): they are long, or only retracted segments can give them.
+    async fn first_records(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
+        let error = match self.records_in(segment, heights, None).await {
+            Ok(run) => return Ok(run.records),
             Err(error) => error,
         };
-        let (group, kind) = (self.view.group(), segment.extent.kind);
-        if group.catalog().retracted().all(|it| it.extent.heights.overlap(heights).is_none()) {
-            return Err(error);
-        }
-        let mut records = Vec::new();
-        for (height, header) in heights.iter().zip(self.headers_in(segment, heights).await.ok_or(error)?) {
-            let hash = self.context.chain.link(&header).hash;
-            records.push(Restored { height, hash, bytes: self.record(kind, height, hash).await? });
-        }
-        Ok(records)
+        let may_be_retracted =
+            self.view.group().catalog().retracted().any(|it| it.extent.heights.overlap(heights).is_some());
+        if may_be_retracted { Ok(Vec::new()) } else { Err(error) }
     }
 
     /// Fails if the node has another block than the archive at the end of `heights`, or below it. Reading does not wait
@@ -277,11 +298,7 @@ impl Reader {
     }
 
     /// Cuts `heights` into runs that each lie in one segment. It fails at once if any height is not archived.
-    pub(crate) async fn batches(
-        &self,
-        kind: RecordKind,
-        heights: Heights,
-    ) -> Result<Vec<(Arc<Segment>, Heights)>, ReadError> {
+    async fn batches(&self, kind: RecordKind, heights: Heights) -> Result<Vec<(Arc<Segment>, Heights)>, ReadError> {
         self.check_branch(heights).await?;
         let (group, mut batches, mut next) = (self.view.group(), Vec::new(), Some(heights.first()));
         while let Some(first) = next {
@@ -309,15 +326,34 @@ impl Reader {
         Ok(batches)
     }
 
-    /// One record for a reader, which counts it.
     pub(crate) async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        self.read_within(kind, height, hash, usize::MAX).await.map(whole)
+    }
+
+    pub(crate) async fn read_usual(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+    ) -> Result<Bounded, ReadError> {
+        self.read_within(kind, height, hash, USUAL_RECORD_LEN).await
+    }
+
+    /// One record for a reader, which counts it.
+    async fn read_within(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+        limit: usize,
+    ) -> Result<Bounded, ReadError> {
         if self.view.group().catalog().at(kind, height).is_none() {
             self.await_log_for(kind, Heights::single(height)).await;
         }
         let searched = self.view.group();
-        let record =
-            self.record(kind, height, hash).await.map_err(|error| self.final_only_if_known(&searched, error))?;
-        self.context.telemetry.count(Counter::RecordsRead, 1);
+        let record = self.record_within(kind, height, hash, limit).await;
+        let record = record.map_err(|error| self.final_only_if_known(&searched, error))?;
+        self.context.telemetry.count(Counter::RecordsRead, matches!(record, Bounded::Whole(_)).into());
         Ok(record)
     }
 
@@ -331,18 +367,40 @@ impl Reader {
         let searched = self.view.group();
         let batches = self.node_client.impatiently(self.batches(kind, heights)).await;
         let batches = batches.map_err(|error| self.final_only_if_known(&searched, error))?;
+        let context = self.context.clone();
+        Ok(self.records_of(batches).inspect_ok(move |_| context.telemetry.count(Counter::RecordsRead, 1)))
+    }
+
+    /// As [`restore`](Self::restore), for the sidecar's own work.
+    pub(crate) async fn records(
+        self: &Arc<Self>,
+        kind: RecordKind,
+        heights: Heights,
+    ) -> Result<impl Stream<Item = Result<Restored, ReadError>> + Send + use<>, ReadError> {
+        Ok(self.records_of(self.batches(kind, heights).await?))
+    }
+
+    /// Only usual records are read ahead. A long one that was would hold the turn that an earlier one waits for.
+    fn records_of(
+        self: &Arc<Self>,
+        batches: Vec<(Arc<Segment>, Heights)>,
+    ) -> impl Stream<Item = Result<Restored, ReadError>> + Send + use<> {
         let reader = self.clone();
         let fetch = move |(segment, run): (Arc<Segment>, Heights)| {
             let reader = reader.clone();
             // A task of its own goes on while the stream is not polled, and so does not sit on the readers' turn.
             let mut task = JoinSet::new();
-            task.spawn(async move { reader.records_like(&segment, run).await });
+            task.spawn(async move {
+                let first = reader.first_records(&segment, run).await?;
+                let rest = stream::iter(run.iter().skip(first.len())).then(move |height| {
+                    let (reader, segment) = (reader.clone(), segment.clone());
+                    async move { reader.record_like(&segment, height).await }
+                });
+                Ok(stream::iter(first).map(Ok).chain(rest).boxed())
+            });
             async move { task.join_all().await.remove(0) }
         };
-        let batches = stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE);
-        let (records, context) =
-            (batches.map_ok(|records| stream::iter(records).map(Ok)).try_flatten(), self.context.clone());
-        Ok(records.inspect_ok(move |_| context.telemetry.count(Counter::RecordsRead, 1)))
+        stream::iter(batches).map(fetch).buffered(BATCHES_AT_ONCE).try_flatten()
     }
 
     /// The height of an archived block.

@@ -3,7 +3,7 @@
 use std::io;
 
 use bytesize::ByteSize;
-use tfr::{Height, MAX_RECORD_LEN, RecordKind};
+use tfr::{Height, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, RecordKind};
 
 use crate::ports::ChainError;
 
@@ -47,6 +47,16 @@ pub(crate) enum Flaw {
     Corrupt(String),
     #[error("take {}, past the limit of {} on a record", mebibytes(*.0), mebibytes(MAX_RECORD_LEN))]
     TooLong(usize),
+}
+
+impl Flaw {
+    /// For a record that is longer than the group's format level allows.
+    pub(crate) fn of_length(len: usize) -> Self {
+        if len > MAX_LONG_RECORD_LEN {
+            return Self::Corrupt(format!("no valid block has {} of them", mebibytes(len)));
+        }
+        Self::TooLong(len)
+    }
 }
 
 fn mebibytes(len: usize) -> bytesize::Display {

@@ -1,13 +1,14 @@
 //! Building a segment's body from this member's own node.
 
-use bytes::Bytes;
+use std::pin::pin;
+
 use futures::{Stream, StreamExt as _, stream};
 use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
 
 use super::draft::Supplier;
 use crate::node::lowest_supplied;
-use crate::ports::{Header, KindRules};
-use crate::runtime::WorkError;
+use crate::ports::{Bounded, Header, USUAL_RECORD_LEN};
+use crate::runtime::{Flaw, WorkError};
 
 /// Records that are being fetched or compressed at once.
 const RECORDS_AT_ONCE: usize = 4;
@@ -21,33 +22,62 @@ pub(super) struct Tally {
 }
 
 impl Supplier {
-    async fn raw_record(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, WorkError> {
+    async fn raw_record(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        hash: BlockHash,
+        limit: usize,
+    ) -> Result<Bounded, WorkError> {
         let group = self.view.group();
-        match self.node_client.ask(self.context.chain.record(kind, hash)).await? {
+        match self.node_client.ask(self.context.chain.record_within(kind, hash, limit)).await? {
             Some(raw) => Ok(raw),
             None if lowest_supplied(&group, kind, height.next()) <= height => {
-                self.reader.record(kind, height, hash).await.map_err(|_| WorkError::OutOfReach)
+                self.reader.record_within(kind, height, hash, limit).await.map_err(|_| WorkError::OutOfReach)
             }
             None => Err(WorkError::NotInNode { kind, height }),
         }
     }
 
+    /// One of the node's records, checked and compressed, or else its length if that is over `limit`.
+    async fn packed_record(
+        &self,
+        kind: RecordKind,
+        codec: Codec,
+        (height, header): (Height, Header),
+        limit: usize,
+    ) -> Result<Result<Record, usize>, WorkError> {
+        self.node.check_not_too_long(kind, height, &header)?;
+        let flawed = |flaw| self.node.note_flaw(kind, height, header, flaw);
+        match self.raw_record(kind, height, self.context.chain.link(&header).hash, limit).await? {
+            Bounded::Whole(raw) => self.node.pack(kind, height, header, raw, codec).await.map(Ok).map_err(flawed),
+            Bounded::TooLong(len) if len > self.view.group().rules().max_record_len(kind) => {
+                Err(flawed(Flaw::of_length(len)))
+            }
+            Bounded::TooLong(len) => Ok(Err(len)),
+        }
+    }
+
     /// The node's records under these headers, checked and compressed, in the order given.
+    ///
+    /// Only usual records are fetched ahead. A longer one is fetched when it is asked for, so several in a row are
+    /// never in memory together, and none is fetched for a segment that is full.
     fn packed_records(
         &self,
         kind: RecordKind,
         codec: Codec,
         headers: Vec<(Height, Header)>,
-    ) -> impl Stream<Item = Result<Record, WorkError>> + Unpin {
-        let pack = move |(height, header): (Height, Header)| async move {
-            self.node.check_not_too_long(kind, height, &header)?;
-            let raw = self.raw_record(kind, height, self.context.chain.link(&header).hash).await?;
-            self.node
-                .pack(kind, height, header, raw, codec)
-                .await
-                .map_err(|flaw| self.node.note_flaw(kind, height, header, flaw))
-        };
-        stream::iter(headers).map(pack).buffered(RECORDS_AT_ONCE)
+    ) -> impl Stream<Item = Result<Record, WorkError>> {
+        let ahead = move |at| async move { (at, self.packed_record(kind, codec, at, USUAL_RECORD_LEN).await) };
+        stream::iter(headers).map(ahead).buffered(RECORDS_AT_ONCE).then(move |(at, packed)| async move {
+            match packed? {
+                Ok(record) => Ok(record),
+                Err(_) => {
+                    let limit = self.view.group().rules().max_record_len(kind);
+                    self.packed_record(kind, codec, at, limit).await?.map_err(|_| WorkError::NotYet)
+                }
+            }
+        })
     }
 
     /// The node's own version of a known extent.
@@ -67,7 +97,7 @@ impl Supplier {
             return Err(WorkError::NotInNode { kind: extent.kind, height: first });
         }
         let mut records =
-            self.packed_records(extent.kind, codec, extent.heights.iter().zip(headers.iter().copied()).collect());
+            pin!(self.packed_records(extent.kind, codec, extent.heights.iter().zip(headers.iter().copied()).collect()));
         let mut builder = BodyBuilder::new(codec);
         while let Some(record) = records.next().await {
             builder.push(record?).map_err(|error| WorkError::Unfit(error.to_string()))?;
@@ -96,7 +126,8 @@ impl Supplier {
         limit: Height,
         may_end: bool,
     ) -> Result<Body, WorkError> {
-        let (group, codec) = (self.view.group(), KindRules::of(kind).codec);
+        let group = self.view.group();
+        let codec = group.rules().codec(kind);
         let longest = Height(first.0.saturating_add(group.policy().segment_blocks - 1));
         let last = limit.min(longest).min(self.node.sealable_height().ok_or(WorkError::NotYet)?);
         let (heights, may_end) = (Heights::new(first, last).ok_or(WorkError::NotYet)?, may_end && last == limit);
@@ -105,7 +136,8 @@ impl Supplier {
             return Err(WorkError::NotYet);
         }
         let headers = self.node_headers(heights).await?;
-        let (mut records, mut builder) = (self.packed_records(kind, codec, headers.clone()), BodyBuilder::new(codec));
+        let (mut records, mut builder) =
+            (pin!(self.packed_records(kind, codec, headers.clone())), BodyBuilder::new(codec));
         let is_full =
             |builder: &BodyBuilder| group.policy().fills_segment(builder.records().into(), builder.raw_bytes());
         while !is_full(&builder)
@@ -127,7 +159,8 @@ impl Supplier {
         let first = floor.max(Height(last.0.saturating_sub(group.policy().segment_blocks - 1)));
         let heights = Heights::new(first, last).filter(|_| self.node.sealable_height() >= Some(last));
         let headers = self.node_headers(heights.ok_or(WorkError::NotYet)?).await?;
-        let mut records = self.packed_records(kind, KindRules::of(kind).codec, headers.iter().rev().copied().collect());
+        let codec = group.rules().codec(kind);
+        let mut records = pin!(self.packed_records(kind, codec, headers.iter().rev().copied().collect()));
         let (mut highest_first, mut raw_bytes) = (Vec::new(), 0);
         while !group.policy().fills_segment(highest_first.len() as u64, raw_bytes)
             && let Some(record) = records.next().await
@@ -136,8 +169,7 @@ impl Supplier {
             raw_bytes += record.raw_len() as u64;
             highest_first.push(record);
         }
-        let (headers, mut builder) =
-            (&headers[headers.len() - highest_first.len()..], BodyBuilder::new(KindRules::of(kind).codec));
+        let (headers, mut builder) = (&headers[headers.len() - highest_first.len()..], BodyBuilder::new(codec));
         while let Some(record) = highest_first.pop() {
             builder.push(record).map_err(|error| WorkError::Unfit(error.to_string()))?;
         }
@@ -166,7 +198,10 @@ impl Supplier {
             if group.policy().fills_segment(0, raw_bytes) {
                 break;
             }
-            raw_bytes += self.raw_record(RecordKind::Block, height, last_hash).await?.len() as u64;
+            raw_bytes += match self.raw_record(RecordKind::Block, height, last_hash, USUAL_RECORD_LEN).await? {
+                Bounded::Whole(block) => block.len() as u64,
+                Bounded::TooLong(len) => len as u64,
+            };
             let counted = Heights::new(heights.first(), height);
             *self.tally.lock() = counted.map(|heights| Tally { heights, last_hash, raw_bytes });
         }

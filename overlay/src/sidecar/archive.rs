@@ -10,11 +10,13 @@ use futures::Stream;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::Sidecar;
-use crate::ports::{Archive, ReadError};
+use crate::ports::{Archive, Bounded, ReadError};
 use crate::read::{Reader, Restored};
 
 impl Sidecar {
     /// The records at `heights`, upward. It needs neither the node nor a quorum.
+    ///
+    /// Drop each record before waiting for later ones: as with [`Archive::read`], one long record is held at a time.
     pub async fn restore(
         &self,
         kind: RecordKind,
@@ -41,6 +43,10 @@ impl Archive for Sidecar {
 
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
         self.reader()?.read(kind, height, hash).await
+    }
+
+    async fn read_usual(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bounded, ReadError> {
+        self.reader()?.read_usual(kind, height, hash).await
     }
 
     fn progress(&self) -> u64 {

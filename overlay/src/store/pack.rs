@@ -18,6 +18,8 @@ const MAX_DESCRIPTION_LEN: u32 = 1 << 20;
 
 const LEAF_LEN: u64 = size_of::<Digest>() as u64;
 
+const CHECKED_AT_ONCE: u32 = 16 << 20;
+
 /// A whole fragment, and the hash of each slice.
 #[derive(Clone)]
 pub(crate) struct Fragment {
@@ -139,6 +141,21 @@ impl PackFile<'_> {
     pub(super) fn fragment(&self, fragment: FragmentNo) -> io::Result<Option<Fragment>> {
         let (leaves, slices) = self.read(fragment, 0..self.manifest.rows)?;
         Ok(Fragment::proven(self.manifest, fragment, slices).filter(|proven| proven.leaves == leaves))
+    }
+
+    /// Whether [`fragment`](Self::fragment) would give it. Little of it is in memory at a time.
+    pub(super) fn is_sound(&self, fragment: FragmentNo) -> io::Result<bool> {
+        let (rows, window) = (self.manifest.rows, (CHECKED_AT_ONCE / self.manifest.slice_size).max(1));
+        for first in (0..rows).step_by(window as usize) {
+            let end = rows.min(first + window);
+            let (leaves, slices) = self.read(fragment, first..end)?;
+            if self.manifest.roots.get(usize::from(fragment.0)) != Some(&merkle::root(&leaves))
+                || leaves[first as usize..end as usize] != leaves_of(self.manifest, &slices)
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub(super) fn has_its_head(&self, code: &Code) -> io::Result<bool> {

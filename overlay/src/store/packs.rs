@@ -261,7 +261,7 @@ impl Packs {
         let is_damaged = |(index, no): &(usize, FragmentNo)| {
             // A wrong head counts against the first fragment: repairing that writes the whole file again.
             let read = |file: &PackFile| {
-                Ok(file.fragment(*no)?.filter(|_| *index > 0 || file.has_its_head(code).is_ok_and(|ok| ok)))
+                Ok((file.is_sound(*no)? && (*index > 0 || file.has_its_head(code).is_ok_and(|ok| ok))).then_some(()))
             };
             self.read(manifest, digest, *no, read).is_none()
         };

@@ -17,6 +17,7 @@ mod gateway_load;
 mod gateway_site;
 mod home_networks;
 mod leaving;
+mod long_records;
 mod odd_nodes;
 mod operator;
 mod ordeals;

@@ -89,13 +89,14 @@ fn low_blocks_that_do_not_start_at_genesis_are_archived_too() {
 }
 
 #[test]
-fn spent_outputs_past_the_limit_are_named_and_can_be_given_up_alone() {
+fn spent_outputs_past_level_1_s_limit_are_named_and_wait_for_a_waiver_or_level_2() {
     let mut site = Site::new(StandInChain::generate(510, 1).with_huge_spend(Height(120)));
     (0..3).for_each(|_| _ = site.add(&[]));
-    site.found(&["--seats", "3"]);
+    site.found(&["--seats", "3", "--format-level", "1"]);
     for member in &site.members {
         member.wait_until(|status| {
-            warns(status, "`--waive-spent-at 120`")
+            warns(status, "Format level 2 lifts the limit")
+                && warns(status, "`--waive-spent-at 120`")
                 && warns(status, "past the limit of 64.0 MiB")
                 && status["archive"]["spent_top_height"] == 499
                 && status["node"]["prune_height"] == 100
@@ -107,6 +108,12 @@ fn spent_outputs_past_the_limit_are_named_and_can_be_given_up_alone() {
     member.wait_until(|status| status["node"]["prune_height"] == 222 && !warns(status, "--waive-spent-at"));
     assert_eq!(member.json(&["verify", "--deep"])["restored_spent"], 450);
     assert_eq!(site.members[0].node.first_block(), Height(100));
+
+    site.members[0].run(&["group", "set", "--format-level", "2"]);
+    for member in &site.members {
+        member.wait_until(|status| status["node"]["prune_height"] == 222 && !warns(status, "past the limit"));
+    }
+    assert_eq!(site.members[0].json(&["verify", "--deep"])["restored_spent"], 500);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Records: one block's bytes, or the outputs that it spends, hashed and compressed on their own.
 
+mod frames;
 mod join;
 mod split;
 mod streams;
@@ -12,8 +13,15 @@ use zstd::bulk::{Compressor, Decompressor};
 
 use crate::{Digest, RecordKind};
 
-/// The most bytes in a record, before compression.
+/// The most bytes in a record, before compression, under every codec but [`Codec::FRAMES`].
 pub const MAX_RECORD_LEN: usize = 64 << 20;
+/// The most bytes in a record under [`Codec::FRAMES`], which no valid block's spent outputs reach.
+///
+/// A block has 1,000,000 bytes outside its witnesses, and an input takes at least 41. What it spends has 8 bytes of
+/// value, and a script of at most 10,000 after 3 of length. That makes less than 24,390 × 10,011 = 244,168,290.
+pub const MAX_LONG_RECORD_LEN: usize = 245_000_000;
+
+const DIGEST_PURPOSE: &str = "gcblock record 1";
 
 const ZSTD_LEVEL: i32 = 3;
 /// Twice the largest valid block. It bounds the memory for splitting and joining.
@@ -30,8 +38,10 @@ impl Codec {
     pub const ZSTD: Self = Self(1);
     /// A Bitcoin block's fields, sorted into streams. Bytes that would not come back exactly are a zstd frame instead.
     pub const FIELDS: Self = Self(2);
+    /// As [`ZSTD`](Self::ZSTD), and a record that is too long for that is a run of frames.
+    pub const FRAMES: Self = Self(3);
 
-    /// The codec for new segments of this kind.
+    /// What packs this kind best. A group's format level decides what it writes.
     pub fn preferred(kind: RecordKind) -> Self {
         match kind {
             RecordKind::Block => Self::FIELDS,
@@ -43,7 +53,12 @@ impl Codec {
 
     /// Whether this version can unpack it.
     pub fn is_known(self) -> bool {
-        matches!(self, Self::NONE | Self::ZSTD | Self::FIELDS)
+        matches!(self, Self::NONE | Self::ZSTD | Self::FIELDS | Self::FRAMES)
+    }
+
+    /// The most bytes in one of its records, before compression.
+    pub fn max_record_len(self) -> usize {
+        if self == Self::FRAMES { MAX_LONG_RECORD_LEN } else { MAX_RECORD_LEN }
     }
 }
 
@@ -53,7 +68,7 @@ impl Codec {
 pub enum UnpackError {
     #[error("codec {} is unknown to this version; upgrade gcblock", .0.0)]
     UnknownCodec(Codec),
-    #[error("the record would be {0} bytes long, and the most is {MAX_RECORD_LEN}")]
+    #[error("the record would be {0} bytes long, which is more than its codec allows")]
     TooLong(u64),
     #[error("the record's compressed bytes are damaged")]
     Damaged,
@@ -78,13 +93,22 @@ impl Record {
     /// order and as they are on the wire. Wrong IDs cost space, and never a byte of the block.
     pub fn pack_block(raw: &[u8], codec: Codec, transaction_ids: &[[u8; 32]]) -> Self {
         let packed = match codec {
-            Codec::ZSTD => compress(raw),
+            Codec::FRAMES if raw.len() > MAX_RECORD_LEN => frames::pack(raw),
+            Codec::ZSTD | Codec::FRAMES => compress(raw),
             Codec::FIELDS => {
                 pack_fields(raw, transaction_ids).unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat())
             }
             _ => raw.to_vec(),
         };
         Self { digest: Self::digest_of(raw), raw_len: raw.len(), codec, packed }
+    }
+
+    /// As [`pack`](Self::pack). A long record is packed where it lies, so it is never in memory twice.
+    pub fn pack_owned(raw: Vec<u8>, codec: Codec) -> Self {
+        if codec != Codec::FRAMES || raw.len() <= MAX_RECORD_LEN {
+            return Self::pack(&raw, codec);
+        }
+        Self { digest: Self::digest_of(&raw), raw_len: raw.len(), codec, packed: frames::pack_in_place(raw) }
     }
 
     /// The record's own bytes again.
@@ -96,13 +120,51 @@ impl Record {
                 Some(frame) => decompress(frame, MAX_RECORD_LEN),
                 None => unpack_fields(packed).ok_or(UnpackError::Damaged),
             },
+            Codec::FRAMES => Self::unpack_owned(packed.to_vec(), codec),
             _ => Err(UnpackError::UnknownCodec(codec)),
         }
     }
 
+    /// As [`unpack`](Self::unpack). A long record is unpacked where it lies, so it is never in memory twice.
+    pub fn unpack_owned(packed: Vec<u8>, codec: Codec) -> Result<Vec<u8>, UnpackError> {
+        if codec != Codec::FRAMES {
+            return Self::unpack(&packed, codec);
+        }
+        match &frames::list(&packed)?[..] {
+            [_] => decompress(&packed, MAX_RECORD_LEN),
+            frames => frames::unpack_in_place(packed, frames),
+        }
+    }
+
+    /// The record's own bytes, in order: a long record's a mebibyte at a time, and any other's at once.
+    pub fn unpack_pieces(packed: &[u8], codec: Codec) -> impl Iterator<Item = Result<Vec<u8>, UnpackError>> {
+        let run = (codec == Codec::FRAMES).then(|| frames::list(packed).ok()).flatten();
+        let whole = run.is_none().then(|| Self::unpack(packed, codec));
+        whole
+            .into_iter()
+            .chain(run.into_iter().flatten().map(|frame| decompress(&packed[frame.packed], frame.raw.len())))
+    }
+
+    /// The length that the record states for itself, and that unpacking holds it to. This allocates next to nothing.
+    pub fn unpacked_len(packed: &[u8], codec: Codec) -> Result<usize, UnpackError> {
+        let stated = match (codec, packed) {
+            (Codec::NONE, _) => packed.len() as u64,
+            (Codec::ZSTD, frame) | (Codec::FIELDS, [0, frame @ ..]) => first_frame(frame)?.1,
+            (Codec::FIELDS, mut streams) => streams::take_number(&mut streams).ok_or(UnpackError::Damaged)?,
+            (Codec::FRAMES, _) => frames::raw_len(&frames::list(packed)?) as u64,
+            _ => return Err(UnpackError::UnknownCodec(codec)),
+        };
+        within(stated, codec.max_record_len())
+    }
+
+    /// The [`digest_of`](Self::digest_of) a packed record, which is never whole in memory if it is long.
+    pub(crate) fn digest_of_packed(packed: &[u8], codec: Codec) -> Result<Digest, UnpackError> {
+        Digest::tagged_pieces(DIGEST_PURPOSE, Self::unpack_pieces(packed, codec))
+    }
+
     /// What a segment's ID commits to for this record.
     pub fn digest_of(raw: &[u8]) -> Digest {
-        Digest::tagged("gcblock record 1", raw)
+        Digest::tagged(DIGEST_PURPOSE, raw)
     }
 
     pub fn digest(&self) -> Digest {
@@ -138,10 +200,16 @@ fn compress(raw: &[u8]) -> Vec<u8> {
     COMPRESSOR.with_borrow_mut(|zstd| zstd.compress(raw)).expect("zstd sizes its own output for the worst case")
 }
 
+/// The length of the zstd frame that `bytes` start with, and the length that it states for its content.
+fn first_frame(bytes: &[u8]) -> Result<(usize, u64), UnpackError> {
+    let stated = zstd::zstd_safe::get_frame_content_size(bytes).ok().flatten();
+    zstd::zstd_safe::find_frame_compressed_size(bytes).ok().zip(stated).ok_or(UnpackError::Damaged)
+}
+
 fn decompress(frame: &[u8], limit: usize) -> Result<Vec<u8>, UnpackError> {
-    let stated = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten().ok_or(UnpackError::Damaged)?;
+    let (frame_len, stated) = first_frame(frame)?;
     let len = within(stated, limit)?;
-    if zstd::zstd_safe::find_frame_compressed_size(frame) != Ok(frame.len()) {
+    if frame_len != frame.len() {
         return Err(UnpackError::Damaged);
     }
     let raw = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(frame, len));

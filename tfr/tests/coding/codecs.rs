@@ -56,7 +56,7 @@ fn is_split(packed: &[u8]) -> bool {
 #[test]
 fn any_bytes_come_back_under_every_codec() {
     let mut rng = seeded(1);
-    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS] {
+    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES] {
         for len in [0, 1, 80, 81, 5000] {
             round_trip(&random_bytes(&mut rng, len), codec);
             round_trip(&vec![0; len], codec);
@@ -102,7 +102,7 @@ fn transaction_ids_from_the_caller_change_nothing_if_right_and_lose_nothing_if_w
 #[test]
 fn damaged_records_never_panic() {
     let mut rng = seeded(3);
-    for codec in [Codec::ZSTD, Codec::FIELDS] {
+    for codec in [Codec::ZSTD, Codec::FIELDS, Codec::FRAMES] {
         let packed = round_trip(&small_block(), codec);
         let refused = (0..20_000).filter(|_| Record::unpack(&mutated(&mut rng, &packed), codec).is_err()).count();
         assert!(refused > 1000);

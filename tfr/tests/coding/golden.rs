@@ -28,6 +28,10 @@ fn packed_records() {
     assert_eq!(unpack("28b52ffd20021100006763", Codec::ZSTD), b"gc");
     assert_eq!(unpack("0028b52ffd20021100006763", Codec::FIELDS), b"gc");
     assert_eq!(unpack(include_str!("golden/fields.hex"), Codec::FIELDS), small_block());
+    assert_eq!(unpack("28b52ffd20021100006763", Codec::FRAMES), b"gc");
+    let mebibyte_of_sevens = format!("28b52ffda000001000{}03001007", "02001007".repeat(7));
+    let run = unpack(&format!("{mebibyte_of_sevens}28b52ffd20021100006763"), Codec::FRAMES);
+    assert!(run == [&vec![7; 1 << 20][..], b"gc"].concat());
 }
 
 #[test]

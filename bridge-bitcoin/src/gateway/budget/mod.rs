@@ -20,7 +20,7 @@ const LARGE_REPLIES_LEN: usize = 80 << 20;
 const INSPECTION_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What to reserve for a block, or for the outputs that it spends, before its length is known.
-pub(super) const RECORD_LEN: usize = 4 << 20;
+pub(super) const RECORD_LEN: usize = overlay::USUAL_RECORD_LEN;
 
 pub(super) struct Budget {
     pub requests: Pool,
@@ -29,6 +29,9 @@ pub(super) struct Budget {
     /// So that single blocks never queue behind batches and JSON alone.
     small_replies: Pool,
     large_replies: Pool,
+    /// One client's turn to have a long record, and the reply that is made of it. Whoever waits for it holds no room
+    /// for a reply, and whoever has it needs none.
+    long_record: Pool,
 }
 
 impl Default for Budget {
@@ -38,6 +41,7 @@ impl Default for Budget {
             inspected: Pool::new(INSPECTED_LEN),
             small_replies: Pool::new(SMALL_REPLIES_LEN),
             large_replies: Pool::new(LARGE_REPLIES_LEN),
+            long_record: Pool::new(tfr::MAX_LONG_RECORD_LEN),
         }
     }
 }
@@ -49,6 +53,10 @@ impl Budget {
             return None;
         }
         tokio::time::timeout(INSPECTION_PATIENCE, self.inspected.take(len, client)).await.ok()
+    }
+
+    pub(super) async fn to_hold_long_record(&self, client: &Connection) -> Share {
+        self.long_record.take_turn(client).await
     }
 
     /// Room to make a reply in, and to keep it until the client has read it.

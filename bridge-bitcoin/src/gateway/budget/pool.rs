@@ -44,6 +44,8 @@ struct Claim {
 pub(in crate::gateway) struct Share {
     pool: Pool,
     id: u64,
+    /// It keeps its size until it is dropped.
+    is_turn: bool,
 }
 
 impl Pool {
@@ -58,7 +60,7 @@ impl Pool {
             let mut state = self.0.lock();
             let claim = Claim { len: len.min(state.capacity), client: client.clone(), made: Instant::now() };
             if len <= ALWAYS_GRANTED {
-                return Share { pool: self.clone(), id: state.hold(claim) };
+                return Share { pool: self.clone(), id: state.hold(claim), is_turn: false };
             }
             state.queue.push_back((claim, grant));
         }
@@ -71,11 +73,18 @@ impl Pool {
         }
     }
 
+    /// Waits for the whole pool, and keeps all of it however little is held.
+    pub(super) async fn take_turn(&self, client: &Connection) -> Share {
+        let mut share = self.take(usize::MAX, client).await;
+        share.is_turn = true;
+        share
+    }
+
     fn admit(&self) {
         loop {
             let Some((id, grant)) = self.0.lock().next_grant() else { return };
             // The lock is free again, for this drops the share if its client has just left.
-            grant.send(Share { pool: self.clone(), id }).ok();
+            grant.send(Share { pool: self.clone(), id, is_turn: false }).ok();
         }
     }
 }
@@ -127,8 +136,10 @@ impl State {
 impl Share {
     /// Records what is really held. If that overdraws the pool, nobody is admitted until it is back within bounds.
     pub(in crate::gateway) fn resize(&mut self, len: usize) {
-        self.pool.0.lock().resize(self.id, len);
-        self.pool.admit();
+        if !self.is_turn {
+            self.pool.0.lock().resize(self.id, len);
+            self.pool.admit();
+        }
     }
 
     /// Whether others have waited long enough for this to be given up, by one who can go on with less.
@@ -166,6 +177,7 @@ impl Share {
 
 impl Drop for Share {
     fn drop(&mut self) {
+        self.is_turn = false;
         self.resize(0);
         self.pool.0.lock().holders.remove(&self.id);
     }

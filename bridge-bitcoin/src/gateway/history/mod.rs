@@ -51,7 +51,10 @@ pub(super) enum Miss {
     /// Asking again later may work.
     #[error("{0}")]
     Unavailable(String),
-    #[error("the outputs that this block spends are too large for JSON: ask without them, or for spenttxouts as .bin")]
+    /// The same question can be answered in [`Room::Long`].
+    #[error("the outputs that this block spends need a turn of their own")]
+    Long,
+    #[error("this block is too large for JSON: ask for it as hex")]
     TooLarge,
 }
 
@@ -91,6 +94,14 @@ pub(super) struct Place {
     pub time: u32,
 }
 
+/// What a client has reserved memory for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Room {
+    Usual,
+    /// It has the turn for a record of any length.
+    Long,
+}
+
 type Key = (RecordKind, BlockHash);
 
 #[derive(Clone)]
@@ -110,8 +121,15 @@ struct Inner {
 }
 
 impl Inner {
-    /// Returns once no read has made progress for [`PATIENCE`].
+    /// As [`silence`](Self::silence), and tells those who wait for a turn.
     async fn stall(&self) -> Miss {
+        self.silence().await;
+        self.stalls.notify_waiters();
+        stalled()
+    }
+
+    /// Returns once no read has made progress for [`PATIENCE`].
+    async fn silence(&self) {
         let progress = || (self.archive.progress(), self.reads_done.load(Ordering::Relaxed));
         let (mut seen, mut since) = (progress(), Instant::now());
         while since.elapsed() < PATIENCE {
@@ -120,8 +138,6 @@ impl Inner {
                 (seen, since) = (progress(), Instant::now());
             }
         }
-        self.stalls.notify_waiters();
-        stalled()
     }
 }
 
@@ -160,10 +176,22 @@ impl History {
     }
 
     /// A block with the outputs that it spends, unless those were never archived.
-    pub(super) async fn block_with_spent(&self, hash: BlockHash) -> Result<(Bytes, Option<Bytes>), Miss> {
-        match tokio::join!(self.record(RecordKind::Block, hash), self.record(RecordKind::Spent, hash)) {
+    pub(super) async fn block_with_spent(&self, hash: BlockHash, room: Room) -> Result<(Bytes, Option<Bytes>), Miss> {
+        match tokio::join!(self.record(RecordKind::Block, hash), self.spent(hash, room)) {
             (block, Err(Miss::NotArchived(_))) => Ok((block?, None)),
             (block, spent) => Ok((block?, Some(spent?))),
+        }
+    }
+
+    /// A long record is neither cached nor shared, so it goes with the turn of the client that asked for it.
+    pub(super) async fn spent(&self, hash: BlockHash, room: Room) -> Result<Bytes, Miss> {
+        if room == Room::Usual {
+            return self.record(RecordKind::Spent, hash).await;
+        }
+        let height = self.place(hash).await?.height;
+        tokio::select! {
+            read = self.0.archive.read(RecordKind::Spent, height, hash) => Ok(read?),
+            () = self.0.silence() => Err(stalled()),
         }
     }
 
@@ -224,7 +252,7 @@ impl History {
                 return Ok(bytes);
             }
             let bytes = tokio::select! {
-                read = inner.archive.read(kind, height, hash) => read?,
+                read = inner.archive.read_usual(kind, height, hash) => read?.whole().ok_or(Miss::Long)?,
                 miss = inner.stall() => return Err(miss),
             };
             inner.reads_done.fetch_add(1, Ordering::Relaxed);

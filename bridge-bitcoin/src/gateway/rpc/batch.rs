@@ -21,9 +21,9 @@ use crate::Method;
 use crate::connection::Connection;
 use crate::gateway::budget::Share;
 use crate::gateway::content::{self, Content};
-use crate::gateway::history::Miss;
+use crate::gateway::history::{Miss, Room};
 use crate::gateway::mender::Mender;
-use crate::gateway::render::BLOCK_JSON_NEED;
+use crate::gateway::render::{Answer, BLOCK_JSON_NEED};
 use crate::gateway::upstream::NodeReply;
 use crate::http::{self, Response};
 
@@ -68,7 +68,10 @@ pub(super) async fn mend(
     let mut batch = Batch::new(mender, client, calls(), stream::iter(replies().map(Fragment::First).map(Ok)).boxed());
     let share = batch.room(need.saturating_add(body.len()).min(MAX_UNCHUNKED_LEN + GROUP_NEED)).await;
     let (mut start, began) = (Content::default(), Instant::now());
-    while !batch.has_ended && start.len() <= MAX_UNCHUNKED_LEN && !(began.elapsed() > LONG_BATCH && share.is_awaited())
+    while !batch.has_ended
+        && start.is_complete()
+        && start.len() <= MAX_UNCHUNKED_LEN
+        && !(began.elapsed() > LONG_BATCH && share.is_awaited())
     {
         let group = batch.next_group().await?;
         batch.mend(group, &mut start).await;
@@ -113,6 +116,16 @@ struct Entry {
 impl Entry {
     fn need(&self) -> usize {
         self.question.as_ref().map_or(0, Question::need)
+    }
+
+    fn mended(self, outcome: Option<Result<Answer, Miss>>) -> Content {
+        let mut content = Content::default();
+        content.push(self.before);
+        match outcome.and_then(|outcome| super::replacement(&self.text, outcome)) {
+            Some((_, mended)) => content.append(mended),
+            None => content.push_shared(self.text),
+        }
+        content
     }
 }
 
@@ -185,18 +198,41 @@ impl Batch {
             let outcome = if has_given_up && question.need() > 0 {
                 Err(Miss::Unavailable("the group has just failed to supply other pruned data".to_owned()))
             } else {
-                question.answer(mender, &entry.text).await
+                question.answer(mender, &entry.text, Room::Usual).await
             };
             Some((outcome, began.elapsed()))
         });
-        for (entry, outcome) in group.iter().zip(join_all(outcomes).await) {
-            self.has_given_up |= matches!(outcome, Some((Err(_), time)) if time >= SLOW_MISS);
-            content.push(entry.before);
-            match outcome.and_then(|(outcome, _)| super::replacement(&entry.text, outcome)) {
-                Some((_, mended)) => content.append(mended),
-                None => content.push_shared(entry.text.clone()),
+        let outcomes = join_all(outcomes).await;
+        let mut entries = group.into_iter();
+        for outcome in outcomes {
+            if matches!(outcome, Some((Err(Miss::Long), _))) {
+                return content.append(self.one_by_one(entries.collect()));
             }
+            self.has_given_up |= matches!(outcome, Some((Err(_), time)) if time >= SLOW_MISS);
+            content.append(entries.next().expect("each has an outcome").mended(outcome.map(|(outcome, _)| outcome)));
         }
+    }
+
+    /// Answers these once the client has read all before them, so that it holds no room while it waits for the turn
+    /// that a long record needs.
+    fn one_by_one(&self, entries: Vec<Entry>) -> Content {
+        let (mender, client) = (self.mender.clone(), self.client.clone());
+        Content::later(|mut outlet| async move {
+            for entry in entries {
+                client.working();
+                let (outcome, _share) = match &entry.question {
+                    Some(question) => {
+                        let answer = |room| question.answer(&mender, &entry.text, room);
+                        let (outcome, share) = mender.in_room(question.need(), &client, answer).await;
+                        (Some(outcome), Some(share))
+                    }
+                    None => (None, None),
+                };
+                client.waiting();
+                outlet.send(entry.mended(outcome)).await?;
+            }
+            Ok(())
+        })
     }
 
     /// Each group waits for room of its own, so that others get their turns during a long batch.

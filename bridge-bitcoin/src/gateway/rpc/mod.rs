@@ -48,10 +48,8 @@ pub(super) async fn mend(
     if !question.is_left_open_by(&Envelope::of(&reply.body)) {
         return Ok(reply.pass());
     }
-    let (outcome, share) = match mender.room(question.need(), client).await {
-        Ok(share) => (question.answer(mender, &reply.body).await, share),
-        Err(miss) => (Err(miss), mender.budget.to_reply(0, client).await),
-    };
+    let (outcome, share) =
+        mender.in_room(question.need(), client, |room| question.answer(mender, &reply.body, room)).await;
     let Some((status, mut content)) = replacement(&reply.body, outcome) else { return Ok(reply.pass()) };
     content.push("\n");
     Ok(content.respond(status, http::JSON, share))
@@ -66,7 +64,7 @@ fn replacement(reply: &[u8], outcome: Result<Answer, Miss>) -> Option<(StatusCod
         Err(_) if reply.error.is_none() => return None,
         Err(Miss::Unknown | Miss::NotArchived(_)) => return None,
         Err(Miss::Unavailable(reason)) => Err(try_again(&reason)),
-        Err(miss @ Miss::TooLarge) => Err(Refusal::new(code::MISC, miss.to_string())),
+        Err(miss @ (Miss::TooLarge | Miss::Long)) => Err(Refusal::new(code::MISC, miss.to_string())),
     };
     Some(reply.around(answer))
 }

@@ -7,7 +7,7 @@ use tfr::{BlockHash, Height};
 use super::envelope::Envelope;
 use crate::call::Call;
 use crate::gateway::budget::RECORD_LEN;
-use crate::gateway::history::Miss;
+use crate::gateway::history::{Miss, Room};
 use crate::gateway::mender::Mender;
 use crate::gateway::render::{Answer, Detail, TRANSACTION_JSON_NEED, lacks_fees};
 use crate::node::rpc::{Refusal, code};
@@ -109,16 +109,16 @@ impl Question {
     }
 
     /// What an archival node would have said in place of `reply`.
-    pub(super) async fn answer(&self, mender: &Mender, reply: &[u8]) -> Result<Answer, Miss> {
+    pub(super) async fn answer(&self, mender: &Mender, reply: &[u8], room: Room) -> Result<Answer, Miss> {
         let renderer = &mender.renderer;
         match self {
-            Self::Block { hash, detail } => renderer.block(*hash, *detail).await.map(Ok),
-            Self::Transaction { txid, block, verbosity } => renderer.transaction(*txid, *block, *verbosity).await,
+            Self::Block { hash, detail } => renderer.block(*hash, *detail, room).await.map(Ok),
+            Self::Transaction { txid, block, verbosity } => renderer.transaction(*txid, *block, *verbosity, room).await,
             Self::Proof { txids, block } => renderer.proof(txids, *block).await,
-            Self::Stats { block: BlockName::Hash(hash), selected } => renderer.stats(*hash, selected).await,
+            Self::Stats { block: BlockName::Hash(hash), selected } => renderer.stats(*hash, selected, room).await,
             Self::Stats { block: BlockName::Height(height), selected } => {
                 let hash = mender.history.node().hashes(vec![*height]).await?.and_then(|mut all| all.pop());
-                renderer.stats(hash.ok_or(Miss::Unknown)?, selected).await
+                renderer.stats(hash.ok_or(Miss::Unknown)?, selected, room).await
             }
             Self::ChainInfo => {
                 let info = Envelope::of(reply).result.and_then(|info| mender.archival_info(info.get().as_bytes()));

@@ -1,6 +1,9 @@
 //! Turns archived records into Core's JSON. The node decodes headers and scripts, so replies are true to its version.
 
+mod long;
+
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bitcoin::hashes::Hash as _;
 use bytes::Bytes;
@@ -13,7 +16,7 @@ use super::budget::RECORD_LEN;
 use super::coins::{Spender, pair};
 use super::content::Content;
 use super::dialect::Dialects;
-use super::history::{History, Miss};
+use super::history::{History, Miss, Room};
 use super::stats::{self, Context};
 use crate::Method;
 use crate::block::{Block, NO_OUTPOINT, Outputs, Tx};
@@ -32,9 +35,8 @@ const MAX_DECODINGS: usize = 2;
 /// The memory to reserve for JSON, which can be ten times as long as what it describes.
 pub(super) const BLOCK_JSON_NEED: usize = 10 * RECORD_LEN;
 pub(super) const TRANSACTION_JSON_NEED: usize = 4 * RECORD_LEN;
-/// Only a block that spends thousands of huge scripts passes these, and its JSON could run to gigabytes.
+/// Only a block that is made for the purpose passes this.
 const MAX_JSON_LEN: usize = 64 << 20;
-const MAX_PREVOUTS_LEN: usize = 4 << 20;
 
 /// A result as JSON text, or the error that an archival node would give.
 pub(super) type Answer = Result<Content, Refusal>;
@@ -69,15 +71,16 @@ pub(super) fn lacks_fees(json: &str) -> bool {
     !json.contains(r#""fee":"#) && json.contains(r#""scriptSig":"#)
 }
 
+#[derive(Clone)]
 pub(super) struct Renderer {
     history: History,
-    dialects: Dialects,
-    decodings: Semaphore,
+    dialects: Arc<Dialects>,
+    decodings: Arc<Semaphore>,
 }
 
 impl Renderer {
     pub(super) fn new(history: History) -> Self {
-        Self { history, dialects: Dialects::default(), decodings: Semaphore::new(MAX_DECODINGS) }
+        Self { history, dialects: Arc::default(), decodings: Arc::new(Semaphore::new(MAX_DECODINGS)) }
     }
 
     async fn header(&self, hash: BlockHash) -> Result<Object, Miss> {
@@ -85,16 +88,16 @@ impl Renderer {
     }
 
     /// The block, and if `with_spent` what it spends, unless that was never archived.
-    async fn records(&self, hash: BlockHash, with_spent: bool) -> Result<(Bytes, Option<Bytes>), Miss> {
+    async fn records(&self, hash: BlockHash, with_spent: bool, room: Room) -> Result<(Bytes, Option<Bytes>), Miss> {
         if with_spent {
-            self.history.block_with_spent(hash).await
+            self.history.block_with_spent(hash, room).await
         } else {
             Ok((self.history.record(RecordKind::Block, hash).await?, None))
         }
     }
 
-    pub(super) async fn block(&self, hash: BlockHash, detail: Detail) -> Result<Content, Miss> {
-        let (bytes, spent) = self.records(hash, detail >= Detail::Transactions).await?;
+    pub(super) async fn block(&self, hash: BlockHash, detail: Detail, room: Room) -> Result<Content, Miss> {
+        let (bytes, spent) = self.records(hash, detail >= Detail::Transactions, room).await?;
         if detail == Detail::Hex {
             return Ok(Content::hex_string(bytes));
         }
@@ -111,9 +114,13 @@ impl Renderer {
         let with_prevouts = detail == Detail::Prevouts;
         let len = |(tx, spent): &Spender| tx.raw.len() + spent.filter(|_| with_prevouts).map_or(0, |it| it.raw().len());
         let (spenders, mut txs) = (pair(&block, spent.as_deref())?, Content::default());
-        for run in requests(&spenders, len) {
-            let _turn = self.decodings.acquire().await;
-            extend(&mut txs, &self.transactions(run, with_prevouts).await?)?;
+        if let Some(spent) = spent.clone().filter(|_| with_prevouts && room == Room::Long) {
+            txs = self.long_transactions(bytes.clone(), spent);
+        } else {
+            for run in requests(&spenders, len) {
+                let _turn = self.decodings.acquire().await;
+                extend(&mut txs, &self.transactions(run, with_prevouts).await?)?;
+            }
         }
         let (others, mut content) = (json::text(&object), Content::default());
         content.push(others.strip_suffix('}').unwrap_or(&others));
@@ -123,10 +130,17 @@ impl Renderer {
         Ok(content)
     }
 
-    pub(super) async fn transaction(&self, txid: Hash, hash: BlockHash, verbosity: i64) -> Result<Answer, Miss> {
-        let (bytes, spent) = self.records(hash, verbosity >= 2).await?;
+    pub(super) async fn transaction(
+        &self,
+        txid: Hash,
+        hash: BlockHash,
+        verbosity: i64,
+        room: Room,
+    ) -> Result<Answer, Miss> {
+        let (bytes, spent) = self.records(hash, verbosity >= 2, room).await?;
         let block = Block::parse(&bytes)?;
-        let Some(found) = pair(&block, spent.as_deref())?.into_iter().find(|(tx, _)| tx.txid() == txid) else {
+        let mut spenders = pair(&block, spent.as_deref())?.into_iter().enumerate();
+        let Some((index, found)) = spenders.find(|(_, (tx, _))| tx.txid() == txid) else {
             let message =
                 "No such transaction found in the provided block. Use gettransaction for wallet transactions.";
             return Ok(Err(Refusal::new(code::NOT_FOUND, message)));
@@ -138,12 +152,17 @@ impl Renderer {
         let is_active = place.confirmations > 0;
         let mut object = Object::default().with("in_active_chain", is_active);
         let _turn = self.decodings.acquire().await;
-        object.0.extend(self.transactions(&[found], true).await?.into_iter().flat_map(|decoded| decoded.0));
+        object
+            .0
+            .extend(self.transactions(&[found], room == Room::Usual).await?.into_iter().flat_map(|decoded| decoded.0));
         object = object.with("blockhash", hash.to_string()).with("confirmations", place.confirmations.max(0));
         if is_active {
             object = object.with("time", place.time).with("blocktime", place.time);
         }
-        Ok(Ok(Content::json(&object)))
+        Ok(Ok(match spent.clone().filter(|_| room == Room::Long) {
+            Some(spent) => self.long_transaction(object, spent, index),
+            None => Content::json(&object),
+        }))
     }
 
     pub(super) async fn proof(&self, wanted: &BTreeSet<Hash>, hash: BlockHash) -> Result<Answer, Miss> {
@@ -162,8 +181,8 @@ impl Renderer {
         Ok(Ok(Content::hex_string([&block.header[..], &tree].concat().into())))
     }
 
-    pub(super) async fn stats(&self, hash: BlockHash, selected: &BTreeSet<String>) -> Result<Answer, Miss> {
-        let (bytes, spent) = self.history.block_with_spent(hash).await?;
+    pub(super) async fn stats(&self, hash: BlockHash, selected: &BTreeSet<String>, room: Room) -> Result<Answer, Miss> {
+        let (bytes, spent) = self.history.block_with_spent(hash, room).await?;
         let block = Block::parse(&bytes)?;
         if spent.is_none() && block.txs.len() > 1 {
             return Err(Miss::NotArchived(format!("the outputs that {hash} spends are not archived")));
@@ -181,8 +200,11 @@ impl Renderer {
         Ok(chosen.map(|chosen| Content::json(&chosen)))
     }
 
-    pub(super) async fn spent(&self, hash: BlockHash) -> Result<Content, Miss> {
-        let record = self.history.record(RecordKind::Spent, hash).await?;
+    pub(super) async fn spent(&self, hash: BlockHash, room: Room) -> Result<Content, Miss> {
+        let record = self.history.spent(hash, room).await?;
+        if room == Room::Long {
+            return Ok(self.long_spent(record));
+        }
         let (lists, mut content) = (spent::parse(&record)?, Content::default());
         for run in requests(&lists, |list| list.raw().len()) {
             let _turn = self.decodings.acquire().await;
@@ -218,9 +240,6 @@ impl Renderer {
         #[derive(Deserialize)]
         struct Decoded {
             vout: Vec<Described>,
-        }
-        if lists.iter().any(|list| list.raw().len() > MAX_PREVOUTS_LEN) {
-            return Err(Miss::TooLarge);
         }
         let wrap = |list: &Outputs| [&[2, 0, 0, 0, 1][..], &NO_OUTPOINT, &[0; 5], list.raw(), &[0; 4]].concat();
         let params: Vec<_> = lists.iter().map(|list| json!([const_hex::encode(wrap(list)), true])).collect();
