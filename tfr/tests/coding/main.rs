@@ -8,6 +8,7 @@ mod golden;
 mod long_records;
 mod margins;
 mod merkle_peer;
+mod placement;
 mod proofs;
 mod schemes;
 mod seating;
