@@ -18,6 +18,7 @@ mod node;
 mod p2p_wire;
 #[cfg(test)]
 mod recorded;
+pub mod salvage;
 mod spent;
 pub mod stand_in;
 pub mod wallet;

@@ -39,7 +39,8 @@ pub use read::Restored;
 pub use runtime::Settings;
 pub use sidecar::{Fatal, Sidecar};
 pub use store::{
-    DataDir, DataDirError, IdentityError, free_bytes, identity_text, import_identity, read_identity, read_identity_file,
+    DataDir, DataDirError, IdentityError, free_bytes, identity_text, import_identity, read_identity,
+    read_identity_file, salvage,
 };
 pub use wire::peer_error::PeerError;
 pub use wire::ticket::{Ticket, TicketError};

@@ -44,7 +44,7 @@ enum Command {
     Group(Box<commands::group::GroupCommand>),
     /// Say whether history is safe, and what the sidecar is doing
     Status,
-    /// Get blocks back from the group, into a file or into the node
+    /// Get blocks back from the group or from copies of its packs, into a file or into the node
     Restore(commands::restore::RestoreArgs),
     /// Check every local fragment; exits 1 if one is damaged
     Verify(commands::verify::VerifyArgs),
@@ -89,7 +89,7 @@ impl Cli {
             Command::Run(args) => commands::run::run(*args, &datadir()?).await,
             Command::Group(command) => commands::group::run(*command, &datadir()?, json).await,
             Command::Status => commands::status::run(&client().await?, json).await,
-            Command::Restore(args) => commands::restore::run(args, &client().await?, json).await,
+            Command::Restore(args) => commands::restore::run(args, client, json).await,
             Command::File(command) => commands::file::run(command, &client().await?, json).await,
             Command::Verify(args) => commands::verify::run(args, &client().await?, json).await,
             Command::Identity(command) => commands::identity::run(command, &datadir()?, json),

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
+use data_encoding::HEXLOWER;
 use parking_lot::Mutex;
-use tfr::Extent;
+use tfr::{BlockHash, Digest, Extent, Height, Heights};
 
 use super::HEADERS;
 use crate::ports::{Disk, HEADER_LEN, Header, KindRules};
@@ -43,7 +44,7 @@ impl HeaderFiles {
             tracing::warn!("The headers of {} cannot be read, and will be fetched again: {error}.", extent.heights);
             Vec::new()
         });
-        let headers = bytes.strip_prefix(&[VERSION]).map(|rest| rest.as_chunks().0).filter(|it| are_right(it));
+        let headers = parse(&bytes).filter(|it| are_right(it));
         if headers.is_none() {
             self.names.lock().remove(&name(extent));
         }
@@ -74,6 +75,18 @@ impl HeaderFiles {
         let unwanted: Vec<_> = self.names.lock().extract_if(.., |name| !wanted.contains(name)).collect();
         unwanted.iter().try_for_each(|name| self.disk.remove_file(&path(name)))
     }
+}
+
+pub(super) fn parse(file: &[u8]) -> Option<&[Header]> {
+    file.strip_prefix(&[VERSION]).map(|rest| rest.as_chunks().0)
+}
+
+/// The heights and the last hash that a file of this name and length stands for.
+pub(super) fn described_by(name: &str, len: u64) -> Option<(Heights, BlockHash)> {
+    let (first, hash) = name.strip_suffix(".headers")?.split_once('-')?;
+    let (first, count) = (first.parse::<u32>().ok()?, u32::try_from(len / HEADER_LEN as u64).ok()?);
+    let heights = Heights::new(Height(first), Height(first.checked_add(count.checked_sub(1)?)?))?;
+    Some((heights, BlockHash(Digest(HEXLOWER.decode(hash.as_bytes()).ok()?.try_into().ok()?))))
 }
 
 fn file_len(extent: &Extent) -> usize {

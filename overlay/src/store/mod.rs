@@ -7,6 +7,7 @@ mod headers;
 mod identity;
 mod pack;
 mod packs;
+pub mod salvage;
 mod shadow;
 mod table;
 mod table_file;

@@ -3,8 +3,10 @@
 //! A pack is `gcbpack`, a version byte, the description's length (u32, little-endian) and the description: the
 //! manifest, the code and the fragment numbers, in postcard form. Each fragment follows, as its leaves and its slices.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Read as _};
 use std::ops::Range;
+use std::path::Path;
 
 use grouping::SliceClaim;
 use tfr::{Code, Digest, Encoded, FragmentNo, FragmentSet, Manifest, merkle};
@@ -16,7 +18,7 @@ const MAGIC: &[u8] = b"gcbpack\x01";
 
 const MAX_DESCRIPTION_LEN: u32 = 1 << 20;
 
-const LEAF_LEN: u64 = size_of::<Digest>() as u64;
+pub(super) const LEAF_LEN: u64 = size_of::<Digest>() as u64;
 
 const CHECKED_AT_ONCE: u32 = 16 << 20;
 
@@ -92,14 +94,34 @@ pub(super) fn head(manifest: &Manifest, code: &Code, fragments: FragmentSet) -> 
     [MAGIC, &(description.len() as u32).to_le_bytes(), &description].concat()
 }
 
+pub(super) struct Description {
+    pub(super) manifest: Manifest,
+    pub(super) code: Code,
+    pub(super) fragments: FragmentSet,
+}
+
 /// What the file says of itself. `Ok(None)` unless that is the manifest `digest`.
 pub(super) fn description(disk: &dyn Disk, name: &str, digest: Digest) -> io::Result<Option<(Manifest, Code)>> {
-    let start = disk.read_file(name, 0, MAGIC.len() + size_of::<u32>())?;
+    let described = describe(|offset, len| disk.read_file(name, offset, len))?;
+    Ok(described.map(|it| (it.manifest, it.code)).filter(|(manifest, _)| manifest.digest() == digest))
+}
+
+/// What any file says of itself. `Ok(None)` unless it begins as a pack does.
+pub(super) fn describe_file(path: &Path) -> io::Result<Option<Description>> {
+    let file = File::open(path)?;
+    describe(|_, len| {
+        let mut bytes = Vec::with_capacity(len);
+        (&file).take(len as u64).read_to_end(&mut bytes).map(|_| bytes)
+    })
+}
+
+/// `read` is asked for one stretch after the other, by offset and length.
+fn describe(read: impl Fn(u64, usize) -> io::Result<Vec<u8>>) -> io::Result<Option<Description>> {
+    let start = read(0, MAGIC.len() + size_of::<u32>())?;
     let len = start.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|len| u32::from_le_bytes(*len));
     let Some(len) = len.filter(|&len| len <= MAX_DESCRIPTION_LEN) else { return Ok(None) };
-    let bytes = disk.read_file(name, start.len() as u64, len as usize)?;
-    let described = postcard::from_bytes::<(Manifest, Code, FragmentSet)>(&bytes).ok();
-    Ok(described.map(|(manifest, code, _)| (manifest, code)).filter(|(manifest, _)| manifest.digest() == digest))
+    let described = postcard::from_bytes(&read(start.len() as u64, len as usize)?).ok();
+    Ok(described.map(|(manifest, code, fragments)| Description { manifest, code, fragments }))
 }
 
 /// What one fragment takes in a pack.

@@ -83,6 +83,11 @@ impl Pack {
     }
 }
 
+/// The manifest and the fragments that a pack's name stands for.
+pub(super) fn described_by(name: &str) -> Option<(Digest, FragmentSet)> {
+    Pack::from_name(name, 0).map(|(manifest, pack)| (manifest, pack.fragments))
+}
+
 pub(crate) struct Packs {
     folder: &'static str,
     disk: Arc<dyn Disk>,

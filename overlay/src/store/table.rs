@@ -67,6 +67,15 @@ impl Name {
     }
 }
 
+pub(super) fn genesis_key() -> Vec<u8> {
+    Name::Genesis.key()
+}
+
+/// The chain that a stored genesis names.
+pub(super) fn chain_of(genesis: &[u8]) -> Option<String> {
+    Some(postcard::from_bytes::<Genesis>(genesis.strip_prefix(&[VERSION])?).ok()?.chain)
+}
+
 pub(crate) struct Table {
     /// Locked for writing only to set the table aside, so that no call blames the new one for the old one's damage.
     disk: RwLock<Arc<dyn Disk>>,

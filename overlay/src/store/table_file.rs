@@ -219,6 +219,21 @@ impl State {
     }
 }
 
+/// One value of a file that may be on read-only media, or in use. `None` if there is any doubt of it.
+pub(super) fn peek(path: &Path, key: &[u8]) -> Option<Vec<u8>> {
+    let read = || -> Result<_, redb::Error> {
+        let shadow = Shadow::of(fs::File::open(path)?)?;
+        let database = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .create_with_backend(shadow)?;
+        let table = database.begin_read()?.open_table(TABLE)?;
+        let value = table.get(key)?;
+        Ok(value.map(|value| value.value().to_vec()))
+    };
+    catch_unwind(AssertUnwindSafe(read)).ok()?.ok()?
+}
+
 fn write(database: &Database, changes: Vec<Change>) -> Result<(), redb::Error> {
     let mut transaction = database.begin_write()?;
     // With one phase, redb takes damage to the last commit for a crash, and falls back to the one before. That would

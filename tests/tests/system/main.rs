@@ -11,6 +11,7 @@ mod doctor;
 mod file_upkeep;
 mod files;
 mod finding;
+mod from_packs;
 mod gateway;
 mod gateway_clients;
 mod gateway_load;
