@@ -78,11 +78,11 @@ impl Session {
         let file_collector =
             FileCollector::new(&foundation, &deeds, &keyring, &file_server, &file_holders, &file_writer);
         let loops = Loops::new(&foundation, &priority);
-        let repairer = Repairer::new(&foundation, &fetcher, &reader, &supplier);
+        let repairer = Repairer::new(&foundation, &fetcher, &reader, &supplier, &attester);
         let scrubber = Scrubber::new(&foundation);
         let stocktaker = Stocktaker::new(&foundation);
         let auditor = Auditor::new(&foundation, &fetcher);
-        let collector = Collector::new(&foundation);
+        let collector = Collector::new(&foundation, &fetcher);
         let measurer = Measurer::new(&foundation);
         let operations = Operations::open(&foundation)?;
         let reshaper = Reshaper::new(&foundation, &sealer, &measurer);
@@ -94,9 +94,8 @@ impl Session {
         let departure = Departure::new(&foundation, &operations, &own_record);
         let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);
         let sponsor = Sponsor::new(&foundation, &operations);
-        let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer);
-        let responder =
-            Responder::new(&foundation, &slice_server, &reader, &supplier, &attester, &file_server, &measurer);
+        let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer, &sealer);
+        let responder = Responder::new(&foundation, &slice_server, &reader, &sealer, &file_server, &measurer);
         stocktaker.withdraw_short_packs();
         let Foundation { view, node, peers, consensus, .. } = foundation;
         Ok(Arc::new(Self {
@@ -152,5 +151,7 @@ impl Session {
         workers.spawn("stock", self, async |it| it.stocktaker.run().await);
         workers.spawn("health", self, async |it| it.reporter.run().await);
         workers.spawn("evidence", self, async |it| it.peers.cases.keep_stored().await);
+        workers.spawn("drafting", self, async |it| it.sealer.supplier.run().await);
+        workers.spawn("attesting", self, async |it| it.sealer.attester.run().await);
     }
 }

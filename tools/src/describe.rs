@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use overlay::status::{Activity, GroupStatus, MemberStatus, NodeStatus, Stretch};
+use overlay::status::{Activity, Backlog, GroupStatus, MemberStatus, NodeStatus, Stretch};
 
 use crate::control::Report;
 use crate::output::{counted, rough_duration, size};
@@ -17,6 +17,7 @@ pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact>
         let (raw, stored) = (size(archive.raw_bytes), size(archive.stored_bytes));
         facts.push(("Archive", format!("blocks {}, {raw}; this member stores {stored}", runs(&archive.stretches))));
     }
+    facts.extend(status.backlog.iter().map(|it| ("Sealing", backlog(it))));
     facts.push(("Node", node(&status.node)));
     facts.extend(status.group.iter().flat_map(group));
     facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
@@ -30,6 +31,23 @@ fn runs(stretches: &[Stretch]) -> String {
     let runs = stretches.chunk_by(|lower, upper| lower.last_height + 1 == upper.first_height);
     let describe = |run: &[Stretch]| Some(format!("{} to {}", run.first()?.first_height, run.last()?.last_height));
     runs.filter_map(describe).collect::<Vec<_>>().join(" and ")
+}
+
+/// In the unit that uplinks are sold by.
+pub(crate) fn megabits(bytes_per_second: u64) -> String {
+    let megabits = bytes_per_second as f64 / 125_000.0;
+    format!("{megabits:.*} Mbit/s", if megabits < 1.0 { 2 } else { 1 })
+}
+
+fn backlog(backlog: &Backlog) -> String {
+    let mut text = format!("at {}; about {} left", megabits(backlog.bytes_per_second), size(backlog.bytes_left));
+    if let Some(seconds) = backlog.seconds_left {
+        text += &format!(", or {}", rough_duration(Duration::from_secs(seconds)));
+    }
+    if let Some(link) = &backlog.slowest_link {
+        text += &format!("; the slowest uplink is member {:.8}'s, at {}", link.member, megabits(link.bytes_per_second));
+    }
+    text
 }
 
 pub(crate) fn activity(activity: &Activity) -> String {

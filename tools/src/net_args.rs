@@ -31,6 +31,10 @@ pub(crate) struct NetArgs {
     #[arg(long)]
     no_hole_punching: bool,
 
+    /// Send at most this much each second, such as 4Mbit or 500kB; heartbeats and votes go first [default: no limit]
+    #[arg(long, value_name = "RATE", value_parser = link_rate)]
+    max_upload: Option<NonZeroU64>,
+
     /// For tests: hold back everything received for this long
     #[arg(long, hide = true, value_name = "DURATION", value_parser = humantime::parse_duration)]
     test_delay: Option<Duration>,
@@ -44,6 +48,19 @@ pub(crate) struct NetArgs {
     test_uplink: Option<ByteSize>,
 }
 
+/// Bytes a second. Below this, a group's own messages would leave nothing for fragments.
+const LEAST_RATE: u64 = 25_000;
+
+/// Bytes a second, from a size or from bits as providers state them.
+pub(crate) fn link_rate(text: &str) -> Result<NonZeroU64, &'static str> {
+    let text = text.trim().to_lowercase();
+    let text = text.strip_suffix("/s").unwrap_or(&text);
+    let bits = text.strip_suffix("bit").or_else(|| text.strip_suffix("bps"));
+    let count = bits.unwrap_or(text).parse::<ByteSize>().map_err(|_| "write a rate such as 4Mbit or 500kB")?.as_u64();
+    let bytes = if bits.is_some() { count / 8 } else { count };
+    NonZeroU64::new(bytes).filter(|_| bytes >= LEAST_RATE).ok_or("it must be at least 200kbit, which is 25kB")
+}
+
 impl NetArgs {
     pub(crate) fn config(&self) -> NetConfig {
         let mut config = NetConfig::new(self.listen.clone());
@@ -51,6 +68,7 @@ impl NetArgs {
         config.port_mapping = self.port_mapping;
         config.relay = !self.no_relay;
         config.hole_punching = !self.no_hole_punching;
+        config.max_upload = self.max_upload;
         config.shaping.delay = self.test_delay.unwrap_or_default();
         config.shaping.region.clone_from(&self.test_region);
         config.shaping.uplink = self.test_uplink.and_then(|size| NonZeroU64::new(size.as_u64()));
@@ -75,5 +93,18 @@ impl DirectoryArgs {
         let mut options = FinderOptions::default();
         (options.public, options.via) = (self.public, self.via.clone());
         options
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_is_in_bytes_unless_it_says_bits() {
+        for text in ["4Mbit", "4 Mbit/s", "4mbps", "500kB", "0.5MB/s", "500000"] {
+            assert_eq!(link_rate(text).map(NonZeroU64::get), Ok(500_000), "{text}");
+        }
+        assert!(["", "fast", "0", "4", "100kbit", "-1MB"].into_iter().all(|text| link_rate(text).is_err()));
     }
 }

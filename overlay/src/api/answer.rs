@@ -12,7 +12,7 @@ use crate::foundation::Foundation;
 use crate::governance::Measurer;
 use crate::peers::Peers;
 use crate::read::{Reader, SliceServer};
-use crate::seal::{Attester, Supplier};
+use crate::seal::Sealer;
 use crate::store::Name;
 use crate::view::View;
 use crate::wire::{Description, GroupRequest, Refusal, Reply};
@@ -28,8 +28,7 @@ pub(crate) struct Responder {
     consensus: Arc<Consensus>,
     slice_server: Arc<SliceServer>,
     reader: Arc<Reader>,
-    supplier: Arc<Supplier>,
-    attester: Arc<Attester>,
+    sealer: Arc<Sealer>,
     file_server: Arc<FileServer>,
     measurer: Arc<Measurer>,
 }
@@ -39,8 +38,7 @@ impl Responder {
         foundation: &Foundation,
         slice_server: &Arc<SliceServer>,
         reader: &Arc<Reader>,
-        supplier: &Arc<Supplier>,
-        attester: &Arc<Attester>,
+        sealer: &Arc<Sealer>,
         file_server: &Arc<FileServer>,
         measurer: &Arc<Measurer>,
     ) -> Arc<Self> {
@@ -52,8 +50,7 @@ impl Responder {
             consensus: consensus.clone(),
             slice_server: slice_server.clone(),
             reader: reader.clone(),
-            supplier: supplier.clone(),
-            attester: attester.clone(),
+            sealer: sealer.clone(),
             file_server: file_server.clone(),
             measurer: measurer.clone(),
         })
@@ -108,7 +105,7 @@ impl Responder {
             GroupRequest::Slices { manifest, wants, urgent } => {
                 match urgent {
                     true => self.reader.note_reader(from, manifest, &wants),
-                    false => self.attester.wait_for_part(manifest).await,
+                    false => self.sealer.attester.wait_for_part(manifest).await,
                 }
                 self.slice_server.serve_slices(manifest, wants, urgent).await
             }
@@ -116,16 +113,14 @@ impl Responder {
             GroupRequest::Cached { manifest, span } => self.reader.serve_cached(manifest, &span),
             GroupRequest::File(request) => self.file_server.answer_about_file(from, request).await,
             GroupRequest::Headers(extent) => self.reader.serve_headers(extent).await,
-            GroupRequest::Draft(job) => {
-                let (manifest, own) = self.supplier.draft(job).await?;
-                Ok(Reply::Drafted(manifest, own))
-            }
+            GroupRequest::Draft(job) => Ok(self.sealer.supplier.supply_when_made(job).await?),
+            GroupRequest::Seal(request) => self.sealer.answer(request).await,
             GroupRequest::Notice(notice) => {
                 self.peers.take_notice(from, notice);
                 Ok(Reply::Done(self.view.group().height()))
             }
             GroupRequest::Attest { manifest, author, check } => {
-                Ok(Reply::Attested(self.attester.attest(manifest, author, check).await?))
+                Ok(Reply::Attested(self.sealer.attester.attest(manifest, author, check).await?))
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use grouping::{Expulsion, Group, MemberId, Timestamp};
 
-use crate::wire::{GroupRequest, Job, Refusal};
+use crate::wire::{GroupRequest, Job, Refusal, SealRequest};
 
 pub(super) fn check_right(
     group: &Group,
@@ -20,8 +20,10 @@ pub(super) fn check_right(
         return Err(Refusal::Because("this sidecar was expelled, and may not read that".to_owned()));
     }
     match request {
-        GroupRequest::Draft(Job::Rebuild(_)) => Ok(()),
-        GroupRequest::Draft(_) | GroupRequest::Attest { .. } if from != group.duty() => Err(Refusal::NotDuty),
+        GroupRequest::Draft(Job::Rebuild(_)) | GroupRequest::Seal(SealRequest::Supply(Job::Rebuild(_))) => Ok(()),
+        GroupRequest::Draft(_) | GroupRequest::Attest { .. } | GroupRequest::Seal(_) if from != group.duty() => {
+            Err(Refusal::NotDuty)
+        }
         _ => Ok(()),
     }
 }

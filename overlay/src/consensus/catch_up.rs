@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use grouping::{FORMAT_LEVEL, MemberId, Objection};
 
 use super::Consensus;
+use crate::context::Direction;
 use crate::runtime::{Backoff, idle};
 use crate::wire::{GroupRequest, Reply};
 
@@ -45,8 +46,8 @@ impl Consensus {
 
     async fn fetch_entries(&self, peer: MemberId) -> bool {
         let from = self.view.group().height().next();
-        let Ok(Reply::Entries(entries)) =
-            self.view.ask(peer, GroupRequest::Entries { from }, self.view.timing().transfer()).await
+        let (request, silence) = (GroupRequest::Entries { from }, self.view.timing().transfer());
+        let Ok(Reply::Entries(entries)) = self.view.ask_patiently(peer, request, Direction::Download, silence).await
         else {
             return false;
         };

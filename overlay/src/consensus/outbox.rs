@@ -9,6 +9,7 @@ use grouping::{MemberId, Message};
 use parking_lot::Mutex;
 
 use super::Consensus;
+use crate::context::Direction;
 use crate::runtime::{Signal, idle};
 use crate::wire::{GroupRequest, MAX_LOG_MESSAGES};
 
@@ -55,10 +56,13 @@ impl Consensus {
             for (peer, batch) in outbox.batches(&busy) {
                 busy.insert(peer);
                 let timing = self.view.timing();
-                let timeout =
-                    if batch.iter().any(|message| message.is_large()) { timing.transfer() } else { timing.reply() };
+                let (is_large, request) = (batch.iter().any(|message| message.is_large()), GroupRequest::Log(batch));
                 on_the_way.push(async move {
-                    self.view.ask(peer, GroupRequest::Log(batch), timeout).await.ok();
+                    if is_large {
+                        self.view.ask_patiently(peer, request, Direction::Upload, timing.transfer()).await.ok();
+                    } else {
+                        self.view.ask(peer, request, timing.reply()).await.ok();
+                    }
                     peer
                 });
             }

@@ -1,6 +1,7 @@
 //! What a sidecar has whether or not it is in a group: its parts, its store, its clock and its telemetry.
 
 mod command_error;
+mod patience;
 
 use std::io;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use crate::store::{Name, Store, damaged};
 use crate::wire;
 use crate::wire::{PeerError, Reply, Request};
 pub use command_error::CommandError;
+pub(crate) use patience::Direction;
 
 pub(crate) struct Context {
     pub(crate) me: MemberId,

@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 
 use super::serve::FileServer;
 use super::stripe::is_stripe_of;
-use crate::context::Context;
+use crate::context::{Context, Direction};
 use crate::foundation::Foundation;
 use crate::peers::Peers;
 use crate::read::{Fetcher, Source};
@@ -87,9 +87,11 @@ impl FileHolders {
         if to == self.view.me() {
             return Ok(self.file_server.answer_about_file(to, request).await?);
         }
-        let is_bulky = matches!(request, FileRequest::Store { .. });
-        let timeout = if is_bulky { self.view.timing().work() } else { self.view.timing().reply() };
-        self.view.ask(to, GroupRequest::File(request), timeout).await
+        let (timing, is_bulky) = (self.view.timing(), matches!(request, FileRequest::Store { .. }));
+        if is_bulky {
+            return self.view.ask_patiently(to, GroupRequest::File(request), Direction::Upload, timing.work()).await;
+        }
+        self.view.ask(to, GroupRequest::File(request), timing.reply()).await
     }
 
     async fn ask_each(&self, members: Vec<MemberId>, request: FileRequest) -> Vec<(MemberId, Reply)> {

@@ -19,6 +19,7 @@ use crate::node::Node;
 use crate::peers::{Absence, Peer, Peers};
 use crate::runtime::Watched;
 use crate::seal::{Sealer, Supplier};
+use crate::segments::Segments;
 use crate::view::View;
 
 /// What is remembered from one round to the next. Times are uptimes.
@@ -48,6 +49,7 @@ pub(crate) struct Voter {
     node: Arc<Node>,
     peers: Arc<Peers>,
     consensus: Arc<Consensus>,
+    segments: Arc<Segments>,
     supplier: Arc<Supplier>,
     sealer: Arc<Sealer>,
     operations: Arc<Operations>,
@@ -62,13 +64,14 @@ impl Voter {
         operations: &Arc<Operations>,
         reshaper: &Arc<Reshaper>,
     ) -> Arc<Self> {
-        let Foundation { context, view, node, peers, consensus, .. } = foundation;
+        let Foundation { context, view, node, peers, consensus, segments, .. } = foundation;
         Arc::new(Self {
             context: context.clone(),
             view: view.clone(),
             node: node.clone(),
             peers: peers.clone(),
             consensus: consensus.clone(),
+            segments: segments.clone(),
             supplier: supplier.clone(),
             sealer: sealer.clone(),
             operations: operations.clone(),
@@ -168,7 +171,10 @@ impl Voter {
         let has_paused = state.progress.still_for(Some(progress), uptime) > 2 * timing.heartbeat;
         let has_work = has_paused && self.has_work_for_duty(group).await;
         state.neglect_since = has_work.then(|| state.neglect_since.unwrap_or(uptime));
-        state.neglect_since.is_some_and(|since| uptime > since + timing.duty_patience())
+        // A seal on slow links takes longer, and shows by the duty node's asking after its draft.
+        let patience = timing.duty_patience();
+        let patience = if self.segments.has_draft_on_offer() { patience + timing.longest_work() } else { patience };
+        state.neglect_since.is_some_and(|since| uptime > since + patience)
     }
 
     async fn has_work_for_duty(&self, group: &Arc<Group>) -> bool {

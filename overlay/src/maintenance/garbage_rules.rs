@@ -11,16 +11,19 @@ use crate::peers::SegmentMargins;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct DraftFacts {
     pub(super) is_log_current: bool,
-    pub(super) age: Duration,
+    /// Since the duty node last asked about it.
+    pub(super) idle_for: Duration,
     /// How long drafting or checking a segment may take.
     pub(super) work_time: Duration,
     /// The log takes no seal for a layout that it has replaced.
     pub(super) is_for_old_layout: bool,
+    /// The log would still take a signature of ours on it, and says when it no longer will.
+    pub(super) is_promised: bool,
 }
 
 impl DraftFacts {
     pub(super) fn is_dead(self) -> bool {
-        self.is_log_current && (self.is_for_old_layout || self.age > 2 * self.work_time)
+        self.is_log_current && (self.is_for_old_layout || (self.idle_for > 2 * self.work_time && !self.is_promised))
     }
 }
 
@@ -82,12 +85,18 @@ mod tests {
     }
 
     #[test]
-    fn a_draft_dies_of_age_or_with_its_layout_and_never_by_a_log_that_may_be_behind() {
+    fn a_draft_dies_when_idle_or_with_its_layout_and_never_by_a_log_that_may_be_behind() {
         let work_time = Duration::from_secs(10);
-        let young = DraftFacts { is_log_current: true, age: 2 * work_time, work_time, is_for_old_layout: false };
-        let dead = [DraftFacts { age: 3 * work_time, ..young }, DraftFacts { is_for_old_layout: true, ..young }];
-        assert!(!young.is_dead());
-        for draft in dead {
+        let on_offer = DraftFacts {
+            is_log_current: true,
+            idle_for: 2 * work_time,
+            work_time,
+            is_for_old_layout: false,
+            is_promised: false,
+        };
+        let idle = DraftFacts { idle_for: 3 * work_time, ..on_offer };
+        assert!(!on_offer.is_dead() && !DraftFacts { is_promised: true, ..idle }.is_dead());
+        for draft in [idle, DraftFacts { is_for_old_layout: true, is_promised: true, ..on_offer }] {
             assert!(draft.is_dead() && !DraftFacts { is_log_current: false, ..draft }.is_dead());
         }
     }

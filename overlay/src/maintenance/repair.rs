@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use grouping::{Group, LogHeight, MemberId, Segment, SegmentNo};
+use grouping::{Group, LogHeight, Segment, SegmentNo};
 use parking_lot::Mutex;
-use tfr::{FragmentSet, Height};
+use tfr::{Code, FragmentSet, Height};
 
 use super::loops::{Outcome, Repair};
 use crate::context::Context;
@@ -15,11 +15,11 @@ use crate::node::{Node, NodeClient, can_supply};
 use crate::peers::Peers;
 use crate::read::{Fetcher, Reader, Source};
 use crate::runtime::{BackgroundJob, Topic, Watched, WorkError};
-use crate::seal::Supplier;
+use crate::seal::{Attester, Supplier};
 use crate::segments::{DraftCache, Segments};
 use crate::store::Stage;
 use crate::view::View;
-use crate::wire::{GroupRequest, Job, Reply};
+use crate::wire::Job;
 
 /// A segment of which this member lacks fragments or headers.
 pub(crate) struct Shortfall {
@@ -44,6 +44,7 @@ pub(crate) struct Repairer {
     fetcher: Arc<Fetcher>,
     reader: Arc<Reader>,
     supplier: Arc<Supplier>,
+    attester: Arc<Attester>,
     /// The latest log height at which this member held its whole share.
     share_held_at: Mutex<Option<LogHeight>>,
     node_height: Mutex<Watched<Height>>,
@@ -61,6 +62,7 @@ impl Repairer {
         fetcher: &Arc<Fetcher>,
         reader: &Arc<Reader>,
         supplier: &Arc<Supplier>,
+        attester: &Arc<Attester>,
     ) -> Arc<Self> {
         let Foundation { context, view, node_client, node, peers, drafts, segments, .. } = foundation;
         Arc::new(Self {
@@ -74,6 +76,7 @@ impl Repairer {
             fetcher: fetcher.clone(),
             reader: reader.clone(),
             supplier: supplier.clone(),
+            attester: attester.clone(),
             share_held_at: Mutex::default(),
             node_height: Mutex::default(),
             lowest_deficit: Mutex::default(),
@@ -125,7 +128,6 @@ impl Repairer {
 
     async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), WorkError> {
         self.reader.keep_headers(segment.extent, None).await?;
-        let _bench = self.drafts.occupy().await;
         let lacking = self.lacking(group, segment, declines);
         if lacking.is_empty() {
             return Ok(());
@@ -134,20 +136,25 @@ impl Repairer {
         let mut source = self.fetcher.source(segment, &segment.coding).await.ok_or(WorkError::UnknownSegment)?;
         let manifest = source.manifest.clone();
         let code = group.shape(manifest.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
-        if let Ok(body) = self.supplier.own_version(segment, manifest.codec).await
-            && let Some(encoded) = self.segments.reproduce(body, &manifest, code).await
-        {
-            return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+        if self.node.holds(&segment.extent) {
+            let _bench = self.drafts.occupy().await;
+            if let Ok(body) = self.supplier.own_version(segment, manifest.codec).await
+                && let Some(encoded) = self.segments.reproduce(body, &manifest, code).await
+            {
+                return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+            }
         }
-        match self.fetcher.store_fetched(&mut source, code, Stage::Sealed, lacking).await {
+        match self.copy(&mut source, code, lacking).await {
             Err(WorkError::OutOfReach) => {}
             outcome => return outcome,
         }
-        if !segment.former.is_empty()
-            && let Some(body) = self.fetcher.fetch_sealed_body(segment).await
-            && let Some(encoded) = self.segments.reproduce(body, &manifest, code).await
-        {
-            return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+        if !segment.former.is_empty() {
+            let _bench = self.drafts.occupy().await;
+            if let Some(body) = self.fetcher.fetch_sealed_body(segment).await
+                && let Some(encoded) = self.segments.reproduce(body, &manifest, code).await
+            {
+                return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;
+            }
         }
         if self.peers.online_census(group).margin(segment).is_some() {
             return Err(WorkError::OutOfReach);
@@ -155,20 +162,18 @@ impl Repairer {
         // Too few fragments of this coding are left, but somebody's node may still have the blocks.
         for (id, peer) in self.peers.online(group) {
             if peer.node.is_some_and(|node| can_supply(group, node, &segment.extent))
-                && self.has_rebuilt(id, segment).await
+                && self.supplier.order(id, Job::Rebuild(segment.coding.manifest)).await.is_ok()
+                && self.copy(&mut Source::draft(manifest.clone(), code.clone(), id), code, lacking).await.is_ok()
             {
-                let mut draft = Source::draft(manifest.clone(), code.clone(), id);
-                if self.fetcher.store_fetched(&mut draft, code, Stage::Sealed, lacking).await.is_ok() {
-                    return Ok(());
-                }
+                return Ok(());
             }
         }
         Err(WorkError::OutOfReach)
     }
 
-    async fn has_rebuilt(&self, member: MemberId, segment: &Segment) -> bool {
-        let rebuild = GroupRequest::Draft(Job::Rebuild(segment.coding.manifest));
-        matches!(self.view.ask(member, rebuild, self.view.timing().work()).await, Ok(Reply::Drafted(..)))
+    async fn copy(&self, source: &mut Source, code: &Code, fragments: FragmentSet) -> Result<(), WorkError> {
+        let _turn = self.drafts.share_turn(fragments.len() as u64 * source.manifest.fragment_len()).await;
+        self.fetcher.store_fetched(source, code, Stage::Sealed, fragments).await
     }
 }
 
@@ -209,7 +214,7 @@ impl Repair for Repairer {
 
     async fn carry_out(&self, shortfall: &Shortfall) -> Outcome {
         let group = self.view.group();
-        if self.is_on_its_way(&group, shortfall) {
+        if self.is_on_its_way(&group, shortfall) || self.attester.is_at_work_on(shortfall.segment.coding.manifest) {
             return Outcome::Postponed;
         }
         let segment = group.catalog().get(shortfall.segment.no).unwrap_or(&shortfall.segment);

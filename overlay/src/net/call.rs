@@ -45,7 +45,7 @@ pub(super) async fn request(shared: &Shared, to: MemberId, kind: Kind, body: &[u
     let mut pause = FIRST_PAUSE;
     loop {
         let stream = open(shared, &peer).await?;
-        match exchange(stream, &peer, kind, body).await.map_err(stream_error)? {
+        match exchange(stream, shared, &peer, kind, body).await.map_err(stream_error)? {
             (Outcome::Done, reply) => return Ok(reply),
             (Outcome::Busy, _) => tokio::time::sleep(pause).await,
             (Outcome::TooLong, _) => return Err(unreachable("it takes so long a request only from members")),
@@ -107,10 +107,17 @@ async fn connect(shared: &Shared, peer: &Peer) -> Result<Link, TransportError> {
 
 /// Reads while it writes, since a refusal comes before the body has been taken. The stream is never half closed,
 /// because Yamux tells the other end that we gave up only if it is dropped while open.
-async fn exchange(stream: Stream, peer: &Peer, kind: Kind, body: &[u8]) -> io::Result<(Outcome, Bytes)> {
+async fn exchange(
+    stream: Stream,
+    shared: &Shared,
+    peer: &Peer,
+    kind: Kind,
+    body: &[u8],
+) -> io::Result<(Outcome, Bytes)> {
     let (mut reader, mut writer) = stream.split();
     let send = async {
-        match wire::write(&mut writer, kind as u8, body).await {
+        let on_progress = || _ = peer.upload_progress.fetch_add(1, Ordering::Relaxed);
+        match wire::write_paced(&mut writer, kind as u8, body, kind, shared.cap.as_ref(), on_progress).await {
             Err(error) if error.kind() == io::ErrorKind::TimedOut => error,
             // Any other failure shows in the reader too, after whatever the peer had to say.
             _ => std::future::pending().await,

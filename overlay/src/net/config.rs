@@ -20,6 +20,8 @@ pub struct NetConfig {
     pub hole_punching: bool,
     /// The most connections from sidecars that are not members, and the most to them.
     pub outsider_connections: usize,
+    /// The most bytes a second to send, to all peers together. Short messages go ahead of long ones.
+    pub max_upload: Option<NonZeroU64>,
     pub shaping: Shaping,
 }
 
@@ -32,6 +34,7 @@ impl NetConfig {
             relay: true,
             hole_punching: true,
             outsider_connections: 64,
+            max_upload: None,
             shaping: Shaping::default(),
         }
     }

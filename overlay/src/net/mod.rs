@@ -5,6 +5,7 @@
 
 mod address;
 mod call;
+mod cap;
 mod config;
 mod directory;
 mod discovery;
@@ -51,7 +52,7 @@ impl Network {
         let (requests, inbox) = mpsc::channel(INBOX_LEN);
         let (commands, command_queue) = mpsc::channel(INBOX_LEN);
         let (running, stopped) = oneshot::channel();
-        let shared = Arc::new(Shared::new(identity.id(), config.shaping.clone(), requests, commands));
+        let shared = Arc::new(Shared::new(identity.id(), &config, requests, commands));
         let driver = NetworkDriver::start(identity, &config, shared.clone(), command_queue, stopped).await?;
         Ok((Arc::new(Self { shared, _running: running }), inbox, driver))
     }
@@ -103,6 +104,10 @@ impl Transport for Network {
 
     fn bulk_progress(&self, peer: MemberId) -> Option<u64> {
         Some(self.shared.peer(peer).bulk_progress.load(std::sync::atomic::Ordering::Relaxed))
+    }
+
+    fn upload_progress(&self, peer: MemberId) -> Option<u64> {
+        Some(self.shared.peer(peer).upload_progress.load(std::sync::atomic::Ordering::Relaxed))
     }
 
     fn learn(&self, peer: MemberId, addresses: &[String]) {

@@ -13,9 +13,10 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-use super::Shaping;
+use super::cap::Cap;
 use super::driver::Command;
 use super::wire::Kind;
+use super::{NetConfig, Shaping};
 use crate::ports::{Access, Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, TransportError};
 
 /// Requests in flight with one member, in each direction.
@@ -43,6 +44,7 @@ pub(super) struct Shared {
     pub(super) finding: OnceLock<mpsc::Sender<Incoming>>,
     pub(super) outsiders: Budget,
     pub(super) traffic: Traffic,
+    pub(super) cap: Option<Cap>,
     pub(super) shaping: Shaping,
     /// When a capped uplink has sent all that it was given.
     pub(super) uplink_free: Mutex<Instant>,
@@ -65,7 +67,7 @@ pub(super) struct Whereabouts {
 impl Shared {
     pub(super) fn new(
         local: MemberId,
-        shaping: Shaping,
+        config: &NetConfig,
         requests: mpsc::Sender<Incoming>,
         commands: mpsc::Sender<Command>,
     ) -> Self {
@@ -77,7 +79,8 @@ impl Shared {
             finding: OnceLock::new(),
             outsiders: Budget::new(ALL_OUTSIDER_REQUESTS, 0, 3 * MAX_MESSAGE_LEN),
             traffic: Traffic::default(),
-            shaping,
+            cap: config.max_upload.map(Cap::new),
+            shaping: config.shaping.clone(),
             uplink_free: Mutex::new(Instant::now()),
             hung_up: Mutex::default(),
             hang_ups: Notify::new(),
@@ -202,6 +205,8 @@ pub(super) struct Peer {
     pub(super) unread_streams: Semaphore,
     /// It moves while bulk replies come from it.
     pub(super) bulk_progress: AtomicU64,
+    /// And this while it takes our long requests.
+    pub(super) upload_progress: AtomicU64,
     our_control: Semaphore,
     our_bulk: Semaphore,
     their_control: Budget,
@@ -219,6 +224,7 @@ impl Peer {
             is_near: AtomicBool::new(false),
             unread_streams: Semaphore::new(2 * (CONTROL_REQUESTS + BULK_REQUESTS)),
             bulk_progress: AtomicU64::new(0),
+            upload_progress: AtomicU64::new(0),
             our_control: Semaphore::new(CONTROL_REQUESTS),
             our_bulk: Semaphore::new(BULK_REQUESTS),
             their_control: Budget::new(CONTROL_REQUESTS, MAX_MESSAGE_LEN + (1 << 20), 2 * MAX_MESSAGE_LEN),

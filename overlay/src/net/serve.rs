@@ -85,7 +85,7 @@ impl Caller {
             self.work(kind, body, is_member).await
         };
         let sent = match reply {
-            Some(reply) => self.send(stream, &reply, budget, is_member, transfer_time).await,
+            Some(reply) => self.send(stream, &reply, kind, budget, is_member, transfer_time).await,
             None => Err(Failure::Tell(Outcome::Declined)),
         };
         if !is_member {
@@ -120,6 +120,7 @@ impl Caller {
         &self,
         stream: &mut Stream,
         reply: &[u8],
+        kind: Kind,
         budget: &Budget,
         is_member: bool,
         time: Duration,
@@ -133,7 +134,8 @@ impl Caller {
             .reply_bytes
             .try_acquire_many(if is_member { 0 } else { counted })
             .map_err(declined)?;
-        Ok(limited(time, wire::write(stream, Outcome::Done as u8, reply)).await?)
+        let write = wire::write_paced(stream, Outcome::Done as u8, reply, kind, self.shared.cap.as_ref(), || ());
+        Ok(limited(time, write).await?)
     }
 }
 

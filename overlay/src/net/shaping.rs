@@ -73,11 +73,15 @@ impl Pace {
         Poll::Ready(())
     }
 
+    pub(super) fn wait_until(&mut self, instant: Instant) {
+        self.0 = Some(Box::pin(sleep_until(instant)));
+    }
+
     pub(super) fn charge(&mut self, uplink_free: &mut Instant, bytes: usize, bytes_per_second: NonZeroU64) {
         let now = Instant::now();
         *uplink_free = now.max(*uplink_free) + Duration::from_secs_f64(bytes as f64 / bytes_per_second.get() as f64);
         if *uplink_free > now + BURST {
-            self.0 = Some(Box::pin(sleep_until(*uplink_free - BURST)));
+            self.wait_until(*uplink_free - BURST);
         }
     }
 }

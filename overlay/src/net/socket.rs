@@ -125,6 +125,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         ready!(pace.poll_turn(cx));
         let len = ready!(Pin::new(inner).poll_write(cx, bytes))?;
         shared.traffic.sent.fetch_add(len as u64, Relaxed);
+        if let Some(instant) = shared.cap.as_ref().and_then(|cap| cap.note_sent(len)) {
+            pace.wait_until(instant);
+        }
         if let Some(rate) = shared.shaping.uplink {
             pace.charge(&mut shared.uplink_free.lock(), len, rate);
         }

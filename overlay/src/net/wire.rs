@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::StreamProtocol;
 
+use super::cap::Cap;
 use super::peers::Peer;
 
 /// The protocol's name carries its version.
@@ -14,6 +15,12 @@ pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/gcblock/1");
 
 /// A body is moved in pieces of this size, and memory for it is taken only as it arrives.
 const PIECE_LEN: usize = 64 << 10;
+
+/// Under a cap it goes in pieces of this size, so that no peer waits long for its next.
+const FRAME_LEN: usize = 4 << 10;
+
+/// So much of a message that is not bulk goes ahead under a cap.
+const SHORT_LEN: usize = 32 << 10;
 
 /// Progress shows after each so many bytes, which is soon even on a very slow link.
 const PROGRESS_LEN: usize = 8 << 10;
@@ -65,12 +72,33 @@ impl Outcome {
 }
 
 pub(super) async fn write(stream: &mut (impl AsyncWrite + Unpin), tag: u8, body: &[u8]) -> io::Result<()> {
+    write_paced(stream, tag, body, Kind::Control, None, || ()).await
+}
+
+/// `kind` is the request's, also for its reply. Progress is told only of what follows the first frame.
+pub(super) async fn write_paced(
+    stream: &mut (impl AsyncWrite + Unpin),
+    tag: u8,
+    body: &[u8],
+    kind: Kind,
+    cap: Option<&Cap>,
+    on_progress: impl Fn(),
+) -> io::Result<()> {
     let len = u32::try_from(body.len()).map_err(io::Error::other)?;
     // A short message goes out as one frame.
-    let (start, rest) = body.split_at(body.len().min(4096));
+    let (start, rest) = body.split_at(body.len().min(FRAME_LEN));
     let start = [&[tag][..], &len.to_be_bytes(), start].concat();
-    for piece in [start.as_slice()].into_iter().chain(rest.chunks(PIECE_LEN)) {
+    let (piece_len, mut sent) = (if cap.is_some() { FRAME_LEN } else { PIECE_LEN }, 0);
+    for piece in [start.as_slice()].into_iter().chain(rest.chunks(piece_len)) {
+        let is_long = if kind == Kind::Bulk { !rest.is_empty() } else { sent >= SHORT_LEN };
+        if let Some(cap) = cap.filter(|_| is_long) {
+            cap.turn(piece.len()).await;
+        }
         tokio::time::timeout(PIECE_TIME, stream.write_all(piece)).await??;
+        if sent > 0 {
+            on_progress();
+        }
+        sent += piece.len();
     }
     stream.flush().await
 }

@@ -15,8 +15,8 @@ pub const MAX_MESSAGE_LEN: usize = 5 << 20;
 /// The longest request that anyone else may send.
 pub const MAX_OUTSIDER_REQUEST_LEN: usize = 16 << 10;
 
-/// No request is awaited for longer.
-pub const MAX_REQUEST_TIME: Duration = Duration::from_secs(600);
+/// No request is awaited for longer. The longest message takes half of it on 1 Mbit/s that 21 peers share.
+pub const MAX_REQUEST_TIME: Duration = Duration::from_secs(1800);
 
 /// Lanes have limits of their own, so fragments never hold up votes and heartbeats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,6 +83,11 @@ pub trait Transport: Send + Sync + 'static {
     /// A count that moves whenever part of a bulk reply arrives from `peer`, which tells a slow peer from a stuck one.
     /// `None` if the transport cannot tell.
     fn bulk_progress(&self, _peer: MemberId) -> Option<u64> {
+        None
+    }
+
+    /// The same, for parts of our long requests that `peer` takes.
+    fn upload_progress(&self, _peer: MemberId) -> Option<u64> {
         None
     }
 

@@ -12,6 +12,7 @@ use tfr::{Code, FragmentNo, FragmentSet};
 
 use super::holders::{Offer, Source, Tier};
 use super::slices::{Answer, Fetcher};
+use crate::runtime::Timing;
 use crate::wire::Want;
 
 /// How long a reader waits for first answers before it asks others too, beyond the round trips.
@@ -19,6 +20,9 @@ pub(super) const FIRST_PATIENCE: Duration = Duration::from_millis(750);
 
 /// Once half have answered, the others get as long again, and at least this.
 const LEAST_PATIENCE: Duration = Duration::from_millis(30);
+
+/// In the background, a holder that is still sending may take this many times as long as the others.
+const SLOWEST_FACTOR: u32 = 10;
 
 /// Who waits for the slices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +46,8 @@ struct Asked {
     holder: MemberId,
     tier: Tier,
     fragments: Vec<FragmentSet>,
+    /// An uptime.
+    at: Duration,
     /// Others have been asked in its place.
     overdue: bool,
 }
@@ -90,7 +96,7 @@ impl Gathering<'_> {
     }
 
     /// The requests that make every band solvable without the overdue ones, or with as few of them as can be.
-    fn next_requests(&self) -> Vec<Asked> {
+    fn next_requests(&self, now: Duration) -> Vec<Asked> {
         let mut requests = BTreeMap::<MemberId, Asked>::new();
         let is_overdue = |member| self.asked.values().any(|asked| asked.overdue && asked.holder == member);
         for band in 0..self.bands.len() {
@@ -122,7 +128,7 @@ impl Gathering<'_> {
                 };
                 if let Some(offer) = offers.iter().filter(|offer| offer.fragments.contains(fragment)).min_by_key(rank) {
                     let fragments = vec![FragmentSet::new(); self.bands.len()];
-                    let new = Asked { holder: offer.member, tier: offer.tier, fragments, overdue: false };
+                    let new = Asked { holder: offer.member, tier: offer.tier, fragments, at: now, overdue: false };
                     requests.entry(offer.member).or_insert(new).fragments[band].insert(fragment);
                 }
             }
@@ -165,7 +171,7 @@ fn solve(code: &Code, band: &Band, mut have: BTreeMap<FragmentNo, Bytes>) -> Opt
     band.wanted.iter().map(|fragment| have.remove(&fragment)).collect()
 }
 
-/// For each holder that is online, a count that moves while it sends us slices.
+/// For each holder, a count that moves while it sends us slices.
 type Sent = BTreeMap<MemberId, Option<u64>>;
 
 /// Whether every holder has been sending. A late answer is then waiting for an uplink, and asking others in its place
@@ -174,10 +180,16 @@ fn are_all_busy(before: &Sent, now: &Sent) -> bool {
     !now.is_empty() && now.iter().all(|(holder, count)| before.get(holder) != Some(count))
 }
 
+/// Whether a background fetch turns to others. `usual` is how long the first half of the holders took.
+fn is_holding_up(has_sent: bool, waited: Duration, usual: Option<Duration>, timing: Timing) -> bool {
+    !has_sent || usual.is_some_and(|usual| waited > timing.transfer() + SLOWEST_FACTOR * usual)
+}
+
 impl Fetcher {
-    fn sent_by(&self, offers: &[Offer]) -> Sent {
-        let online = offers.iter().filter(|offer| offer.tier < Tier::Offline && offer.member != self.view.me());
-        online.map(|offer| (offer.member, self.context.transport.bulk_progress(offer.member))).collect()
+    fn sent_by(&self, offers: &[Offer], pace: Pace) -> Sent {
+        let counts = |offer: &&Offer| pace == Pace::Patient || offer.tier < Tier::Offline;
+        let holders = offers.iter().filter(counts).filter(|offer| offer.member != self.view.me());
+        holders.map(|offer| (offer.member, self.context.transport.bulk_progress(offer.member))).collect()
     }
 
     /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
@@ -191,16 +203,17 @@ impl Fetcher {
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
         let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
         let mut goes_to_plan = false;
-        let mut sent = Sent::new();
+        let (mut sent, mut usual) = (Sent::new(), None);
         while !gathering.is_complete() {
-            let requests = if std::mem::take(&mut goes_to_plan) { Vec::new() } else { gathering.next_requests() };
+            let now = self.context.uptime();
+            let requests = if std::mem::take(&mut goes_to_plan) { Vec::new() } else { gathering.next_requests(now) };
             if !requests.is_empty() {
                 let round_trip = requests.iter().filter_map(|asked| self.peers.get(asked.holder).round_trip).max();
                 let patience = match pace {
                     Pace::Urgent => FIRST_PATIENCE + 4 * round_trip.unwrap_or_default(),
                     Pace::Patient | Pace::Audit => timing.reply(),
                 };
-                (wave_began, sent) = (self.context.uptime(), self.sent_by(&gathering.offers));
+                (wave_began, sent) = (now, self.sent_by(&gathering.offers, pace));
                 overdue_at = Some(wave_began + patience);
                 for asked in requests {
                     let wants = asked.wants(&bands).into_iter().map(|(want, _)| want).collect();
@@ -220,8 +233,14 @@ impl Fetcher {
                     None => break,
                 },
                 Some(()) = async { tokio::time::sleep_until(self.context.instant_at(overdue_at?)).await; Some(()) } => {
-                    let (before, now) = (std::mem::replace(&mut sent, self.sent_by(&gathering.offers)), self.context.uptime());
-                    if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {
+                    let (before, now) = (std::mem::replace(&mut sent, self.sent_by(&gathering.offers, pace)), self.context.uptime());
+                    if pace == Pace::Patient {
+                        for asked in gathering.asked.values_mut() {
+                            let has_sent = before.get(&asked.holder) != sent.get(&asked.holder);
+                            asked.overdue |= is_holding_up(has_sent, now - asked.at, usual, timing);
+                        }
+                        overdue_at = Some(now + timing.reply());
+                    } else if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {
                         overdue_at = Some(now + FIRST_PATIENCE);
                     } else {
                         gathering.asked.values_mut().for_each(|asked| asked.overdue = true);
@@ -236,6 +255,9 @@ impl Fetcher {
                 Answer::Slices(slices) => {
                     let held_others_back = pace == Pace::Patient && asked.tier > Tier::Claimed;
                     goes_to_plan = !asked.overdue && !held_others_back && slices.iter().all(Option::is_some);
+                    if let Some(meter) = source.meter.as_ref().filter(|_| is_peer) {
+                        meter.note(asked.holder, slices.iter().flatten().map(Bytes::len).sum(), now - asked.at);
+                    }
                     gathering.take(&asked, slices);
                 }
                 Answer::Wrong | Answer::Silent => {
@@ -246,8 +268,11 @@ impl Fetcher {
                 }
             }
             let waiting = gathering.asked.values().filter(|asked| !asked.overdue).count();
-            if pace == Pace::Urgent && is_peer && 2 * waiting <= wave_len {
-                overdue_at = overdue_at.map(|at| at.min(now + (now - wave_began).max(LEAST_PATIENCE)));
+            if is_peer && 2 * waiting <= wave_len {
+                usual.get_or_insert(now - asked.at);
+                if pace == Pace::Urgent {
+                    overdue_at = overdue_at.map(|at| at.min(now + (now - wave_began).max(LEAST_PATIENCE)));
+                }
             }
         }
         drop(answers);
@@ -261,5 +286,19 @@ impl Fetcher {
         self.context
             .offload(move || bands.iter().zip(have).map(|(band, have)| solve(&code, band, have)).collect())
             .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_background_fetch_waits_for_a_holder_that_sends_unless_it_is_far_behind_the_others() {
+        let (timing, seconds) = (Timing { heartbeat: Duration::from_secs(120) }, Duration::from_secs);
+        assert!(is_holding_up(false, seconds(20), None, timing));
+        assert!(!is_holding_up(true, seconds(1000), None, timing));
+        assert!(!is_holding_up(true, seconds(200), Some(seconds(10)), timing));
+        assert!(is_holding_up(true, seconds(240), Some(seconds(10)), timing));
     }
 }

@@ -6,6 +6,7 @@ use grouping::MemberId;
 use tfr::Extent;
 
 use super::records::Reader;
+use crate::context::Direction;
 use crate::node::{Branch, span};
 use crate::ports::Header;
 use crate::runtime::WorkError;
@@ -30,8 +31,9 @@ impl Reader {
         let start = self.context.random_below(peers.len());
         peers.rotate_left(start);
         for peer in first_choice.into_iter().filter(|&peer| peer != self.view.me()).chain(peers) {
+            let (request, silence) = (GroupRequest::Headers(extent), self.view.timing().reply());
             if let Ok(Reply::Headers(bytes)) =
-                self.view.ask(peer, GroupRequest::Headers(extent), self.view.timing().reply()).await
+                self.view.ask_patiently(peer, request, Direction::Download, silence).await
                 && let (headers, []) = bytes.as_chunks()
                 && span(&*self.context.chain, &extent, headers)
             {

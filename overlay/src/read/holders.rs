@@ -5,6 +5,7 @@ use std::sync::Arc;
 use grouping::{Coding, MemberId, Segment};
 use tfr::{Code, Digest, FragmentSet, Manifest};
 
+use super::meter::Meter;
 use super::slices::Fetcher;
 
 /// How far an offer is trusted. A tier is used only when those before it do not suffice, even by decoding.
@@ -35,6 +36,7 @@ pub(crate) struct Source {
     pub(super) digest: Digest,
     pub(super) code: Code,
     pub(super) offers: Vec<Offer>,
+    pub(super) meter: Option<Arc<Meter>>,
 }
 
 impl Source {
@@ -42,15 +44,27 @@ impl Source {
     pub(crate) fn draft(manifest: Arc<Manifest>, code: Code, author: MemberId) -> Self {
         let (fragments, distance) = (code.all(), (true, 0, 0));
         let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
-        Self { digest: manifest.digest(), manifest, code, offers: vec![offer] }
+        Self { digest: manifest.digest(), manifest, code, offers: vec![offer], meter: None }
+    }
+
+    pub(crate) fn metered_by(self, meter: &Arc<Meter>) -> Self {
+        Self { meter: Some(meter.clone()), ..self }
     }
 
     /// Asks these members first, and the others only for what they cannot give.
     pub(crate) fn helped_by(mut self, helpers: &[(MemberId, FragmentSet)]) -> Self {
-        self.offers.iter_mut().for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
+        if !helpers.is_empty() {
+            self.offers.iter_mut().for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
+        }
         let (tier, distance) = (Tier::Claimed, (true, 0, 0));
         let offer = |&(member, fragments): &_| Offer { member, fragments, tier, distance, instability: 0 };
         self.offers.extend(helpers.iter().map(offer));
+        self
+    }
+
+    /// Takes these from this member's own disk.
+    pub(crate) fn holding(mut self, me: MemberId, fragments: FragmentSet) -> Self {
+        self.offers.push(Offer { member: me, fragments, tier: Tier::Claimed, distance: (false, 0, 0), instability: 0 });
         self
     }
 }
@@ -73,7 +87,13 @@ impl Fetcher {
             };
             Offer { member, fragments, tier, distance: (is_peer, 0, 0), instability: 0 }
         };
-        Source { digest: manifest.digest(), manifest, code, offers: holders.into_iter().map(offer).collect() }
+        Source {
+            digest: manifest.digest(),
+            manifest,
+            code,
+            offers: holders.into_iter().map(offer).collect(),
+            meter: None,
+        }
     }
 
     pub(crate) async fn source(&self, segment: &Segment, coding: &Coding) -> Option<Source> {
@@ -116,6 +136,6 @@ impl Fetcher {
         let code = shape.layout().code().clone();
         offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
         offers.retain(|offer| !offer.fragments.is_empty());
-        Some(Source { manifest, digest: coding.manifest, code, offers })
+        Some(Source { manifest, digest: coding.manifest, code, offers, meter: None })
     }
 }

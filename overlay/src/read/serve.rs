@@ -48,7 +48,10 @@ impl SliceServer {
         let manifest = match (self.drafts.draft(digest, self.context.uptime()), sealed) {
             (Some(draft), _) => Arc::new(draft.manifest().clone()),
             (None, Some(coding)) => self.segments.manifest(&coding).await.ok_or(Refusal::Missing)?,
-            (None, None) => part.as_ref().ok_or(Refusal::Missing)?.manifest.clone(),
+            (None, None) => match &part {
+                Some(part) => part.manifest.clone(),
+                None => self.segments.draft_manifest(digest).await.ok_or(Refusal::Missing)?,
+            },
         };
         check_wants(&manifest, &wants)?;
         let _urgency = urgent.then(|| self.priority.urgency());

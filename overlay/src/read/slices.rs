@@ -1,6 +1,7 @@
 //! One request for slices, and judging the reply.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,19 +11,17 @@ use tokio::sync::SemaphorePermit;
 
 use super::flow::Flow;
 use super::gather::Pace;
+use super::leftovers::Leftovers;
 use super::priority::ReadPriority;
 use super::serve::SliceServer;
-use crate::context::Context;
+use crate::context::{Context, Direction};
 use crate::foundation::Foundation;
 use crate::peers::Peers;
-use crate::ports::{MAX_REQUEST_TIME, TransportError};
+use crate::ports::MAX_REQUEST_TIME;
 use crate::runtime::Counter;
 use crate::segments::Segments;
 use crate::view::View;
 use crate::wire::{GroupRequest, PeerError, Piece, Refusal, Reply, Want};
-
-/// How often to look whether a holder is still sending.
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a holder made of a request.
 pub(super) enum Answer {
@@ -41,6 +40,8 @@ pub(crate) struct Fetcher {
     pub(super) priority: Arc<ReadPriority>,
     slice_server: Arc<SliceServer>,
     flow: Flow,
+    pub(super) leftovers: Leftovers,
+    background_progress: AtomicU64,
 }
 
 impl Fetcher {
@@ -58,6 +59,8 @@ impl Fetcher {
             priority: priority.clone(),
             slice_server: slice_server.clone(),
             flow: Flow::default(),
+            leftovers: Leftovers::default(),
+            background_progress: AtomicU64::new(0),
         })
     }
 
@@ -69,6 +72,11 @@ impl Fetcher {
     /// See [`Archive::progress`](crate::Archive::progress).
     pub(crate) fn progress(&self) -> u64 {
         self.flow.progress()
+    }
+
+    /// A count that moves while slices arrive for any background work.
+    pub(crate) fn background_progress(&self) -> u64 {
+        self.background_progress.load(Ordering::Relaxed)
     }
 
     /// An audit: whether `holder` gives this one slice, with its proof.
@@ -128,7 +136,6 @@ impl Fetcher {
         }
     }
 
-    /// A request may queue behind our others, and share a slow uplink with them. That is no fault of the holder's.
     async fn ask_while_sending(
         &self,
         holder: MemberId,
@@ -136,29 +143,16 @@ impl Fetcher {
         pace: Pace,
         timeout: Duration,
     ) -> Result<Reply, PeerError> {
-        let Some(mut seen) = self.context.transport.bulk_progress(holder) else {
-            return self.view.ask(holder, request, timeout).await;
-        };
-        let silence = async {
-            let mut heard_at = self.context.uptime();
-            while self.context.uptime() - heard_at < timeout {
-                tokio::time::sleep(PROGRESS_INTERVAL).await;
-                if let Some(count) = self.context.transport.bulk_progress(holder).filter(|count| *count != seen) {
-                    (seen, heard_at) = (count, self.context.uptime());
-                    self.note_progress(pace);
-                }
-            }
-        };
-        tokio::select! {
-            biased;
-            reply = self.view.ask(holder, request, MAX_REQUEST_TIME) => reply.inspect(|_| self.note_progress(pace)),
-            () = silence => Err(TransportError::TimedOut.into()),
-        }
+        let reply = self.view.ask(holder, request, MAX_REQUEST_TIME);
+        let reply = self.context.while_moving(holder, Direction::Download, timeout, || self.note_progress(pace), reply);
+        reply.await.inspect(|_| self.note_progress(pace))
     }
 
     fn note_progress(&self, pace: Pace) {
-        if pace == Pace::Urgent {
-            self.flow.note_progress();
+        match pace {
+            Pace::Urgent => self.flow.note_progress(),
+            Pace::Patient => _ = self.background_progress.fetch_add(1, Ordering::Relaxed),
+            Pace::Audit => {}
         }
     }
 }

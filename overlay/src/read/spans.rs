@@ -1,17 +1,12 @@
-//! Fetching a stretch of a segment's data, or whole fragments, a few megabytes at a time.
+//! Fetching a stretch of a segment's data, a few megabytes at a time.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
-use std::time::Duration;
 
-use grouping::Segment;
-use tfr::{Body, Code, FragmentNo, FragmentSet};
+use tfr::FragmentNo;
 
 use super::gather::{Band, Pace};
 use super::holders::Source;
 use super::slices::Fetcher;
-use crate::runtime::WorkError;
-use crate::store::{Fragment, Stage};
 use crate::wire::MAX_SLICE_BYTES;
 
 /// The bands that hold these data slices: the end of a row, whole rows, and the start of a row.
@@ -29,7 +24,7 @@ fn bands(slices: Range<u64>, k: u64) -> Vec<Band> {
 
 impl Source {
     /// So many rows fit one reply, even if a single holder is asked for all their data.
-    fn window_rows(&self) -> u64 {
+    pub(super) fn window_rows(&self) -> u64 {
         let slice_size = u64::from(self.manifest.slice_size).max(256);
         (MAX_SLICE_BYTES / (slice_size * u64::from(self.code.data_fragments()))).max(1)
     }
@@ -44,7 +39,7 @@ impl Fetcher {
         while next < end {
             let window_end = ((next / k + source.window_rows()) * k).min(end);
             let bands = bands(next..window_end, k);
-            let fetched = self.paced(source, bands.clone(), pace).await?;
+            let fetched = self.gather(source, bands.clone(), pace).await?;
             for (band, columns) in bands.iter().zip(fetched) {
                 for (row, column) in (0..band.rows.len()).flat_map(|row| columns.iter().map(move |it| (row, it))) {
                     let (slice, at) = (&column[row * slice_size as usize..], next * slice_size);
@@ -55,83 +50,6 @@ impl Fetcher {
             }
         }
         Some(data)
-    }
-
-    /// All the records, known to hash to the segment's ID.
-    pub(crate) async fn fetch_body(&self, source: &mut Source) -> Option<Body> {
-        let manifest = source.manifest.clone();
-        let padded_len = manifest.fragment_len() * u64::from(source.code.data_fragments());
-        let data = self.fetch_span(source, 0..padded_len, Pace::Patient).await?;
-        self.context.offload(move || Body::from_data(&manifest, data).ok()).await
-    }
-
-    /// The records of a sealed segment, from whichever of its codings can give them.
-    pub(crate) async fn fetch_sealed_body(&self, segment: &Segment) -> Option<Body> {
-        for coding in segment.codings() {
-            if let Some(mut source) = self.source(segment, coding).await
-                && let Some(body) = self.fetch_body(&mut source).await
-            {
-                return Some(body);
-            }
-        }
-        None
-    }
-
-    /// Whole fragments, lowest first: copied where somebody has them, and else decoded.
-    pub(crate) async fn fetch_fragments(&self, source: &mut Source, wanted: FragmentSet) -> Option<Vec<Fragment>> {
-        let (manifest, window) = (source.manifest.clone(), source.window_rows() as u32);
-        let mut fragments: Vec<_> =
-            wanted.iter().map(|_| Vec::with_capacity(manifest.fragment_len() as usize)).collect();
-        // More fragments than make a row would not fit one reply.
-        let numbers: Vec<_> = wanted.iter().collect();
-        let k = usize::from(source.code.data_fragments());
-        for (numbers, fragments) in numbers.chunks(k).zip(fragments.chunks_mut(k)) {
-            for first in (0..manifest.rows).step_by(window as usize) {
-                let band = Band {
-                    rows: first..(first + window).min(manifest.rows),
-                    wanted: numbers.iter().copied().collect(),
-                };
-                let fetched = self.paced(source, vec![band], Pace::Patient).await?.pop()?;
-                fragments.iter_mut().zip(fetched).for_each(|(fragment, slices)| fragment.extend_from_slice(&slices));
-            }
-        }
-        let prove = move || wanted.iter().zip(fragments).map(|(no, it)| Fragment::proven(&manifest, no, it)).collect();
-        self.context.offload(prove).await
-    }
-
-    /// Background transfers give way to reads, and keep to the operator's rate.
-    async fn paced(&self, source: &mut Source, bands: Vec<Band>, pace: Pace) -> Option<Vec<Vec<bytes::Bytes>>> {
-        if pace == Pace::Urgent {
-            return self.gather(source, bands, pace).await;
-        }
-        self.priority.yield_to_reads().await;
-        let (began, fetched_before) = (self.context.uptime(), self.context.telemetry.repair_fetched());
-        let fetched = self.gather(source, bands, pace).await;
-        if let Some(rate) = self.context.settings.repair_rate {
-            let bytes = self.context.telemetry.repair_fetched() - fetched_before;
-            let earned = Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
-            tokio::time::sleep_until(self.context.instant_at(began + earned)).await;
-        }
-        fetched
-    }
-
-    /// Fetches and stores those of `fragments` that are not held yet.
-    pub(crate) async fn store_fetched(
-        &self,
-        source: &mut Source,
-        code: &Code,
-        stage: Stage,
-        fragments: FragmentSet,
-    ) -> Result<(), WorkError> {
-        let (manifest, code) = (source.manifest.clone(), code.clone());
-        let lacking = fragments.difference(self.context.store.packs.held(manifest.digest()));
-        self.segments.demand_room(lacking.len() as u64 * manifest.fragment_len()).await?;
-        let fetched = self.fetch_fragments(source, lacking).await.ok_or(WorkError::OutOfReach)?;
-        let mut fetched: BTreeMap<_, _> = lacking.iter().zip(fetched).collect();
-        let write = move |store: &crate::store::Store| {
-            store.packs.add(&manifest, &code, stage, lacking, |no| fetched.remove(&no))
-        };
-        self.segments.note_write(self.context.with_store(write).await)
     }
 }
 

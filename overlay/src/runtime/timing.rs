@@ -25,6 +25,16 @@ impl Timing {
         (2 * self.heartbeat).clamp(seconds(5), seconds(20))
     }
 
+    /// How long a question about work under way waits for its end, before it is answered with the progress.
+    pub(crate) fn poll(self) -> Duration {
+        self.reply() / 2
+    }
+
+    /// For such a question. Its receiver may first wait for the log.
+    pub(crate) fn poll_timeout(self) -> Duration {
+        self.poll() + self.reply() * 3 / 2
+    }
+
     /// A member not heard from for this long is offline.
     pub(crate) fn silence(self) -> Duration {
         3 * self.heartbeat + seconds(3)
@@ -35,7 +45,7 @@ impl Timing {
         self.reply() / 2
     }
 
-    /// For slices, or for a batch of the log.
+    /// How long a transfer may stand still.
     pub(crate) fn transfer(self) -> Duration {
         (6 * self.heartbeat).clamp(seconds(30), seconds(120))
     }
@@ -43,6 +53,11 @@ impl Timing {
     /// For encoding or checking a whole segment.
     pub(crate) fn work(self) -> Duration {
         (10 * self.heartbeat).clamp(seconds(120), seconds(600))
+    }
+
+    /// For work that says it is moving. This bounds what a member can hold up by saying so falsely.
+    pub(crate) fn longest_work(self) -> Duration {
+        12 * self.work()
     }
 
     /// How long a duty node may let sealable blocks wait.

@@ -1,32 +1,48 @@
-//! A voter's part: getting its fragments of a draft by the cheapest way, checking what it can, and signing.
+//! A voter's part: taking the duty node's offers and orders, and reporting how far it is with them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use grouping::{Attestation, BadRow, Diligence, Evidence, Group, MAX_ROW_LEN};
-use tfr::{Code, Digest, Encoded, FragmentSet, Manifest, Record, merkle};
+use grouping::{Attestation, Diligence, Group, MAX_ROW_LEN};
+use tfr::{Digest, Height, Manifest};
 
+use super::background::Background;
 use super::draft::Supplier;
 use crate::context::Context;
 use crate::foundation::Foundation;
-use crate::node::{Branch, Node, NodeClient};
+use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::{Header, KindRules, Position};
-use crate::read::{Fetcher, Reader, Source};
+use crate::ports::KindRules;
+use crate::read::{Fetcher, Meter, Reader};
 use crate::runtime::WorkError;
 use crate::segments::{DraftCache, Segments};
-use crate::store::Stage;
 use crate::view::View;
+use crate::wire::{DraftReport, Order, Task, TaskState};
 
 /// A draft that has been offered for signing.
-struct Offered<'a> {
-    manifest: &'a Arc<Manifest>,
-    code: &'a Code,
-    author: Attestation,
+pub(super) struct Offer {
+    pub(super) manifest: Arc<Manifest>,
+    pub(super) digest: Digest,
+    pub(super) author: Attestation,
+    in_node: AtomicBool,
 }
 
-impl Offered<'_> {
-    fn source(&self) -> Source {
-        Source::draft(self.manifest.clone(), self.code.clone(), self.author.member)
+impl Offer {
+    pub(super) fn set_in_node(&self, in_node: bool) {
+        self.in_node.store(in_node, Ordering::Relaxed);
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Assignment {
+    pub(super) offer: Arc<Offer>,
+    pub(super) order: Order,
+    pub(super) meter: Arc<Meter>,
+}
+
+impl Assignment {
+    fn unaided(offer: &Arc<Offer>, task: Task) -> Self {
+        Self { offer: offer.clone(), order: Order { task, helpers: Vec::new() }, meter: Arc::default() }
     }
 }
 
@@ -43,6 +59,7 @@ pub(super) fn check_offer(
     }
     let code = shape.layout().code();
     let is_sound = manifest.check(code).is_ok()
+        && group.rules().allows(manifest)
         && KindRules::is_of_chain(manifest.extent.kind)
         && u64::from(manifest.slice_size) * u64::from(code.data_fragments()) <= MAX_ROW_LEN
         && author.diligence >= Diligence::Checked
@@ -55,14 +72,15 @@ pub(super) fn check_offer(
 pub(crate) struct Attester {
     pub(super) context: Arc<Context>,
     pub(super) view: Arc<View>,
-    node_client: Arc<NodeClient>,
-    node: Arc<Node>,
+    pub(super) node_client: Arc<NodeClient>,
+    pub(super) node: Arc<Node>,
     pub(super) peers: Arc<Peers>,
     pub(super) drafts: Arc<DraftCache>,
-    segments: Arc<Segments>,
+    pub(super) segments: Arc<Segments>,
     pub(super) fetcher: Arc<Fetcher>,
-    reader: Arc<Reader>,
-    supplier: Arc<Supplier>,
+    pub(super) reader: Arc<Reader>,
+    pub(super) supplier: Arc<Supplier>,
+    tasks: Background<Digest, Assignment, ()>,
 }
 
 impl Attester {
@@ -84,140 +102,102 @@ impl Attester {
             fetcher: fetcher.clone(),
             reader: reader.clone(),
             supplier: supplier.clone(),
+            tasks: Background::new(),
         })
     }
 
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
+        // Once a draft is sealed, its fragments are still worth fetching, and a check is not.
+        let is_wanted = |draft, assignment: &Assignment| {
+            let is_sealed = self.view.group().catalog().by_manifest(draft).is_some_and(|(it, _)| !it.retracted);
+            !(is_sealed && matches!(assignment.order.task, Task::Check { .. }))
+        };
+        self.tasks.run(&self.view, |_, assignment| self.perform(assignment), is_wanted).await
+    }
+
+    pub(crate) fn is_at_work_on(&self, draft: Digest) -> bool {
+        self.tasks.is_under_way(draft)
+    }
+
+    fn accept(&self, manifest: Arc<Manifest>, author: Attestation) -> Result<Arc<Offer>, WorkError> {
+        let digest = manifest.digest();
+        check_offer(&self.view.group(), &manifest, digest, &author)?;
+        self.segments.admit_draft(digest)?;
+        self.segments.note_offer(digest);
+        Ok(Arc::new(Offer { manifest, digest, author, in_node: false.into() }))
+    }
+
+    pub(super) async fn take_offer(
+        &self,
+        manifest: Arc<Manifest>,
+        author: Attestation,
+    ) -> Result<DraftReport, WorkError> {
+        let offer = self.accept(manifest, author)?;
+        let signed = self.segments.sign(&offer.manifest, offer.digest).await;
+        let has_lost_it =
+            author.member == self.view.me() && self.drafts.draft(offer.digest, self.context.uptime()).is_none();
+        match signed.filter(|_| !has_lost_it) {
+            Some(signed) => {
+                offer.set_in_node(signed.diligence == Diligence::Confirmed);
+                self.tasks.note_done(offer.digest, Assignment::unaided(&offer, Task::Judge), ());
+            }
+            None => _ = self.tasks.start(offer.digest, Assignment::unaided(&offer, Task::Judge))?,
+        }
+        self.report(offer.digest).await
+    }
+
+    pub(super) async fn take_order(&self, draft: Digest, order: Order) -> Result<DraftReport, WorkError> {
+        let (Assignment { offer, .. }, _) = self.tasks.look(draft).ok_or(WorkError::UnknownSegment)?;
+        self.tasks.start(draft, Assignment { offer, order, meter: Arc::default() })?;
+        self.report(draft).await
+    }
+
+    /// It comes as soon as the task ends, and otherwise after a few seconds.
+    pub(super) async fn report(&self, draft: Digest) -> Result<DraftReport, WorkError> {
+        self.tasks.wait(draft, self.view.timing().poll()).await;
+        let (Assignment { offer, order, meter }, outcome) = self.tasks.look(draft).ok_or(WorkError::UnknownSegment)?;
+        self.segments.note_offer(draft);
+        let state = match outcome {
+            None => TaskState::Working { task: order.task, progress: self.fetcher.background_progress() },
+            Some(Ok(())) => TaskState::Done,
+            Some(Err(error)) => TaskState::Failed(error.into()),
+        };
+        Ok(DraftReport {
+            state,
+            attestation: self.segments.sign(&offer.manifest, draft).await,
+            held: self.context.store.packs.held(draft),
+            serves_all: self.drafts.draft(draft, self.context.uptime()).is_some(),
+            in_node: offer.in_node.load(Ordering::Relaxed),
+            inflows: meter.inflows(),
+            chain_bytes: self.node.info().filter(|node| node.first_block == Height(0)).map(|node| node.disk_bytes),
+        })
+    }
+
+    /// For an older duty node, which waits for the signature. If it gives up and asks again, the work has gone on.
     pub(crate) async fn attest(
         &self,
         manifest: Arc<Manifest>,
         author: Attestation,
         check: bool,
     ) -> Result<Attestation, WorkError> {
-        let (group, digest) = (self.view.group(), manifest.digest());
-        let (shape, extent) = (group.current_shape(), manifest.extent);
-        let code = shape.layout().code();
-        check_offer(&group, &manifest, digest, &author)?;
-        let own = shape.assigned(self.view.me(), shape.layout().variant_of(manifest.id));
-        let needed = if check { Diligence::Checked } else { Diligence::Held };
-        let signed = || {
-            let signed = self.segments.signed(digest);
-            signed.filter(|it| it.diligence >= needed && own.is_subset(self.context.store.packs.held(digest)))
-        };
-        if let Some(attestation) = signed() {
-            return Ok(attestation);
-        }
-        let _bench = self.drafts.occupy_for_peer().await?;
-        if let Some(attestation) = signed() {
-            return Ok(attestation);
-        }
-        self.segments.admit_draft(digest)?;
-        self.segments
-            .demand_room(own.difference(self.context.store.packs.held(digest)).len() as u64 * manifest.fragment_len())
-            .await?;
-
-        // The group has vouched for a moving segment's content already, so only its new coding is in question.
-        let moving = group.catalog().by_id(manifest.id).filter(|known| known.coding.layout != manifest.layout);
-        let headers = match self.node.branch_of(&extent).await {
-            Branch::Same(headers) => Some(headers),
-            Branch::Other if moving.is_none() => return Err(WorkError::Disagrees),
-            Branch::Other | Branch::Unknown(_) => None,
-        };
-        if headers.is_some() && self.node.sealable_height() < Some(extent.heights.last()) {
-            self.node_client.ask(self.node_client.look()).await.ok();
-        }
-        let can_vouch =
-            moving.is_some() || (headers.is_some() && self.node.sealable_height() >= Some(extent.heights.last()));
-        let own_body = match &headers {
-            Some(headers) => {
-                let body = self.supplier.body_from_node(extent, manifest.codec, headers).await;
-                body.inspect_err(|error| tracing::debug!(%error, "attesting without the node's own records")).ok()
+        let offer = self.accept(manifest, author)?;
+        let (task, needed) =
+            if check { (Task::Check { serve: false }, Diligence::Checked) } else { (Task::Hold, Diligence::Held) };
+        let (draft, mut has_started) = (offer.digest, false);
+        loop {
+            let signed = self.segments.sign(&offer.manifest, draft).await;
+            if let Some(attestation) = signed.filter(|it| it.diligence >= needed) {
+                return Ok(attestation);
             }
-            None => None,
-        };
-        let own_body = match own_body {
-            Some(body) if body.id() != manifest.id && moving.is_none() => return Err(WorkError::Disagrees),
-            body => body.filter(|body| body.id() == manifest.id),
-        };
-
-        let offered = Offered { manifest: &manifest, code, author };
-        let (mut source, crew) = (offered.source(), self.crew(&group, &manifest).unwrap_or_default());
-        let (encoded, diligence) = match own_body {
-            Some(body) if !check && !crew.is_empty() => {
-                self.node.note_match(manifest.id);
-                source = self.do_part(body, code, source, &crew).await;
-                (None, Diligence::Held)
+            if !has_started {
+                has_started = self.tasks.start(draft, Assignment::unaided(&offer, task))?;
+            } else if !self.tasks.is_under_way(draft) {
+                self.tasks.look(draft).and_then(|(_, outcome)| outcome).transpose()?;
+                return self.segments.sign(&offer.manifest, draft).await.ok_or(WorkError::Disagrees);
             }
-            Some(body) => {
-                self.node.note_match(manifest.id);
-                let encoded = match self.segments.reproduce(body, &manifest, code).await {
-                    Some(encoded) => encoded,
-                    None => self.check_authors(&offered).await?,
-                };
-                (Some(encoded), Diligence::Confirmed)
-            }
-            None if check && can_vouch => {
-                let mut encoded = None;
-                if let Some(segment) = moving
-                    && let Some(body) = self.fetcher.fetch_sealed_body(segment).await
-                {
-                    encoded = self.segments.reproduce(body, &manifest, code).await;
-                }
-                let encoded = match encoded {
-                    Some(encoded) => encoded,
-                    None => self.check_authors(&offered).await?,
-                };
-                if let Some(headers) = headers.filter(|_| moving.is_none()) {
-                    self.check_records(encoded.clone(), headers).await?;
-                }
-                (Some(encoded), Diligence::Checked)
-            }
-            None => (None, Diligence::Held),
-        };
-        self.reader.keep_headers(extent, Some(author.member)).await?;
-        match encoded {
-            Some(encoded) => self.segments.store_encoded(encoded, code, Stage::Draft, own).await?,
-            None => self.fetcher.store_fetched(&mut source, code, Stage::Draft, own).await?,
+            self.tasks.wait(draft, self.view.timing().reply()).await;
+            self.segments.note_offer(draft);
         }
-        Ok(self.segments.sign(&manifest, if can_vouch { diligence } else { Diligence::Held }))
-    }
-
-    /// Fetches the author's data, and recomputes the ID and every root.
-    async fn check_authors(&self, offered: &Offered<'_>) -> Result<Arc<Encoded>, WorkError> {
-        let mut source = offered.source();
-        let body = self.fetcher.fetch_body(&mut source).await.ok_or(WorkError::OutOfReach)?;
-        let encoded = self.segments.encode_like(body, offered.manifest, offered.code).await;
-        if encoded.manifest() == &**offered.manifest {
-            return Ok(encoded);
-        }
-        if let Some(row) = self.find_bad_row(&mut source, offered.code, &encoded).await {
-            let (manifest, attestation) = (Manifest::clone(offered.manifest), offered.author);
-            self.peers.accuse(Evidence::BadEncoding { manifest, attestation, row });
-        }
-        Err(WorkError::Disagrees)
-    }
-
-    async fn find_bad_row(&self, source: &mut Source, code: &Code, right: &Encoded) -> Option<BadRow> {
-        let wrong_root =
-            source.manifest.roots.iter().zip(&right.manifest().roots).position(|(its, ours)| its != ours)?;
-        let parity = code.all().iter().nth(wrong_root)?;
-        let wrong = self.fetcher.fetch_fragments(source, FragmentSet::from_iter([parity])).await?.pop()?;
-        let row = wrong.leaves().iter().zip(right.leaves(parity)).position(|(its, ours)| its != ours)? as u32;
-        let proven = |no| (right.slices(no, row..row + 1), merkle::prove(right.leaves(no), row..row + 1));
-        let (leaf, proof) = (wrong.leaves()[row as usize], merkle::prove(wrong.leaves(), row..row + 1));
-        Some(BadRow { row, data: code.data().iter().map(proven).collect(), parity, leaf, proof })
-    }
-
-    /// Checks records that our node lacks against its headers.
-    async fn check_records(&self, encoded: Arc<Encoded>, headers: Arc<Vec<Header>>) -> Result<(), WorkError> {
-        let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
-        let check = move || {
-            let (body, extent) = (encoded.body(), encoded.manifest().extent);
-            extent.heights.iter().zip(headers.iter()).zip(body.packed_records()).all(|((height, header), packed)| {
-                let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
-                Record::unpack(packed, body.codec())
-                    .is_ok_and(|raw| (KindRules::of(extent.kind).check)(position, &raw).is_ok())
-            })
-        };
-        if self.context.offload(check).await { Ok(()) } else { Err(WorkError::Disagrees) }
     }
 }

@@ -6,6 +6,7 @@ use grouping::{Attestation, Diligence, Segment};
 use parking_lot::Mutex;
 use tfr::{Body, Codec, Digest, Encoded, Manifest};
 
+use super::background::Background;
 use super::from_node::Tally;
 use crate::context::Context;
 use crate::foundation::Foundation;
@@ -14,10 +15,10 @@ use crate::peers::Peers;
 use crate::ports::KindRules;
 use crate::read::{Fetcher, Reader};
 use crate::runtime::WorkError;
-use crate::segments::{DraftCache, Segments};
+use crate::segments::{Basis, DraftCache, Role, Segments};
 use crate::store::Stage;
 use crate::view::View;
-use crate::wire::Job;
+use crate::wire::{Job, Reply};
 
 /// Makes segments from this member's own node.
 pub(crate) struct Supplier {
@@ -31,6 +32,7 @@ pub(crate) struct Supplier {
     fetcher: Arc<Fetcher>,
     pub(super) reader: Arc<Reader>,
     pub(super) tally: Mutex<Option<Tally>>,
+    jobs: Background<Job, (), (Arc<Manifest>, Attestation)>,
 }
 
 impl Supplier {
@@ -47,11 +49,43 @@ impl Supplier {
             fetcher: fetcher.clone(),
             reader: reader.clone(),
             tally: Mutex::default(),
+            jobs: Background::new(),
         })
     }
 
-    pub(crate) async fn draft(&self, job: Job) -> Result<(Arc<Manifest>, Attestation), WorkError> {
-        let _bench = self.drafts.occupy_for_peer().await?;
+    /// The worker. It never returns.
+    pub(crate) async fn run(&self) {
+        self.jobs.run(&self.view, |job, ()| self.draft(job), |_, ()| true).await
+    }
+
+    /// The draft as soon as it is made, or else [`Reply::Working`] after a few seconds.
+    pub(super) async fn supply(&self, job: Job) -> Result<Reply, WorkError> {
+        if self.jobs.look(job).is_none() {
+            self.jobs.start(job, ())?;
+        }
+        self.jobs.wait(job, self.view.timing().poll()).await;
+        let Some(((), Some(outcome))) = self.jobs.look(job) else {
+            return Ok(Reply::Working(self.fetcher.background_progress()));
+        };
+        // The node moves on, so the next order for the same job is a new one.
+        self.jobs.forget_outcome(job);
+        outcome.map(|(manifest, author)| Reply::Drafted(manifest, author))
+    }
+
+    /// For an older member, which waits for the draft.
+    pub(crate) async fn supply_when_made(&self, job: Job) -> Result<Reply, WorkError> {
+        loop {
+            if let drafted @ Reply::Drafted(..) = self.supply(job).await? {
+                return Ok(drafted);
+            }
+        }
+    }
+
+    async fn draft(&self, job: Job) -> Result<(Arc<Manifest>, Attestation), WorkError> {
+        if let Job::Rebuild(digest) = job {
+            return self.rebuild(digest).await;
+        }
+        let _bench = self.drafts.occupy_to_supply().await;
         let group = self.view.group();
         let (body, diligence) = match job {
             Job::Upward { kind, .. } if !KindRules::is_of_chain(kind) => return Err(WorkError::Malformed),
@@ -61,28 +95,30 @@ impl Supplier {
             Job::Downward { last, floor } => (self.body_downward(last, floor).await?, Diligence::Confirmed),
             Job::Move(id) => {
                 let segment = group.catalog().by_id(id).ok_or(WorkError::UnknownSegment)?;
-                let body = match self.own_version(segment, KindRules::of(segment.extent.kind).codec).await {
+                let body = match self.own_version(segment, group.rules().codec(segment.extent.kind)).await {
                     Ok(body) => body,
                     Err(_) => self.fetcher.fetch_sealed_body(segment).await.ok_or(WorkError::OutOfReach)?,
                 };
                 (body, Diligence::Checked)
             }
-            Job::Rebuild(digest) => return self.rebuild(digest).await,
+            Job::Rebuild(_) => return Err(WorkError::Malformed),
         };
         let shape = group.current_shape();
         let (layout, code, threads) = (shape.id(), shape.layout().code().clone(), self.context.host.threads());
         let encoded = self.context.offload(move || Arc::new(Encoded::new(body, layout, &code, threads))).await;
         let manifest = Arc::new(encoded.manifest().clone());
-        self.segments.admit_draft(manifest.digest())?;
+        let digest = manifest.digest();
+        self.segments.admit_draft(digest)?;
+        self.segments.note_offer(digest);
         let own = shape.assigned(self.view.me(), shape.layout().variant_of(manifest.id));
         self.reader.keep_headers(manifest.extent, None).await?;
         self.segments.store_encoded(encoded.clone(), shape.layout().code(), Stage::Draft, own).await?;
         if diligence == Diligence::Confirmed {
             self.node.note_match(manifest.id);
         }
-        self.drafts.keep(encoded, self.context.uptime());
-        self.segments.sign(&manifest, diligence);
-        Ok((manifest.clone(), Attestation::new(group.id(), manifest.digest(), diligence, &self.context.identity)))
+        self.drafts.keep(encoded, Role::Supplier, self.context.uptime());
+        self.segments.note_judgement(digest, diligence, Basis::of(&group, digest));
+        Ok((manifest, Attestation::new(group.id(), digest, diligence, &self.context.identity)))
     }
 
     /// A sealed segment's records from our own node, if it has the same ones.
@@ -114,9 +150,10 @@ impl Supplier {
                 return Err(WorkError::Disagrees);
             }
             let code = group.shape(coding.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
+            let _bench = self.drafts.occupy_to_supply().await;
             let body = self.own_version(segment, manifest.codec).await?;
             let encoded = self.segments.reproduce(body, &manifest, code).await.ok_or(WorkError::Disagrees)?;
-            self.drafts.keep(encoded, self.context.uptime());
+            self.drafts.keep(encoded, Role::Supplier, self.context.uptime());
         }
         Ok((manifest, Attestation::new(group.id(), digest, Diligence::Held, &self.context.identity)))
     }

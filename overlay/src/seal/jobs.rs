@@ -50,6 +50,14 @@ impl Prospect<'_> {
         all.find(|extent| extent.kind == RecordKind::Block && extent.heights.contains(height)).map(|it| it.heights)
     }
 
+    /// How many blocks are not archived, and could be.
+    pub(super) fn blocks_left(&self, suppliers: &[Supply]) -> u64 {
+        let mut held: Vec<_> = suppliers.iter().filter_map(|supply| Heights::new(supply.first, supply.last)).collect();
+        held.sort();
+        let (held, gaps) = (join_runs(held), self.gaps(RecordKind::Block));
+        gaps.iter().flat_map(|gap| held.iter().filter_map(|run| run.overlap(*gap))).map(Heights::count).sum()
+    }
+
     /// Every job that would extend the chain, the most pressing first. Among equals, `suppliers` keep their order.
     pub(super) fn jobs(&self, suppliers: &[Supply], is_stuck: impl Fn(MemberId, Job) -> bool) -> Vec<(MemberId, Job)> {
         let block_runs = self.runs(RecordKind::Block);

@@ -41,9 +41,13 @@ pub(super) struct Setbacks {
     jobs: BTreeMap<(MemberId, Job), (Backoff, JobError)>,
     /// By the kind of record, since a node may have blocks and no spent outputs. `None` is for moves.
     suppliers: BTreeMap<(MemberId, Option<RecordKind>), Backoff>,
-    /// The last job that our own node had too few blocks for, and the policy's revision then. No other node has more
-    /// at the same heights.
+    /// The uptime until which each is passed over, whatever the job, for the time that it has cost.
+    benched: BTreeMap<MemberId, Duration>,
+    /// The last job that our own node had too few blocks for, and the policy's revision then. No other node on the same
+    /// chain has more at those heights.
     pub(super) too_short: Option<(Job, u32)>,
+    /// The uptime at which another node is asked all the same, in case ours is on another chain.
+    second_opinion_at: Duration,
 }
 
 fn kind_of(job: Job) -> Option<RecordKind> {
@@ -69,7 +73,9 @@ impl Setbacks {
         let waits = |job| self.jobs.get(&(supplier, job)).is_some_and(|(backoff, _)| backoff.is_waiting(uptime));
         let job_waits = waits(job) || waits(without_limit(job));
         let supplier_waits = self.suppliers.get(&(supplier, kind_of(job))).is_some_and(|it| it.is_waiting(uptime));
-        !job_waits && !supplier_waits && !self.is_too_short(job, group)
+        let is_benched = self.benched.get(&supplier).is_some_and(|&until| uptime < until);
+        let is_second_opinion = supplier != group.duty() && uptime >= self.second_opinion_at;
+        !job_waits && !supplier_waits && !is_benched && (is_second_opinion || !self.is_too_short(job, group))
     }
 
     fn is_too_short(&self, job: Job, group: &Group) -> bool {
@@ -81,6 +87,23 @@ impl Setbacks {
         revision == group.policy_revision()
             && up_to <= limit
             && job == Job::Upward { kind, first, limit: up_to, may_end: false }
+    }
+
+    /// Another member has given no draft. It chooses what it claims to hold, and so can make each of its jobs a new one.
+    pub(super) fn charge(
+        &mut self,
+        supplier: MemberId,
+        job: Job,
+        error: &JobError,
+        wasted: Duration,
+        uptime: Duration,
+        timing: Timing,
+    ) {
+        self.benched.insert(supplier, uptime + 2 * wasted);
+        if error.is_not_yet() {
+            self.suppliers.entry((supplier, kind_of(job))).or_default().fail(uptime, timing);
+            self.second_opinion_at = uptime + timing.duty_patience() / 2;
+        }
     }
 
     pub(super) fn fail(&mut self, supplier: MemberId, job: Job, error: JobError, uptime: Duration, timing: Timing) {

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use tfr::{Digest, Encoded, Extent, FragmentNo, Manifest};
 use tokio::sync::{MutexGuard, Semaphore, SemaphorePermit};
 
-use crate::runtime::WorkError;
 use crate::store::{Fragment, proven_piece};
 use crate::wire::{Piece, Want};
 
@@ -33,19 +32,29 @@ const MAX_DRAFTS: usize = 16;
 
 const MAX_PARTS: usize = 4;
 
-/// Peers' requests that may wait for the bench. More would fill their lanes, and hold up heartbeats.
-const QUEUE_LEN: usize = 5;
+/// What fetches of this member's own fragments may take together.
+const SHARE_BYTES: u32 = 64 << 20;
+
+/// Why a member has a draft in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// It may have the only copy, which only a newer draft displaces.
+    Supplier,
+    /// It has checked it, and others can do without.
+    Helper,
+}
 
 struct Draft {
     digest: Digest,
     encoded: Arc<Encoded>,
+    role: Role,
     /// An uptime.
     last_used: Duration,
 }
 
 pub(crate) struct DraftCache {
     bench: tokio::sync::Mutex<()>,
-    queue: Semaphore,
+    share_bytes: Semaphore,
     /// The oldest first.
     drafts: Mutex<VecDeque<Draft>>,
     /// By digest, with the uptime at which each was made. The newest first.
@@ -55,7 +64,7 @@ pub(crate) struct DraftCache {
 impl Default for DraftCache {
     fn default() -> Self {
         let (bench, drafts, parts) = Default::default();
-        Self { bench, queue: Semaphore::new(QUEUE_LEN), drafts, parts }
+        Self { bench, share_bytes: Semaphore::new(SHARE_BYTES as usize), drafts, parts }
     }
 }
 
@@ -63,16 +72,31 @@ impl DraftCache {
     /// Held by whoever has a whole segment in memory.
     pub(crate) async fn occupy(&self) -> MutexGuard<'_, ()> {
         let bench = self.bench.lock().await;
-        let mut drafts = self.drafts.lock();
-        let bytes = |drafts: &VecDeque<Draft>| drafts.iter().map(|it| it.encoded.manifest().data_len()).sum::<u64>();
-        while drafts.len() > MAX_DRAFTS || (drafts.len() > 1 && bytes(&drafts) > DRAFT_BYTES) {
-            drafts.pop_front();
-        }
+        self.make_room(Role::Helper);
         bench
     }
 
-    pub(crate) async fn occupy_for_peer(&self) -> Result<(SemaphorePermit<'_>, MutexGuard<'_, ()>), WorkError> {
-        Ok((self.queue.try_acquire().map_err(|_| WorkError::Busy)?, self.occupy().await))
+    /// The same, for making a draft that will be kept.
+    pub(crate) async fn occupy_to_supply(&self) -> MutexGuard<'_, ()> {
+        let bench = self.occupy().await;
+        self.make_room(Role::Supplier);
+        bench
+    }
+
+    /// Drops the oldest that are kept in `role`, until the rest fit.
+    fn make_room(&self, role: Role) {
+        let mut drafts = self.drafts.lock();
+        let bytes = |drafts: &VecDeque<Draft>| drafts.iter().map(|it| it.encoded.manifest().data_len()).sum::<u64>();
+        while (drafts.len() > MAX_DRAFTS || (drafts.len() > 1 && bytes(&drafts) > DRAFT_BYTES))
+            && let Some(oldest) = drafts.iter().position(|draft| draft.role == role)
+        {
+            drafts.remove(oldest);
+        }
+    }
+
+    /// Held by whoever fetches fragments to store. They need no bench, so a slow link holds up no other work.
+    pub(crate) async fn share_turn(&self, bytes: u64) -> SemaphorePermit<'_> {
+        self.share_bytes.acquire_many(bytes.min(SHARE_BYTES.into()) as u32).await.expect("it is never closed")
     }
 
     pub(crate) fn draft(&self, digest: Digest, uptime: Duration) -> Option<Arc<Encoded>> {
@@ -86,11 +110,11 @@ impl DraftCache {
         self.drafts.lock().iter().any(|draft| draft.encoded.manifest().extent == *extent)
     }
 
-    pub(crate) fn keep(&self, encoded: Arc<Encoded>, uptime: Duration) {
+    pub(crate) fn keep(&self, encoded: Arc<Encoded>, role: Role, uptime: Duration) {
         let digest = encoded.manifest().digest();
         let mut drafts = self.drafts.lock();
         drafts.retain(|draft| draft.digest != digest);
-        drafts.push_back(Draft { digest, encoded, last_used: uptime });
+        drafts.push_back(Draft { digest, encoded, role, last_used: uptime });
     }
 
     pub(crate) fn part(&self, digest: Digest) -> Option<Arc<Part>> {

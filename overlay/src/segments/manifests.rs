@@ -1,10 +1,10 @@
-//! Loading sealed manifests from the log.
+//! Loading manifests: sealed ones from the log, and those of drafts from their packs.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use grouping::{Coding, Motion};
-use tfr::Manifest;
+use tfr::{Digest, Manifest};
 
 use super::Segments;
 
@@ -18,6 +18,15 @@ impl Segments {
             None => self.context.with_store(move |store| store.packs.manifest(digest)).await.map(Arc::new),
             logged => logged,
         }
+    }
+
+    pub(crate) async fn draft_manifest(&self, digest: Digest) -> Option<Arc<Manifest>> {
+        if let Some(manifest) = self.manifests.lock().get(&digest) {
+            return Some(manifest.clone());
+        }
+        let manifest = Arc::new(self.context.with_store(move |store| store.packs.manifest(digest)).await?);
+        self.manifests.lock().put(digest, manifest.clone());
+        Some(manifest)
     }
 
     async fn logged_manifest(&self, coding: &Coding) -> Option<Arc<Manifest>> {

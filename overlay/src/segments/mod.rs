@@ -6,11 +6,9 @@ mod drafts;
 mod manifests;
 mod room;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use grouping::Attestation;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tfr::{Body, Code, Digest, Encoded, FragmentSet, Manifest};
@@ -19,8 +17,10 @@ use crate::context::Context;
 use crate::runtime::{Topic, WorkError};
 use crate::store::{Fragment, Stage, Store};
 use crate::view::View;
+pub(crate) use attestations::Basis;
+use attestations::Offers;
 pub(crate) use deletion::{Deletion, DeletionGuard, Surplus};
-pub(crate) use drafts::{DRAFT_BYTES, DraftCache, Part};
+pub(crate) use drafts::{DRAFT_BYTES, DraftCache, Part, Role};
 use manifests::MANIFESTS_CACHED;
 pub(crate) use room::Room;
 
@@ -29,8 +29,8 @@ pub(crate) struct Segments {
     context: Arc<Context>,
     view: Arc<View>,
     manifests: Mutex<LruCache<Digest, Arc<Manifest>>>,
-    /// What this member has signed and is not sealed yet, so that asking again costs nothing.
-    attested: Mutex<BTreeMap<Digest, Attestation>>,
+    offers: Mutex<Offers>,
+    signing: tokio::sync::Mutex<()>,
 }
 
 impl Segments {
@@ -39,7 +39,8 @@ impl Segments {
             context: context.clone(),
             view: view.clone(),
             manifests: Mutex::new(LruCache::new(MANIFESTS_CACHED)),
-            attested: Mutex::default(),
+            offers: Mutex::default(),
+            signing: tokio::sync::Mutex::default(),
         })
     }
 

@@ -8,16 +8,17 @@ use grouping::{FORMAT_LEVEL, Genesis, Group, GroupId, LogHeight, MemberId, Motio
 use tfr::Layout;
 
 use super::membership::Membership;
-use crate::context::CommandError;
+use crate::context::{CommandError, Direction};
 use crate::peers::{apply, not_let_in};
+use crate::ports::MAX_REQUEST_TIME;
 use crate::runtime::Topic;
 use crate::store::Name;
 use crate::wire::{Card, GroupRequest, PeerError, Refusal, Reply, Request, Ticket, plain};
 
-/// Before the group's own timing is known: for a first answer, for a batch of its log, and for an admission.
+/// Before the group's own timing is known: for a first answer, for its log to stand still, and for an admission.
 const FIRST_ANSWER: Duration = Duration::from_secs(20);
 
-const LOG_BATCH: Duration = Duration::from_secs(120);
+const LOG_SILENCE: Duration = Duration::from_secs(120);
 
 const ADMISSION: Duration = Duration::from_secs(480);
 
@@ -48,7 +49,9 @@ impl Membership {
     /// Fetches and checks a group's whole log. Nothing counts as stored until the genesis is, which is left to the caller.
     async fn fetch_log(&self, peer: MemberId, id: GroupId, trust: Trust, store: bool) -> Result<Fetched, CommandError> {
         let ask = async |request| {
-            self.context.ask(peer, &Request::InGroup { group: id, height: LogHeight(0), request }, LOG_BATCH).await
+            let request = Request::InGroup { group: id, height: LogHeight(0), request };
+            let reply = self.context.ask(peer, &request, MAX_REQUEST_TIME);
+            self.context.while_moving(peer, Direction::Download, LOG_SILENCE, || (), reply).await
         };
         let genesis = match ask(GroupRequest::Genesis).await {
             Ok(Reply::Genesis(genesis)) if genesis.id() == id => *genesis,

@@ -11,8 +11,8 @@ use std::time::Duration;
 use grouping::{Group, Intent, MemberId, Motion, SecretKey, Signed, Standing, Statement};
 use parking_lot::RwLock;
 
-use crate::context::Context;
-use crate::ports::Access;
+use crate::context::{Context, Direction};
+use crate::ports::{Access, MAX_REQUEST_TIME};
 use crate::runtime::{Listener, Signal, Timing, idle};
 use crate::wire::{GroupRequest, PeerError, Refusal, Reply, Request};
 use leads::Leads;
@@ -107,6 +107,17 @@ impl View {
         let timing = self.timing();
         idle(tokio::time::sleep(timing.pause())).await;
         idle(changes.raised_or(timing.heartbeat.saturating_sub(timing.pause()))).await;
+    }
+
+    /// For a long request or reply: only the time in which nothing moves counts towards `silence`.
+    pub(crate) async fn ask_patiently(
+        &self,
+        to: MemberId,
+        request: GroupRequest,
+        direction: Direction,
+        silence: Duration,
+    ) -> Result<Reply, PeerError> {
+        self.context.while_moving(to, direction, silence, || (), self.ask(to, request, MAX_REQUEST_TIME)).await
     }
 
     pub(crate) async fn ask(&self, to: MemberId, request: GroupRequest, timeout: Duration) -> Result<Reply, PeerError> {

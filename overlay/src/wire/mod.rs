@@ -5,6 +5,7 @@
 mod items;
 pub(crate) mod peer_error;
 mod refusals;
+mod sealing;
 pub(crate) mod ticket;
 
 use std::ops::Range;
@@ -23,6 +24,7 @@ use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, Re
 use crate::ports::Lane;
 pub use items::{Item, Items};
 pub(crate) use peer_error::PeerError;
+pub use sealing::{DraftReport, Inflow, Order, SealRequest, SealingPace, Task, TaskState};
 pub(crate) use ticket::Ticket;
 
 pub const VERSION: u8 = 1;
@@ -108,6 +110,7 @@ pub enum GroupRequest {
     Notice(Notice),
     /// A heartbeat that can grow. An older member refuses it, and gets [`Beat`](Self::Beat).
     BeatWith(Box<Beat>, Items),
+    Seal(SealRequest),
 }
 
 /// Something that holds for a few heartbeats, and is sent again while it does. Older members refuse it.
@@ -151,7 +154,7 @@ impl GroupRequest {
     pub(crate) fn lane(&self) -> Lane {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
-            Self::Measurements | Self::Notice(_) | Self::BeatWith(..) => Lane::Control,
+            Self::Measurements | Self::Notice(_) | Self::BeatWith(..) | Self::Seal(_) => Lane::Control,
             Self::Cached { .. } => Lane::Bulk,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
             Self::File(FileRequest::Store { .. }) => Lane::Bulk,
@@ -189,6 +192,9 @@ pub enum Reply {
     BeatWith(Box<Beat>, Items),
     /// To an applicant: only the duty node can let it in, and this is where that is.
     AskDuty(Box<Signed<Card>>),
+    /// Not done yet. The count moves while slices reach the replier.
+    Working(u64),
+    Report(Box<DraftReport>),
 }
 
 /// Why a request was not carried out.

@@ -12,6 +12,7 @@ mod reading;
 mod report;
 mod scale;
 mod sealing;
+mod uplink;
 
 use std::process::ExitCode;
 
@@ -26,8 +27,14 @@ const PARTS: &[(&str, fn())] = &[
 ];
 
 /// These take many minutes, or much disk.
-const LONG_PARTS: &[(&str, fn())] =
-    &[("growth", archiving::growth), ("crowd", archiving::crowd), ("idle", scale::idle)];
+const LONG_PARTS: &[(&str, fn())] = &[
+    ("growth", archiving::growth),
+    ("crowd", archiving::crowd),
+    ("idle", scale::idle),
+    ("uplink-1-7", || uplink::run(1, 7, 4)),
+    ("uplink-5-7", || uplink::run(5, 7, 8)),
+    ("uplink-5-22", || uplink::run(5, 22, 8)),
+];
 
 fn main() -> ExitCode {
     // Cargo passes flags of its own.

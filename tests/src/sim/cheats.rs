@@ -7,7 +7,7 @@ use grouping::{
     Attestation, Backing, Diligence, Entry, Evidence, Message, Motion, Resolution, Signed, SliceClaim, SliceClaims,
     Vote,
 };
-use overlay::wire::{self, Beat, Challenge, GroupRequest, Piece, Refusal, Reply, Request, Want};
+use overlay::wire::{self, Beat, Challenge, GroupRequest, Piece, Refusal, Reply, Request, SealRequest, Want};
 use tfr::{Digest, FragmentNo, Manifest, merkle};
 
 use super::Sabotage;
@@ -60,13 +60,21 @@ impl World {
         };
         let encode = |request| wire::encode(&Request::InGroup { group, height, request });
         match (cheat, &mut request) {
-            (Cheat::Shirks, GroupRequest::Attest { .. } | GroupRequest::Draft(_)) => return Vec::new(),
+            (Cheat::Shirks, GroupRequest::Seal(_) | GroupRequest::Attest { .. } | GroupRequest::Draft(_)) => {
+                return Vec::new();
+            }
             (Cheat::Equivocates, GroupRequest::Log(messages)) if self.percent(50) => {
                 *messages = messages.iter().map(|message| contradict(from, message)).collect();
                 return [encode(request)].into_iter().chain(self.percent(30).then_some(bytes)).collect();
             }
-            (Cheat::Misencodes, GroupRequest::Attest { manifest, author, .. }) if author.member == from.id => {
+            (Cheat::Misencodes, GroupRequest::Seal(SealRequest::Offer { manifest, author }))
+                if author.member == from.id =>
+            {
                 (*manifest, *author) = self.forge(from, manifest, *author);
+            }
+            (Cheat::Misencodes, GroupRequest::Seal(SealRequest::Assign { draft, .. } | SealRequest::Poll(draft))) => {
+                let forgeries = &self.ledger.lock().forgeries;
+                *draft = forgeries.iter().find(|(_, it)| it.digest() == *draft).map_or(*draft, |(forged, _)| *forged);
             }
             (Cheat::Accuses, GroupRequest::BeatWith(beat, _)) => {
                 self.slander(from, beat);
@@ -112,7 +120,7 @@ impl World {
                     *signature = from.identity.sign(&SliceClaims(claims.collect()));
                 }
             }
-            (Cheat::Misencodes, GroupRequest::Draft(_), Reply::Drafted(manifest, author)) => {
+            (Cheat::Misencodes, _, Reply::Drafted(manifest, author)) => {
                 (*manifest, *author) = self.forge(from, manifest, *author);
             }
             (Cheat::Misencodes, GroupRequest::Slices { manifest, wants, .. }, Reply::Slices { pieces, .. }) => {

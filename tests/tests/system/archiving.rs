@@ -130,3 +130,43 @@ fn blocks_that_were_put_back_are_pruned_again_although_the_chain_stands_still() 
     member.run(&["restore", "5..9", "--into-node", "--keep-for", "1ms"]);
     member.wait_until(|_| !is_held());
 }
+
+/// One archival node among pruned ones, with every upload capped.
+fn first_archive(scheme: &str, seats: usize) -> Site {
+    let mut site = Site::new(StandInChain::generate_sized(157, 1, 30_000));
+    let flags = ["--no-prune", "--max-upload", "8Mbit"];
+    site.add(&flags);
+    (1..seats).for_each(|_| _ = site.add_with(&flags, |node| node.first_block = Height(152)));
+    site.found(&["--scheme", scheme, "--seats", &seats.to_string(), "--heartbeat", "5s", "--audit-every", "10m"]);
+    site
+}
+
+#[test]
+fn the_only_archival_node_sends_each_byte_about_once() {
+    for scheme in ["tfr", "rs", "bft"] {
+        let site = first_archive(scheme, 7);
+        for member in site.running() {
+            member
+                .wait_until(|it| it["archive"]["spent_top_height"] == 149 && it["archive"]["segments_to_repair"] == 0);
+        }
+        let status = site.members[0].status();
+        let [sent, packed] =
+            [&status["counters"]["sent_bytes"], &status["archive"]["packed_bytes"]].map(|it| it.as_u64().unwrap());
+        assert!((packed..packed * 3 / 2).contains(&sent), "under {scheme}, it sent {sent} bytes for {packed}");
+        site.assert_restores(&site.members[6], 0..=149);
+    }
+}
+
+#[test]
+fn every_member_shows_how_fast_a_backlog_is_sealed_and_whose_uplink_is_slowest() {
+    let mut site = Site::new(StandInChain::generate_sized(5000, 1, 3_000));
+    site.add(&["--no-prune", "--max-upload", "400kbit"]);
+    (1..4).for_each(|_| _ = site.add_with(&[], |node| node.first_block = Height(4995)));
+    site.found(&["--seats", "4", "--heartbeat", "1s"]);
+    let supplier = site.members[0].id();
+    for member in site.running() {
+        let status = member.wait_until(|it| it["backlog"]["slowest_link"]["member"] == supplier);
+        assert!(status["backlog"]["seconds_left"].as_u64() > Some(0));
+    }
+    assert!(site.members[3].run(&["status"]).contains(&format!("the slowest uplink is member {supplier:.8}'s")));
+}

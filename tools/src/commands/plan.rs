@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
+use std::num::NonZeroU64;
+use std::time::Duration;
 
 use anyhow::Context as _;
 use bytesize::ByteSize;
@@ -10,11 +12,16 @@ use serde::Serialize;
 use tfr::{Applicant, Layout, PlanRequest, Position, Scheme, Seat, Variant};
 
 use super::layout_args::LayoutArgs;
+use crate::describe::megabits;
+use crate::net_args::link_rate;
+use crate::output::rough_duration;
 
 /// Mainnet's blocks and spent outputs.
 const MAINNET_BYTES: f64 = 800e9;
 /// What compression leaves of them, from the sample in docs/benchmarks.md.
 const PACKED_PART: f64 = 0.73;
+/// The part of its supplier's uplink that a backlog is sealed at, from the same page.
+const SEALED_PART: f64 = 0.9;
 
 /// A risk of this much, at the given uptime, is worth a caution.
 const HIGH_RISK: f64 = 0.05;
@@ -46,6 +53,10 @@ pub(crate) struct PlanArgs {
     #[arg(long, value_name = "Y", default_value_t = 1, requires = "domains")]
     domain_losses: u16,
 
+    /// The archival member's uplink, such as 5Mbit or 600kB, for an estimate of how long the first archive takes
+    #[arg(long, value_name = "RATE", default_value = "5Mbit", value_parser = link_rate)]
+    uplink: NonZeroU64,
+
     /// Also list each seat's fragments
     #[arg(long)]
     table: bool,
@@ -71,6 +82,8 @@ struct Price {
     repair_mainnet_bytes: u64,
     repair_members: usize,
     repair_by_copying: bool,
+    uplink_bytes_per_second: u64,
+    first_archive_mainnet_seconds: u64,
     uptime: f64,
     loss_probability: f64,
     loss_probability_at_most: f64,
@@ -141,6 +154,8 @@ fn price(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Price> {
         repair_mainnet_bytes: mainnet_bytes(repair.traffic),
         repair_members: repair.members,
         repair_by_copying: repair.by_copying,
+        uplink_bytes_per_second: args.uplink.get(),
+        first_archive_mainnet_seconds: (mainnet_bytes(1.0) as f64 / SEALED_PART / args.uplink.get() as f64) as u64,
         uptime: args.uptime,
         loss_probability: odds.probability,
         loss_probability_at_most: odds.at_most,
@@ -251,6 +266,9 @@ impl Price {
             out,
             "Repair    a seat is {how} from {repair_members} of the others: {part} of the archive, about {bytes}"
         )?;
+        let time = rough_duration(Duration::from_secs(self.first_archive_mainnet_seconds));
+        let uplink = megabits(self.uplink_bytes_per_second);
+        writeln!(out, "Sealing   mainnet's first archive takes about {time} from one archival node, at {uplink} up")?;
         let [chance, most] = [self.loss_probability, self.loss_probability_at_most].map(|odds| format!("{odds:.1e}"));
         let chance = if chance == most { chance } else { format!("about {chance} (at most {most})") };
         writeln!(out, "Risk      {chance} that some block is out of reach, at {} uptime", uptime(self.uptime))?;

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ports::PruneMode;
 pub use crate::runtime::{Activity, Counters, Event, Topic, Warning, WorkerStatus};
+use crate::wire::SealingPace;
 pub use gaps::Gap;
 pub(crate) use report::{Reporter, status_without_group};
 
@@ -31,6 +32,9 @@ pub struct Status {
     pub group: Option<GroupStatus>,
     /// Why pruning is held up, if it is.
     pub pruning_waits: Option<String>,
+    /// While more than a segment waits to be sealed, as for the first archive.
+    #[serde(default)]
+    pub backlog: Option<Backlog>,
     pub activities: Vec<Activity>,
     pub warnings: Vec<String>,
     /// The same warnings, each with its topic.
@@ -58,6 +62,33 @@ impl Status {
     fn add_warnings(&mut self, warnings: Vec<Warning>) {
         self.warnings.extend(warnings.iter().map(|warning| warning.text.clone()));
         self.warnings_by_topic.extend(warnings);
+    }
+}
+
+/// How fast the blocks that wait are being sealed, as the duty node measures it. Bytes are of packed data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Backlog {
+    pub bytes_per_second: u64,
+    /// These two are estimates.
+    pub bytes_left: u64,
+    pub seconds_left: Option<u64>,
+    /// `None` while no transfer has lasted a second.
+    pub slowest_link: Option<Uplink>,
+}
+
+/// How fast a member has sent its part of recent drafts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Uplink {
+    pub member: String,
+    pub bytes_per_second: u64,
+}
+
+impl Backlog {
+    fn of(SealingPace { bytes_per_second, bytes_left, slowest }: SealingPace) -> Self {
+        let slowest_link = slowest.map(|(id, bytes_per_second)| Uplink { member: id.to_string(), bytes_per_second });
+        Self { bytes_per_second, bytes_left, seconds_left: bytes_left.checked_div(bytes_per_second), slowest_link }
     }
 }
 

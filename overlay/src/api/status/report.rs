@@ -17,6 +17,7 @@ use crate::governance::Operations;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
 use crate::prune::Pruner;
+use crate::seal::Sealer;
 use crate::view::View;
 
 /// The status of a sidecar that is in no group.
@@ -31,6 +32,7 @@ pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Stat
         node: node_status(node),
         group: None,
         pruning_waits: None,
+        backlog: None,
         activities: context.telemetry.activities(),
         warnings: Vec::new(),
         warnings_by_topic: Vec::new(),
@@ -81,6 +83,7 @@ pub(crate) struct Reporter {
     pub(super) operations: Arc<Operations>,
     pruner: Arc<Pruner>,
     proposer: Arc<Proposer>,
+    sealer: Arc<Sealer>,
     pub(super) filling: Filling,
 }
 
@@ -90,6 +93,7 @@ impl Reporter {
         operations: &Arc<Operations>,
         pruner: &Arc<Pruner>,
         proposer: &Arc<Proposer>,
+        sealer: &Arc<Sealer>,
     ) -> Arc<Self> {
         let Foundation { context, view, node_client, node, peers, consensus, .. } = foundation;
         Arc::new(Self {
@@ -102,6 +106,7 @@ impl Reporter {
             operations: operations.clone(),
             pruner: pruner.clone(),
             proposer: proposer.clone(),
+            sealer: sealer.clone(),
             filling: Filling::new(&view.group()),
         })
     }
@@ -117,6 +122,7 @@ impl Reporter {
         status.group = Some(self.group_status(&group, asks_to_reshape));
         status.add_warnings(self.warnings(&group, &status.archive));
         status.pruning_waits = self.pruner.waits();
+        status.backlog = self.sealer.pace().map(super::Backlog::of);
         if let Some(backfill) = self.node.low_blocks().backfill {
             status.node.backfill_height = Some(backfill.validated.0);
             status.node.snapshot_height = Some(backfill.snapshot.0);

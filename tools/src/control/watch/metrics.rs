@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format.
 
-use overlay::status::{Gap, GroupStatus, Health, MemberStatus, Status};
+use overlay::status::{Backlog, Gap, GroupStatus, Health, MemberStatus, Status};
 
 use crate::control::Report;
 
@@ -42,6 +42,7 @@ pub(super) fn render(Report { status, version, .. }: &Report) -> String {
     let left = status.activities.iter().map(|it| (label("work", &it.name), it.total.saturating_sub(it.done) as f64));
     out.family("work_left", "Blocks, segments or records left in each running job", left);
     archive(&mut out, status);
+    status.backlog.iter().for_each(|it| backlog(&mut out, it));
     node(&mut out, status);
     out.value("in_group", "1 once the sidecar has founded or joined a group", status.group.is_some());
     status.group.iter().for_each(|it| group(&mut out, it));
@@ -66,6 +67,14 @@ fn archive(out: &mut Exposition, Status { archive, health, .. }: &Status) {
     out.value("raw_bytes", "Archived blocks and spent outputs, before compression", archive.raw_bytes);
     out.value("stored_bytes", "This member's fragment files", archive.stored_bytes);
     out.value("saved_bytes", "What the sidecar has let the node prune, less the fragment files", archive.saved_bytes);
+}
+
+fn backlog(out: &mut Exposition, backlog: &Backlog) {
+    out.value("backlog_bytes", "An estimate of the packed bytes that wait to be sealed", backlog.bytes_left);
+    out.value("backlog_bytes_per_second", "How fast they are being sealed", backlog.bytes_per_second);
+    out.known("backlog_seconds", "An estimate of the time until they are sealed", backlog.seconds_left);
+    let slowest = backlog.slowest_link.iter().map(|it| (label("member", &it.member), it.bytes_per_second as f64));
+    out.family("slowest_uplink_bytes_per_second", "The slowest member at sending its part of recent drafts", slowest);
 }
 
 fn node(out: &mut Exposition, Status { node, .. }: &Status) {

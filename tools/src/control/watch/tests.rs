@@ -32,6 +32,7 @@ fn the_page_shows_margins_seats_and_events() {
         r#"<td>0</td><td>2</td><td>–</td><td class="quiet">vacant</td>"#,
         "online, failing audits</td><td>23.4 ms</td>",
         "<dt>2h ago</dt>",
+        "at 4.0 Mbit/s; about 90.0 GB left, or 2days 2h; the slowest uplink is member bbbbbbbb's, at 0.80 Mbit/s",
         "repairing: 30 of 120 segments, about 1h 30m left",
     ] {
         assert!(page.contains(shown), "{shown} is not in {page}");

@@ -1,0 +1,89 @@
+//! Only the duty node sees why sealing waits, or how fast it goes. It tells the others, each heartbeat while that lasts.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use grouping::Group;
+
+use super::duty::Sealer;
+use super::jobs::Prospect;
+use crate::runtime::Topic;
+use crate::wire::{GroupRequest, Notice, SealRequest, SealingPace};
+
+impl Sealer {
+    /// It never returns.
+    pub(super) async fn explain(&self) {
+        let mut changes = self.context.changed.listen();
+        let (mut told, mut told_at) = ((None, false), Duration::ZERO);
+        loop {
+            let (group, uptime, timing) = (self.view.group(), self.context.uptime(), self.view.timing());
+            let is_on_duty = group.duty() == self.view.me();
+            let why = if is_on_duty { self.why_sealing_waits(&group) } else { self.peers.why_sealing_waits(&group) };
+            self.context.telemetry.set_warning(Topic::Sealing, why.as_ref().map(|why| format!("Sealing waits {why}.")));
+            let pace = self.measure_pace(&group).filter(|_| is_on_duty);
+            pace.into_iter().for_each(|pace| self.note_pace(pace));
+
+            let news = (why.clone(), pace.is_some());
+            if is_on_duty && (news != told || uptime >= told_at + timing.heartbeat) {
+                let notice = (why.is_some() || told.0.is_some()).then_some(Notice::SealingWaits(why));
+                let pace = pace.map(|pace| GroupRequest::Seal(SealRequest::Pace(pace)));
+                self.tell_all(&group, notice.map(GroupRequest::Notice).into_iter().chain(pace).collect()).await;
+                (told, told_at) = (news, uptime);
+            }
+            drop(group);
+            tokio::time::sleep(timing.pause()).await;
+            changes.raised_or(timing.heartbeat.min(timing.reply()).saturating_sub(timing.pause())).await;
+        }
+    }
+
+    async fn tell_all(&self, group: &Group, requests: Vec<GroupRequest>) {
+        let (online, timeout) = (self.peers.online(group), self.view.timing().reply());
+        let each = online.iter().flat_map(|(member, _)| requests.iter().map(|request| (*member, request.clone())));
+        let sends: Vec<_> = each.map(|(member, request)| self.view.ask(member, request, timeout)).collect();
+        join_all(sends).await;
+    }
+
+    fn why_sealing_waits(&self, group: &Group) -> Option<String> {
+        let wanted = Prospect { group, in_hand: &[] }.jobs(&self.suppliers(group, 0), |_, _| false);
+        let why = self.setbacks.lock().describe(&wanted);
+        why.or_else(|| self.why_nothing_is_sealed(group))
+    }
+
+    fn why_nothing_is_sealed(&self, group: &Group) -> Option<String> {
+        if !group.is_archiving() || !self.peers.has_quorum(group) {
+            return None;
+        }
+        if self.is_retraction_due(group) {
+            return Some("for the group to retract blocks that its nodes no longer have in their chain".to_owned());
+        }
+        if self.peers.online(group).iter().any(|(_, peer)| peer.node.is_some()) {
+            return None;
+        }
+        match (self.node.fork(), self.node.info()) {
+            (Some(fork), _) => {
+                Some(format!("for the duty node's node, which leaves the archive at height {}", fork.height))
+            }
+            (None, None) => Some("for a node: no member online has one that answers".to_owned()),
+            (None, Some(_)) => None,
+        }
+    }
+
+    fn measure_pace(&self, group: &Group) -> Option<SealingPace> {
+        if group.duty() != self.view.me() {
+            *self.speedometer.lock() = Default::default();
+            return None;
+        }
+        let blocks_left = Prospect { group, in_hand: &[] }.blocks_left(&self.suppliers(group, 0));
+        self.speedometer.lock().pace(group, blocks_left, self.context.uptime())
+    }
+
+    pub(super) fn note_pace(&self, pace: SealingPace) {
+        *self.pace.lock() = Some((pace, self.context.uptime()));
+    }
+
+    /// By the duty node's latest word, while there is a backlog.
+    pub(crate) fn pace(&self) -> Option<SealingPace> {
+        let (pace, heard_at) = (*self.pace.lock())?;
+        (self.context.uptime() < heard_at + self.view.timing().silence()).then_some(pace)
+    }
+}
