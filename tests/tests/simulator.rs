@@ -19,6 +19,10 @@ fn storms_break_no_promise() {
         "prunings",
         "statuses checked",
         "files checked after healing",
+        "nightly outages",
+        "suppliers' bytes checked",
+        "first archives on slow uplinks",
+        "hoarded seals offered",
         "newcomers who found the group in the directory",
     ] {
         assert!(happened.contains(what), "there were no {what}");

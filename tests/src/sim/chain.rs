@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use overlay::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+use parking_lot::MutexGuard;
 use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
 
 use super::machine::Process;
@@ -57,6 +58,8 @@ pub(super) struct NodeState {
     pub(super) low_top: Option<u32>,
     /// It is downloading those up to this height.
     pub(super) snapshot: Option<u32>,
+    /// It follows another branch than the others.
+    pub(super) is_astray: bool,
     pub(super) is_down: bool,
     /// It takes calls, and answers none until it thaws.
     pub(super) is_frozen: bool,
@@ -87,6 +90,11 @@ impl NodeState {
 pub(super) struct Node(pub(super) Arc<Process>);
 
 impl Node {
+    fn chain(&self) -> MutexGuard<'_, Branch> {
+        let is_astray = self.0.machine.node.lock().is_astray;
+        if is_astray { self.0.world.stray_chain.lock() } else { self.0.world.chain.lock() }
+    }
+
     /// The node's state and height.
     async fn state(&self) -> Result<(NodeState, u32), ChainError> {
         while self.0.machine.node.lock().is_frozen {
@@ -96,7 +104,7 @@ impl Node {
         if state.is_down || !self.0.is_alive() {
             return Err(ChainError::Unavailable("the node is down".to_owned()));
         }
-        Ok((state, state.synced_to.unwrap_or(u32::MAX).min(self.0.world.chain.lock().height())))
+        Ok((state, state.synced_to.unwrap_or(u32::MAX).min(self.chain().height())))
     }
 }
 
@@ -121,13 +129,13 @@ impl Chain for Node {
 
     async fn headers(&self, heights: Heights) -> Result<Option<Vec<Header>>, ChainError> {
         let (_, height) = self.state().await?;
-        let chain = self.0.world.chain.lock();
+        let chain = self.chain();
         Ok((heights.last().0 <= height).then(|| heights.iter().map(|it| chain.0[it.0 as usize].header).collect()))
     }
 
     async fn record(&self, kind: RecordKind, block: BlockHash) -> Result<Option<Bytes>, ChainError> {
         let (state, tip) = self.state().await?;
-        let chain = self.0.world.chain.lock();
+        let chain = self.chain();
         let found = (0..=tip).zip(&chain.0).find(|(height, it)| it.hash == block && state.holds(*height));
         Ok(found.map(|(_, block)| block.record(kind)))
     }

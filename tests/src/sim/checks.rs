@@ -83,6 +83,7 @@ impl World {
                     ledger.manifests.insert(seal.manifest.digest(), seal.manifest.clone());
                     let is_forged = ledger.forgeries.contains_key(&seal.manifest.digest());
                     self.demand(!is_forged, Promise::RightBytes, || "a bad encoding was sealed".to_owned());
+                    ledger.groups.last().iter().for_each(|before| self.check_seal(before, seal));
                     self.count("seals");
                 }
                 Motion::Elect { .. } => self.note("elections", None),

@@ -143,7 +143,9 @@ impl Disk for SimulatedDisk {
         self.write(|state| {
             state.files.insert(name.to_owned(), File { bytes, is_rotten: false, is_void: false });
             state.unsynced.retain(|(old, ..)| old.split('/').next() != name.split('/').next());
-        })
+        })?;
+        self.0.world.see_file_change(&self.0.machine, name, false);
+        Ok(())
     }
 
     fn read_file(&self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>> {
@@ -166,6 +168,7 @@ impl Disk for SimulatedDisk {
         state.unsynced.push((name.to_owned(), None, file));
         drop(state);
         self.0.world.see_loss(&self.0.machine, name, Duration::ZERO);
+        self.0.world.see_file_change(&self.0.machine, name, true);
         self.0.world.count("files deleted");
         self.0.world.check_nothing_lost(pack_name(name).map(|(manifest, _)| manifest));
         Ok(())

@@ -16,6 +16,7 @@ use super::cheats::Cheat;
 use super::checks::margin;
 use super::machine::Machine;
 use super::network::Weather;
+use super::sealing_checks::ProgressWatch;
 use super::storm::newcomer;
 use super::world::{HEARTBEAT, World};
 
@@ -44,10 +45,12 @@ pub(super) async fn heal(world: &Arc<World>) {
         node.is_frozen = false;
     }
     let (began, mut lost_since) = (world.now(), BTreeMap::new());
+    let mut progress = ProgressWatch::new(world);
     while !world.is_broken() {
         world.machines().iter().for_each(|machine| machine.start(world));
         world.machines().iter().for_each(|machine| machine.node.lock().backfill(2));
         world.check_statuses();
+        progress.check(world);
         match shortfall(world) {
             Ok(()) => return restore_everything(world).await,
             Err((promise, why)) => world.demand(world.now() < began + LONGEST_HEALING, promise, || why),

@@ -125,9 +125,9 @@ impl Machine {
         })
     }
 
-    /// Does nothing if a sidecar is running, or the machine is gone.
+    /// Does nothing if a sidecar is running, or the machine is gone or switched off.
     pub(super) fn start(self: &Arc<Self>, world: &Arc<World>) {
-        if self.sidecar().is_some() || self.is_gone() {
+        if self.sidecar().is_some() || self.is_gone() || world.is_switched_off(self) {
             return;
         }
         world.sightings.lock().hung_up.retain(|&(speaker, _), _| speaker != self.id);

@@ -13,11 +13,16 @@ mod harms;
 mod healing;
 mod machine;
 mod network;
+mod nights;
+mod openings;
 mod patient;
 mod readers;
+mod ruses;
+mod sealing_checks;
 mod sightings;
 mod status_check;
 mod storm;
+mod uplinks;
 mod world;
 
 use std::collections::BTreeMap;
@@ -54,6 +59,12 @@ pub enum Promise {
     KeepsRunning,
     TrueStatus,
     ReadsWithoutNode,
+    /// In calm weather, blocks that can be sealed soon are.
+    MakesProgress,
+    /// The only archival node sends at most one and a half times the data.
+    SparesSupplier,
+    /// No signer of a seal has deleted its draft, and no old seal undoes a retraction.
+    SealsAreHeld,
 }
 
 /// What a run did.

@@ -32,6 +32,8 @@ pub(super) struct Weather {
 #[derive(Clone, Copy)]
 pub(super) enum Door {
     Sidecar,
+    /// The same, for what must share an uplink.
+    Bulk,
     Finding,
 }
 
@@ -69,14 +71,21 @@ impl World {
         door: Door,
         bytes: Bytes,
     ) -> Result<Bytes, TransportError> {
+        let is_bulk = matches!(door, Door::Bulk);
+        if is_bulk {
+            self.upload_request(from, to, &bytes).await;
+        }
         if !self.carry(from, to, bytes.len()).await {
             return pending().await;
+        }
+        if let Some(answer) = self.intercept(to, &bytes).await {
+            return Ok(answer);
         }
         let refused = || TransportError::Unreachable("connection refused".to_owned());
         let (reply, answer) = oneshot::channel();
         let incoming = Incoming { from: from.id, ip: Some(ip_of(from)), bytes: self.on_arrival(to, &bytes), reply };
         let inbox = match door {
-            Door::Sidecar => to.inbox(),
+            Door::Sidecar | Door::Bulk => to.inbox(),
             Door::Finding => to.finding_inbox(),
         };
         inbox.ok_or_else(refused)?.try_send(incoming).map_err(|_| refused())?;
@@ -87,6 +96,10 @@ impl World {
         }
         let answer = self.forced_reply.lock().clone().filter(|_| to.index == 0).unwrap_or(answer);
         let Some(answer) = self.on_reply(to, from, &bytes, answer) else { return pending().await };
+        let answer = self.ruse_in_reply(to, answer);
+        if is_bulk {
+            self.upload_reply(to, from, &bytes, &answer).await;
+        }
         if !self.carry(to, from, answer.len()).await {
             return pending().await;
         }
@@ -117,10 +130,16 @@ impl Link {
 
 #[async_trait]
 impl Transport for Link {
-    async fn request(&self, to: MemberId, _: Lane, bytes: Bytes, timeout: Duration) -> Result<Bytes, TransportError> {
+    async fn request(
+        &self,
+        to: MemberId,
+        lane: Lane,
+        bytes: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes, TransportError> {
         let (world, from) = (&self.0.world, &self.0.machine);
         let to = self.route_to(to)?;
-        let mut versions = world.on_request(from, &to, bytes).into_iter();
+        let mut versions = world.on_request(from, &to, world.ruse_in_request(from, bytes)).into_iter();
         let Some(bytes) = versions.next() else { return Err(TransportError::TimedOut) };
         let repeats = world.weather.lock().repeats;
         for extra in versions.chain(world.percent(repeats).then(|| bytes.clone())) {
@@ -130,7 +149,8 @@ impl Transport for Link {
                 tokio::time::timeout(timeout, world.deliver(&from, &to, Door::Sidecar, extra)).await.is_ok()
             });
         }
-        let reply = tokio::time::timeout(timeout, world.deliver(from, &to, Door::Sidecar, bytes)).await;
+        let door = if lane == Lane::Bulk { Door::Bulk } else { Door::Sidecar };
+        let reply = tokio::time::timeout(timeout, world.deliver(from, &to, door, bytes)).await;
         let reply = reply.unwrap_or(Err(TransportError::TimedOut))?;
         if reply.starts_with(&BEAT_REPLY) {
             world.sightings.lock().gave_receipt.insert((to.id, from.id), world.now());
@@ -140,6 +160,16 @@ impl Transport for Link {
 
     async fn hang_up(&self) -> MemberId {
         self.0.next_hang_up().await
+    }
+
+    fn bulk_progress(&self, peer: MemberId) -> Option<u64> {
+        let peer = self.0.world.machine(peer)?;
+        Some(self.0.world.uplinks.lock().progress(peer.index, self.0.machine.index, true))
+    }
+
+    fn upload_progress(&self, peer: MemberId) -> Option<u64> {
+        let peer = self.0.world.machine(peer)?;
+        Some(self.0.world.uplinks.lock().progress(self.0.machine.index, peer.index, false))
     }
 
     fn learn(&self, _: MemberId, _: &[String]) {}

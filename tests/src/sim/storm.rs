@@ -17,7 +17,7 @@ use super::healing::{enrol, heal};
 use super::machine::Machine;
 use super::network::Weather;
 use super::world::{HEARTBEAT, World};
-use super::{Sabotage, discovery, files, harms, readers};
+use super::{Sabotage, discovery, files, harms, nights, openings, readers};
 
 const STEPS: usize = 24;
 const FULL_DISKS: &str = "full disks";
@@ -48,6 +48,9 @@ fn policy(world: &World) -> Policy {
     (policy.depth, policy.segment_blocks) = (2, 12);
     (policy.heartbeat, policy.audit_every) = (HEARTBEAT, HEARTBEAT);
     (policy.grace, policy.term) = (12 * HEARTBEAT, 30 * HEARTBEAT);
+    if world.has_long_terms() {
+        policy.term *= 2;
+    }
     policy.open = world.is_open().then(|| {
         let mut open = OpenPolicy::default();
         (open.max_round_trip, open.admit_every) = (Duration::from_secs(1), HEARTBEAT);
@@ -66,13 +69,13 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
         std::iter::repeat_with(|| pick_layout(world, seats, at_least)).flatten().next().expect("tfr fits any size");
     let losses = usize::from(layout.tolerance()).min(at_least.max((members - 1) / 3));
     let node = if world.percent(10) { NodeState::from_snapshot(SNAPSHOT) } else { NodeState::default() };
-    if node.snapshot.is_some() {
+    if node.snapshot.is_some() && world.opening().is_none() {
         world.note("groups that start from a snapshot", None);
     }
-    let founder = Machine::set_up(world, node).sidecar().expect("it has just started");
+    let founder = Machine::set_up(world, world.cast(0, members, node)).sidecar().expect("it has just started");
     founder.create_group(layout, policy(world)).await.expect("a calm world lets a group be founded");
-    for _ in 1..members {
-        enrol(world, &Machine::set_up(world, node)).await;
+    for index in 1..members {
+        enrol(world, &Machine::set_up(world, world.cast(index, members, node))).await;
     }
     while world.agreed().voters().count() < members && world.now() < 100 * HEARTBEAT {
         sleep(HEARTBEAT / 10).await;
@@ -82,6 +85,7 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
 
 pub(super) async fn live_through(world: &Arc<World>, members: usize) {
     let losses = found(world, members).await;
+    openings::play(world).await;
     // Some storms meet a group that is still sealing its first segments, and the others one that has pruned.
     if world.percent(60) {
         heal(world).await;
@@ -161,7 +165,8 @@ impl Storm<'_> {
             _ => {}
         }
         match world.within(0..100) {
-            0..12 => victim.crash(),
+            0..10 => victim.crash(),
+            10..12 => nights::fall(world, &sound),
             12..24 => victim.disk.lock().fuse = Some(world.within(0..6)),
             24..30 => {
                 world.note("partitions", None);

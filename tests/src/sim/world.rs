@@ -18,8 +18,12 @@ use super::discovery::Directory;
 use super::files::StoredFile;
 use super::machine::Machine;
 use super::network::Weather;
+use super::openings::Opening;
 use super::patient::Traffic;
+use super::ruses::Ruse;
+use super::sealing_checks::DeletedDrafts;
 use super::sightings::Sightings;
+use super::uplinks::Uplinks;
 use super::{Promise, Run, Sabotage};
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -35,7 +39,15 @@ pub(super) struct World {
     /// For fuzzing: the messages so far, if they are being kept, and what the first machine replies to everything.
     pub(super) traffic: Mutex<Option<Traffic>>,
     pub(super) forced_reply: Mutex<Option<Bytes>>,
-    seed: u64,
+    pub(super) uplinks: Mutex<Uplinks>,
+    /// When each machine that has been switched off comes back.
+    pub(super) mornings: Mutex<BTreeMap<usize, Duration>>,
+    pub(super) deleted_drafts: Mutex<DeletedDrafts>,
+    /// With the index of the machine that plays it.
+    pub(super) ruse: Mutex<Option<(usize, Ruse)>>,
+    /// What a node that is astray follows.
+    pub(super) stray_chain: Mutex<Branch>,
+    pub(super) seed: u64,
     machines: Mutex<Vec<Arc<Machine>>>,
     dice: Mutex<Xoshiro256PlusPlus>,
     began: Instant,
@@ -58,6 +70,11 @@ impl World {
             sightings: Mutex::default(),
             traffic,
             forced_reply,
+            uplinks: Mutex::default(),
+            mornings: Mutex::default(),
+            deleted_drafts: Mutex::default(),
+            ruse: Mutex::default(),
+            stray_chain: Mutex::default(),
             seed,
             machines,
             dice,
@@ -71,6 +88,15 @@ impl World {
     /// Whether strangers may join the group. That is one seed in five.
     pub(super) fn is_open(&self) -> bool {
         self.seed % 5 == 4
+    }
+
+    pub(super) fn opening(&self) -> Option<Opening> {
+        Opening::of(self.seed).filter(|_| self.sabotage.is_none())
+    }
+
+    /// Whether every other member refuses the newer requests of sealing. No such seed has an opening.
+    pub(super) fn has_old_members(&self) -> bool {
+        self.seed % 12 == 10
     }
 
     pub(super) fn now(&self) -> Duration {

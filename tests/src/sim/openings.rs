@@ -1,0 +1,191 @@
+//! What some groups go through before the storm. Each needs a calm and a setting that chance would too seldom give.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use grouping::Message;
+use overlay::wire::{self, GroupRequest, Request};
+use tokio::time::{sleep, timeout};
+
+use super::chain::{Branch, KEPT, NodeState};
+use super::healing::heal;
+use super::machine::Machine;
+use super::network::Door;
+use super::ruses::Ruse;
+use super::storm::mine;
+use super::world::{HEARTBEAT, World};
+use super::{Promise, nights};
+
+/// Where a supplier varies its claims, no node has the blocks below this.
+pub(super) const LOST_BLOCKS: u32 = 6;
+
+/// Longer than an idle draft is kept for at level 1.
+const HOARDING: Duration = Duration::from_secs(270);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Opening {
+    /// One node has the chain, and the others are pruned.
+    FirstArchive,
+    /// The same on uplinks that stay slow for the whole run, and sometimes through nightly outages.
+    SlowFirstArchive,
+    VaryingClaims,
+    /// The duty node's node leaves the chain that all others follow.
+    StrayDuty,
+    /// The duty node keeps a seal back until the voters would have forgotten the draft.
+    LateSeal,
+    /// The duty node offers a seal again after its retraction.
+    ReplayedSeal,
+}
+
+impl Opening {
+    pub(super) fn of(seed: u64) -> Option<Self> {
+        match seed % 36 {
+            1 | 7 | 13 | 25 => Some(Self::FirstArchive),
+            19 => Some(Self::SlowFirstArchive),
+            5 => Some(Self::VaryingClaims),
+            9 => Some(Self::StrayDuty),
+            15 => Some(Self::LateSeal),
+            21 => Some(Self::ReplayedSeal),
+            _ => None,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::FirstArchive => "first archives from one node",
+            Self::SlowFirstArchive => "first archives on slow uplinks",
+            Self::VaryingClaims => "cheats: varying claims",
+            Self::StrayDuty => "duty nodes on another chain",
+            Self::LateSeal => "cheats: sealing late",
+            Self::ReplayedSeal => "cheats: replaying a seal",
+        }
+    }
+}
+
+impl World {
+    /// Where the opening needs one term for all of it.
+    pub(super) fn has_long_terms(&self) -> bool {
+        matches!(self.opening(), Some(Opening::SlowFirstArchive | Opening::LateSeal))
+    }
+
+    /// It is the founder, and so the duty node, in half of the runs.
+    pub(super) fn is_only_supplier(&self, machine: usize) -> bool {
+        matches!(self.opening(), Some(Opening::FirstArchive | Opening::SlowFirstArchive))
+            && machine as u64 == self.seed / 36 % 2
+    }
+
+    /// A founding member's node, and the ruse that it starts with.
+    pub(super) fn cast(&self, machine: usize, members: usize, usual: NodeState) -> NodeState {
+        let pruned_below = |first_block| NodeState { first_block, ..NodeState::default() };
+        match self.opening() {
+            None => usual,
+            Some(Opening::FirstArchive | Opening::SlowFirstArchive) if !self.is_only_supplier(machine) => {
+                pruned_below(self.chain.lock().height() + 1 - KEPT)
+            }
+            Some(Opening::VaryingClaims) => {
+                if machine + 1 == members {
+                    *self.ruse.lock() = Some((machine, Ruse::VariesClaims));
+                }
+                pruned_below(LOST_BLOCKS)
+            }
+            Some(_) => NodeState::default(),
+        }
+    }
+
+    async fn comes_true(&self, within: Duration, holds: impl Fn() -> bool) -> bool {
+        let wait = async {
+            while !holds() && !self.is_broken() {
+                sleep(HEARTBEAT / 5).await;
+            }
+        };
+        timeout(within, wait).await.is_ok()
+    }
+
+    /// Sooner than the voters would replace the duty node.
+    async fn demand_seals(&self, more: usize) {
+        let (wanted, within) = (self.counted("seals") + more, 12 * HEARTBEAT);
+        let has_sealed = self.comes_true(within, || self.counted("seals") >= wanted).await;
+        self.demand(has_sealed, Promise::MakesProgress, || format!("{more} seals did not come in {within:?}"));
+    }
+}
+
+pub(super) async fn play(world: &Arc<World>) {
+    let Some(opening) = world.opening() else { return };
+    world.note(opening.name(), None);
+    match opening {
+        Opening::FirstArchive => first_archive(world).await,
+        Opening::SlowFirstArchive if world.percent(50) => first_archive(world).await,
+        Opening::SlowFirstArchive => first_archive_by_night(world).await,
+        Opening::VaryingClaims => {
+            // The duty node hears of the claims with the cheat's first heartbeat, which may be after its first seals.
+            sleep(2 * HEARTBEAT).await;
+            mine(world, 24);
+            world.demand_seals(4).await;
+            world.ruse.lock().take();
+            world.machines()[0].node.lock().first_block = 0;
+        }
+        Opening::StrayDuty => stray_duty(world).await,
+        Opening::LateSeal => hoard(world, true).await,
+        Opening::ReplayedSeal => hoard(world, false).await,
+    }
+}
+
+async fn first_archive(world: &Arc<World>) {
+    heal(world).await;
+    world.demand(world.agreed().term() == 0, Promise::MakesProgress, || "a busy duty node was replaced".to_owned());
+    world.machines().iter().filter(|it| world.is_only_supplier(it.index)).for_each(|it| world.check_supplier(it));
+}
+
+async fn first_archive_by_night(world: &Arc<World>) {
+    for _ in 0..3 {
+        sleep(world.seconds(10..70)).await;
+        world.pick(world.machines()).iter().for_each(|machine| nights::switch_off(world, machine, 60));
+    }
+    heal(world).await;
+}
+
+async fn stray_duty(world: &Arc<World>) {
+    heal(world).await;
+    let Some(duty) = world.machine(world.agreed().duty()) else { return };
+    let shared = duty.node.lock().first_block as usize + world.within(0..KEPT as usize);
+    let mut stray = Branch(world.chain.lock().0[..shared].to_vec());
+    mine(world, 12);
+    while stray.0.len() < world.chain.lock().0.len() {
+        stray.mine(world.random_bytes());
+    }
+    *world.stray_chain.lock() = stray;
+    duty.node.lock().is_astray = true;
+    world.demand_seals(2).await;
+    duty.node.lock().is_astray = false;
+}
+
+/// A reorganisation to a shorter chain follows the seal, so that nobody has cause to make the same one again.
+async fn hoard(world: &Arc<World>, withholds: bool) {
+    heal(world).await;
+    let Some(duty) = world.machine(world.agreed().duty()) else { return };
+    *world.ruse.lock() = Some((duty.index, Ruse::Hoards { withholds, seals: Vec::new() }));
+    mine(world, 8);
+    sleep(3 * HEARTBEAT).await;
+    world.chain.lock().0.truncate(33);
+    mine(world, 3);
+    if withholds {
+        sleep(HOARDING).await;
+    } else {
+        world.comes_true(HOARDING, || world.counted("retractions") > 0).await;
+    }
+    let Some((_, Ruse::Hoards { seals, .. })) = world.ruse.lock().take() else { return };
+    let messages: Vec<_> = seals.into_iter().map(|seal| Arc::new(Message::Motion(seal))).collect();
+    messages.iter().for_each(|_| world.count("hoarded seals offered"));
+    tell_all(world, &duty, GroupRequest::Log(messages)).await;
+    sleep(2 * HEARTBEAT).await;
+    // The storm's reorganisations go by the longest chain that it has seen.
+    mine(world, 2);
+}
+
+async fn tell_all(world: &World, from: &Machine, request: GroupRequest) {
+    let group = world.agreed();
+    let bytes = wire::encode(&Request::InGroup { group: group.id(), height: group.height(), request });
+    for to in world.machines().iter().filter(|to| to.id != from.id) {
+        timeout(HEARTBEAT, world.deliver(from, to, Door::Sidecar, bytes.clone())).await.ok();
+    }
+}

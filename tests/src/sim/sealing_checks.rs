@@ -1,0 +1,98 @@
+//! The checkers of sealing: it moves, it spares the supplier, and what it logs is held and on the chain.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use grouping::{Group, MemberId, Seal};
+use tfr::{Digest, RecordKind};
+
+use super::Promise;
+use super::disk::pack_name;
+use super::machine::Machine;
+use super::openings::Opening;
+use super::world::World;
+
+/// On slow uplinks, the drafts in hand share one and are done together.
+const SLOWEST_SEAL: Duration = Duration::from_secs(300);
+
+/// The drafts that sidecars have deleted, and not stored again.
+pub(super) type DeletedDrafts = BTreeSet<(MemberId, Digest)>;
+
+/// Watches a group in calm weather.
+pub(super) struct ProgressWatch {
+    seals: usize,
+    /// Since when a seal has been due and possible.
+    since: Duration,
+}
+
+impl ProgressWatch {
+    pub(super) fn new(world: &World) -> Self {
+        Self { seals: world.counted("seals"), since: world.now() }
+    }
+
+    /// A backoff from the storm may have to end first, and each cheat may sit out a term as the duty node.
+    pub(super) fn check(&mut self, world: &World) {
+        let group = world.agreed();
+        let cheats = world.machines().iter().filter(|it| it.cheat().is_some() && group.is_voter(it.id)).count();
+        let links = if world.opening() == Some(Opening::SlowFirstArchive) { SLOWEST_SEAL } else { Duration::ZERO };
+        let longest = (1 + cheats as u32) * group.policy().term + links;
+        if world.counted("seals") != self.seals || !world.can_seal(&group) {
+            *self = Self::new(world);
+        }
+        let waited = world.now() - self.since;
+        world.demand(waited <= longest, Promise::MakesProgress, || format!("nothing was sealed in {waited:?}"));
+    }
+}
+
+impl World {
+    /// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
+    fn can_seal(&self, group: &Group) -> bool {
+        let is_able = |it: &Machine| {
+            let has_its_key = group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
+            it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key
+        };
+        let mut voters = self.machines();
+        voters.retain(|machine| is_able(machine));
+        let first = group.catalog().top(RecordKind::Block).map_or(0, |top| top.0 + 1);
+        let is_due = first + group.policy().segment_blocks + group.policy().depth <= self.chain.lock().height() + 1;
+        is_due
+            && group.is_archiving()
+            && voters.len() >= group.quorum().agreement()
+            && voters.iter().any(|voter| voter.node.lock().first_block <= first)
+    }
+
+    /// For a first archive that nothing has disturbed. Padding counts as data, since the toy segments are mostly that.
+    pub(super) fn check_supplier(&self, supplier: &Machine) {
+        let group = self.agreed();
+        let k = u64::from(group.current_shape().layout().code().data_fragments());
+        let packed: u64 = group.catalog().iter().map(|segment| segment.coding.fragment_len * k).sum();
+        let sent = self.uplinks.lock().slice_bytes.get(&supplier.index).copied().unwrap_or(0) as u64;
+        self.count("suppliers' bytes checked");
+        self.demand(2 * sent <= 3 * packed, Promise::SparesSupplier, || format!("it sent {sent} bytes for {packed}"));
+    }
+
+    pub(super) fn see_file_change(&self, machine: &Machine, name: &str, is_removed: bool) {
+        let Some((digest, _)) = pack_name(name) else { return };
+        if is_removed && name.ends_with(".draft") && machine.disk.lock().apparent_fragments(digest).is_empty() {
+            self.deleted_drafts.lock().insert((machine.id, digest));
+        } else if !is_removed {
+            self.deleted_drafts.lock().remove(&(machine.id, digest));
+        }
+    }
+
+    /// `before` is the group as it was before the entry. At level 1 a signature never lapses, so nothing is promised.
+    pub(super) fn check_seal(&self, before: &Group, seal: &Seal) {
+        if before.occasion().is_none() {
+            return;
+        }
+        let (digest, extent) = (seal.manifest.digest(), seal.manifest.extent);
+        for signer in seal.attestations.iter().map(|attestation| attestation.member) {
+            let has_deleted = self.deleted_drafts.lock().contains(&(signer, digest));
+            self.demand(!has_deleted, Promise::SealsAreHeld, || format!("{signer:?} has deleted {extent:?}"));
+        }
+        // No reorganisation here goes back to a branch that it has left.
+        let is_on_chain = self.chain.lock().0.iter().any(|block| block.hash == extent.last_hash);
+        let is_retracted = before.catalog().by_manifest(digest).is_some_and(|(segment, _)| segment.retracted);
+        self.demand(is_on_chain || !is_retracted, Promise::SealsAreHeld, || format!("{extent:?} is back in the chain"));
+    }
+}
