@@ -15,7 +15,16 @@ const PATIENCE: Duration = Duration::from_secs(180);
 pub fn gcblock() -> Command {
     let beside = || Some(std::env::current_exe().ok()?.parent()?.parent()?.join("gcblock"));
     let exe = std::env::var_os("GCBLOCK_EXE").map(PathBuf::from).or_else(beside).filter(|exe| exe.is_file());
-    let mut command = Command::new(exe.expect("gcblock is built: run `cargo build` first, or set GCBLOCK_EXE"));
+    without_settings(&exe.expect("gcblock is built: run `cargo build` first, or set GCBLOCK_EXE"))
+}
+
+/// The binary of the release whose format level is 1.
+pub fn released_exe() -> PathBuf {
+    std::env::var_os("RELEASED_GCBLOCK_EXE").expect("RELEASED_GCBLOCK_EXE is set").into()
+}
+
+fn without_settings(exe: &Path) -> Command {
+    let mut command = Command::new(exe);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"GCBLOCK_")) {
         command.env_remove(name);
     }
@@ -42,6 +51,8 @@ pub struct Sidecar {
     pub flags: Vec<String>,
     /// The group ID that it runs under from its next start, if not ours.
     pub unix_group: Option<u32>,
+    /// Another version of gcblock, for its commands from now on and for its next start.
+    pub exe: Option<PathBuf>,
     launcher: Vec<String>,
     process: Option<Child>,
 }
@@ -58,6 +69,24 @@ impl Sidecar {
         datadir: PathBuf,
         flags: impl IntoIterator<Item = impl ToString>,
     ) -> Self {
+        Self::launch(None, launcher, datadir, flags)
+    }
+
+    /// As [`start`](Self::start), with `exe` in place of this version.
+    pub fn start_version(
+        exe: Option<PathBuf>,
+        datadir: PathBuf,
+        flags: impl IntoIterator<Item = impl ToString>,
+    ) -> Self {
+        Self::launch(exe, Vec::new(), datadir, flags)
+    }
+
+    fn launch(
+        exe: Option<PathBuf>,
+        launcher: Vec<String>,
+        datadir: PathBuf,
+        flags: impl IntoIterator<Item = impl ToString>,
+    ) -> Self {
         let mut flags: Vec<_> = flags.into_iter().map(|flag| flag.to_string()).collect();
         // With an address to itself, nothing else can take its port while it is down.
         let [a, b, c] = rand::random::<[u8; 3]>().map(|byte| byte.clamp(1, 254));
@@ -67,7 +96,7 @@ impl Sidecar {
                 flags.extend([flag.to_owned(), value]);
             }
         }
-        let mut sidecar = Self { datadir, flags, unix_group: None, launcher, process: None };
+        let mut sidecar = Self { datadir, flags, unix_group: None, exe, launcher, process: None };
         sidecar.restart();
         sidecar
     }
@@ -136,7 +165,7 @@ impl Sidecar {
 
     /// `gcblock --datadir DIR ARGS`, ready to be run.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = gcblock();
+        let mut command = self.exe.as_deref().map_or_else(gcblock, without_settings);
         if let Some((program, its_args)) = self.launcher.split_first() {
             let direct = std::mem::replace(&mut command, Command::new(program));
             command.args(its_args).arg(direct.get_program());

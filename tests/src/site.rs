@@ -1,7 +1,7 @@
 //! A group of real sidecar processes on loopback, each beside a stand-in node.
 
 use std::ops::{Deref, DerefMut, RangeInclusive};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bridge_bitcoin::blk;
 use bridge_bitcoin::stand_in::{StandIn, StandInChain, StandInOptions};
@@ -39,6 +39,8 @@ pub struct Site {
     pub chain: StandInChain,
     /// The stand-ins run on it.
     pub runtime: Runtime,
+    /// Another version of gcblock, for the members that are added from now on.
+    pub exe: Option<PathBuf>,
     folder: TempDir,
     started: usize,
 }
@@ -46,7 +48,14 @@ pub struct Site {
 impl Site {
     pub fn new(chain: StandInChain) -> Self {
         let runtime = Runtime::new().expect("a runtime starts");
-        Self { members: Vec::new(), chain, runtime, folder: TempDir::new().expect("a folder is made"), started: 0 }
+        Self {
+            members: Vec::new(),
+            chain,
+            runtime,
+            exe: None,
+            folder: TempDir::new().expect("a folder is made"),
+            started: 0,
+        }
     }
 
     /// A group with every seat taken, on a chain of 510 small blocks. It seals 0..499, and prunes below 222.
@@ -75,8 +84,8 @@ impl Site {
         let (url, cookie, node_dir) =
             (node.url(), node.cookie_path().display().to_string(), node_dir.display().to_string());
         let node_flags = ["--bitcoin-rpc", &url, "--bitcoin-cookie", &cookie, "--bitcoin-datadir", &node_dir];
-        let sidecar =
-            Sidecar::start(self.folder().join(format!("sidecar-{}", self.started)), [&node_flags, flags].concat());
+        let datadir = self.folder().join(format!("sidecar-{}", self.started));
+        let sidecar = Sidecar::start_version(self.exe.clone(), datadir, [&node_flags, flags].concat());
         self.members.push(Member { sidecar, node });
         self.members.last_mut().expect("one was just added")
     }

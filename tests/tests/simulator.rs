@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use gcblock_tests::sim::{Promise, Sabotage, simulate};
+use gcblock_tests::sim::{Plot, Promise, Sabotage, simulate, simulate_plot};
 
 #[test]
 fn storms_break_no_promise() {
@@ -27,6 +27,16 @@ fn storms_break_no_promise() {
     ] {
         assert!(happened.contains(what), "there were no {what}");
     }
+}
+
+/// Seed 4 has an open group.
+#[test]
+fn no_plot_gets_its_way() {
+    let runs = Plot::ALL.map(|(plot, _)| (1, plot)).into_iter().chain([(4, Plot::SelfInvitation)]);
+    let runs: Vec<_> = runs.map(|(seed, plot)| (plot, simulate_plot(seed, 4, plot))).collect();
+    let broken: Vec<_> = runs.iter().filter_map(|(plot, run)| Some((plot, run.broken.as_ref()?))).collect();
+    assert!(broken.is_empty(), "{broken:#?}");
+    assert!(runs.iter().any(|(_, run)| run.counts.contains_key("lies whose witness crashed")));
 }
 
 #[test]

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use grouping::{
-    Attestation, Backing, Diligence, Entry, Evidence, Message, Motion, Resolution, Signed, SliceClaim, SliceClaims,
-    Vote,
+    Attestation, Backing, Diligence, Entry, Evidence, LogHeight, Message, Motion, Resolution, Signed, SliceClaim,
+    SliceClaims, Vote,
 };
 use overlay::wire::{self, Beat, Challenge, GroupRequest, Piece, Refusal, Reply, Request, SealRequest, Want};
 use tfr::{Digest, FragmentNo, Manifest, merkle};
@@ -28,7 +28,15 @@ pub(super) enum Cheat {
     Accuses,
     /// As the duty node, seals nothing.
     Shirks,
+    /// Sends no votes, proposals or motions of its replica's.
+    Abstains,
+    /// Claims a longer log than there is.
+    Inflates,
+    /// Has cheated, and does so no more.
+    LiesLow,
 }
+
+pub(super) const LIES_TOLD: &str = "signed lies";
 
 impl Cheat {
     pub(super) const ALL: [(Self, &str); 6] = [
@@ -63,6 +71,8 @@ impl World {
             (Cheat::Shirks, GroupRequest::Seal(_) | GroupRequest::Attest { .. } | GroupRequest::Draft(_)) => {
                 return Vec::new();
             }
+            (Cheat::Abstains, GroupRequest::Log(_)) => return Vec::new(),
+            (Cheat::Inflates, GroupRequest::BeatWith(beat, _)) => beat.height = LogHeight(u64::MAX),
             (Cheat::Equivocates, GroupRequest::Log(messages)) if self.percent(50) => {
                 *messages = messages.iter().map(|message| contradict(from, message)).collect();
                 return [encode(request)].into_iter().chain(self.percent(30).then_some(bytes)).collect();
@@ -117,6 +127,7 @@ impl World {
                 if let Some(manifest) = self.ledger.lock().manifests.get(&manifest) {
                     let claims =
                         pieces.iter().zip(&wants).filter_map(|(piece, want)| piece.as_ref()?.claim(manifest, want));
+                    pieces.iter().flatten().take(1).for_each(|_| self.count(LIES_TOLD));
                     *signature = from.identity.sign(&SliceClaims(claims.collect()));
                 }
             }
@@ -127,6 +138,7 @@ impl World {
                 let true_one = self.ledger.lock().forgeries.get(&manifest).cloned();
                 true_one.iter().for_each(|true_one| self.serve_junk(from, to, true_one, &wants, pieces));
             }
+            (Cheat::Inflates, _, Reply::BeatWith(beat, _)) => beat.height = LogHeight(u64::MAX),
             (Cheat::Accuses, _, Reply::BeatWith(beat, _)) => self.slander(from, beat),
             _ => {}
         }

@@ -26,6 +26,8 @@ pub(super) struct Ledger {
     pub(super) forgeries: BTreeMap<Digest, Arc<Manifest>>,
     /// Cheats, each with an honest member that has been handed proof.
     pub(super) witnesses: BTreeSet<(MemberId, MemberId)>,
+    /// Machines that share the address of another.
+    pub(super) hosts: BTreeMap<usize, usize>,
     /// The segments that some node has been allowed to drop.
     pruned: BTreeSet<SegmentId>,
 }
@@ -35,7 +37,7 @@ impl Ledger {
         self.groups.get(usize::try_from(height.0.checked_sub(1)?).ok()?).cloned()
     }
 
-    /// Evidence is kept in memory, so a crash loses it.
+    /// A crash may come before the evidence is whole, or stored.
     pub(super) fn forget_witness(&mut self, member: MemberId) {
         self.witnesses.retain(|(_, witness)| *witness != member);
     }
@@ -98,6 +100,8 @@ impl World {
                     }
                     grouping::Resolution::Retract(_) => self.note("retractions", None),
                     grouping::Resolution::Reshape { .. } => self.note("reshapes", None),
+                    grouping::Resolution::Expel(member) => self.note("expulsions", self.machine(member).as_deref()),
+                    grouping::Resolution::Raise(_) => self.note("raises of the format level", None),
                     _ => {}
                 },
                 _ => {}
@@ -107,6 +111,8 @@ impl World {
             let is_cheat = self.machine(id).is_some_and(|machine| machine.cheat().is_some());
             self.demand(is_cheat, Promise::NoHonestBan, || format!("{id:?} is {:?}", member.standing));
         }
+        let returned = group.members().find(|(_, member)| member.expulsion.is_some() && member.standing.is_present());
+        self.demand(returned.is_none(), Promise::PlotsFail, || format!("{returned:?} is back after its expulsion"));
         ledger.groups.push(Arc::new(group));
     }
 

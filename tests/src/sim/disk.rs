@@ -62,6 +62,10 @@ impl DiskState {
         self.table.values_mut().chain(self.files.values_mut().map(|file| &mut file.bytes))
     }
 
+    pub(super) fn plant(&mut self, name: &str) {
+        self.files.insert(name.to_owned(), File { bytes: vec![0; 64], is_rotten: false, is_void: false });
+    }
+
     pub(super) fn has_rot(&self) -> bool {
         self.files.values().any(|file| file.is_rotten)
     }

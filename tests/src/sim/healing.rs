@@ -63,8 +63,9 @@ pub(super) async fn heal(world: &Arc<World>) {
 /// The machines that should end up as members.
 fn stayers(world: &World, group: &Group) -> Vec<Arc<Machine>> {
     let is_banned = |it: &Machine| group.member(it.id).is_some_and(|it| matches!(it.standing, Standing::Banned { .. }));
+    let is_out = |it: &Machine| is_banned(it) || group.expulsion(it.id).is_some();
     let stays =
-        |it: &Arc<Machine>| it.serves() && !it.is_leaving() && !is_banned(it) && it.cheat() != Some(Cheat::Equivocates);
+        |it: &Arc<Machine>| it.serves() && !it.is_leaving() && !is_out(it) && it.cheat() != Some(Cheat::Equivocates);
     world.machines().into_iter().filter(stays).collect()
 }
 
@@ -131,6 +132,8 @@ fn shortfall(world: &World) -> Result<(), Shortfall> {
                 format!("{:?}, which {:?}, is {standing:?}", machine.id, machine.cheat()),
             ));
         }
+        let is_kept = group.expulsion(machine.id).is_some() && group.has_access(machine.id);
+        ensure(!is_kept, || format!("{:?} is expelled, and not cut off", machine.id))?;
         let has_gone = machine.is_gone() || machine.is_leaving();
         ensure(!has_gone || !group.is_present(machine.id), || {
             format!("{:?} has gone, and is {standing:?}", machine.id)
@@ -145,6 +148,8 @@ fn shortfall(world: &World) -> Result<(), Shortfall> {
             format!("{:?} is at entry {}", machine.id, disk.log_height())
         })?;
     }
+    let is_vacant = group.current_shape().vacancies().next().is_some();
+    ensure(!is_vacant || group.format_level() == 1, || "a seat is vacant".to_owned())?;
     ensure(group.unmoved().next().is_none(), || "segments have yet to move".to_owned())?;
 
     let (policy, chain) = (group.policy(), world.chain.lock());

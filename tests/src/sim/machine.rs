@@ -33,6 +33,8 @@ pub(super) struct Machine {
     /// It will never come back, or its operator has asked to leave.
     pub(super) is_gone: AtomicBool,
     pub(super) is_leaving: AtomicBool,
+    /// The operators have asked to expel it.
+    pub(super) is_unwanted: AtomicBool,
     running: Mutex<Option<Running>>,
 }
 
@@ -119,9 +121,21 @@ impl Machine {
     /// With an empty disk, and not started.
     pub(super) fn assemble(world: &World, identity: SecretKey, node: NodeState) -> Arc<Self> {
         world.add(|index| {
-            let (disk, clock_skew_ms, cheat, is_gone, is_leaving, running) = Default::default();
+            let (disk, clock_skew_ms, cheat, is_gone, is_leaving, is_unwanted, running) = Default::default();
             let (id, node) = (identity.id(), Mutex::new(node));
-            Arc::new(Self { index, id, identity, disk, node, clock_skew_ms, cheat, is_gone, is_leaving, running })
+            Arc::new(Self {
+                index,
+                id,
+                identity,
+                disk,
+                node,
+                clock_skew_ms,
+                cheat,
+                is_gone,
+                is_leaving,
+                is_unwanted,
+                running,
+            })
         })
     }
 
@@ -184,6 +198,11 @@ impl Machine {
         process.iter().for_each(|process| process.die());
     }
 
+    pub(super) fn take_away(&self) {
+        self.is_gone.store(true, Ordering::Relaxed);
+        self.crash();
+    }
+
     /// At the end of a run.
     pub(super) fn stop(&self) {
         if let Some(running) = self.running.lock().take() {
@@ -227,6 +246,10 @@ impl Machine {
 
     pub(super) fn is_leaving(&self) -> bool {
         self.is_leaving.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_unwanted(&self) -> bool {
+        self.is_unwanted.load(Ordering::Relaxed)
     }
 
     /// Whether its fragments are there for others, now or once it is back.

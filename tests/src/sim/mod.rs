@@ -16,6 +16,7 @@ mod network;
 mod nights;
 mod openings;
 mod patient;
+mod plots;
 mod readers;
 mod ruses;
 mod sealing_checks;
@@ -28,6 +29,7 @@ mod world;
 use std::collections::BTreeMap;
 
 pub use patient::Patient;
+pub use plots::Plot;
 use tfr::Digest;
 
 /// A safety rule to break on purpose, to show that the checkers can fail.
@@ -65,6 +67,8 @@ pub enum Promise {
     SparesSupplier,
     /// No signer of a seal has deleted its draft, and no old seal undoes a retraction.
     SealsAreHeld,
+    /// No [`Plot`] gets its way.
+    PlotsFail,
 }
 
 /// What a run did.
@@ -89,6 +93,16 @@ pub fn simulate(seed: u64, members: Option<usize>, sabotage: Option<Sabotage>) -
     runtime().block_on(async {
         let world = world::World::new(seed, sabotage);
         let members = members.unwrap_or_else(|| storm::pick_size(&world));
+        storm::live_through(&world, members).await;
+        world.finish(members)
+    })
+}
+
+/// Runs one seed with this plot in place of its storm.
+pub fn simulate_plot(seed: u64, members: usize, plot: Plot) -> Run {
+    runtime().block_on(async {
+        let world = world::World::new(seed, None);
+        world.forced_plot.get_or_init(|| plot);
         storm::live_through(&world, members).await;
         world.finish(members)
     })

@@ -41,12 +41,13 @@ pub(super) fn address_of(machine: &Machine) -> String {
     format!("/memory/{}", machine.index)
 }
 
-/// Each machine has a subnet of its own, as an open group asks.
-fn ip_of(machine: &Machine) -> IpAddr {
-    Ipv4Addr::new(10, (machine.index >> 8) as u8, machine.index as u8, 1).into()
-}
-
 impl World {
+    /// Each host has a subnet of its own, as an open group asks.
+    fn ip_of(&self, machine: &Machine) -> IpAddr {
+        let host = self.ledger.lock().hosts.get(&machine.index).copied().unwrap_or(machine.index);
+        Ipv4Addr::new(10, (host >> 8) as u8, host as u8, 1).into()
+    }
+
     /// Takes a message's time, and says whether it arrives.
     async fn carry(&self, from: &Machine, to: &Machine, len: usize) -> bool {
         let (longest, loss, is_cut) = {
@@ -83,7 +84,8 @@ impl World {
         }
         let refused = || TransportError::Unreachable("connection refused".to_owned());
         let (reply, answer) = oneshot::channel();
-        let incoming = Incoming { from: from.id, ip: Some(ip_of(from)), bytes: self.on_arrival(to, &bytes), reply };
+        let incoming =
+            Incoming { from: from.id, ip: Some(self.ip_of(from)), bytes: self.on_arrival(to, &bytes), reply };
         let inbox = match door {
             Door::Sidecar | Door::Bulk => to.inbox(),
             Door::Finding => to.finding_inbox(),

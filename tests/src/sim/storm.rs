@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use grouping::{OpenPolicy, Policy};
+use grouping::{FORMAT_LEVEL, OpenPolicy, Policy};
 use parking_lot::Mutex;
 use tfr::{Layout, PlanRequest, Scheme};
 use tokio::time::sleep;
@@ -20,6 +20,7 @@ use super::world::{HEARTBEAT, World};
 use super::{Sabotage, discovery, files, harms, nights, openings, readers};
 
 const STEPS: usize = 24;
+const ORDERS_TO_EXPEL: &str = "orders to expel";
 const FULL_DISKS: &str = "full disks";
 /// Below any reorganisation, and not at the end of a segment.
 const SNAPSHOT: u32 = 14;
@@ -73,9 +74,15 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
         world.note("groups that start from a snapshot", None);
     }
     let founder = Machine::set_up(world, world.cast(0, members, node)).sidecar().expect("it has just started");
-    founder.create_group(layout, policy(world)).await.expect("a calm world lets a group be founded");
+    founder.create_group_at(world.first_format_level(), layout, policy(world)).await.expect("a calm world lets a group be founded");
     for index in 1..members {
-        enrol(world, &Machine::set_up(world, world.cast(index, members, node))).await;
+        let (newcomer, ticket) =
+            (Machine::set_up(world, world.cast(index, members, node)), founder.invite(100 * HEARTBEAT).expect("it is a member"));
+        let sidecar = newcomer.sidecar().expect("it has just started");
+        // Once the seats are full, an open group takes one newcomer at a time.
+        while sidecar.join(&ticket).await.is_err() && world.now() < 100 * HEARTBEAT {
+            sleep(HEARTBEAT / 2).await;
+        }
     }
     while world.agreed().voters().count() < members && world.now() < 100 * HEARTBEAT {
         sleep(HEARTBEAT / 10).await;
@@ -85,6 +92,13 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
 
 pub(super) async fn live_through(world: &Arc<World>, members: usize) {
     let losses = found(world, members).await;
+    if let Some(plot) = world.plot() {
+        heal(world).await;
+        if !world.is_broken() {
+            plot.unfold(world).await;
+        }
+        return heal(world).await;
+    }
     openings::play(world).await;
     // Some storms meet a group that is still sealing its first segments, and the others one that has pruned.
     if world.percent(60) {
@@ -142,7 +156,10 @@ struct Storm<'a> {
 impl Storm<'_> {
     fn strike(&mut self) {
         let world = self.world;
-        let sound = world.machines().into_iter().filter(|it| !it.is_gone() && !it.is_leaving() && it.cheat().is_none());
+        let sound = world
+            .machines()
+            .into_iter()
+            .filter(|it| !it.is_gone() && !it.is_leaving() && !it.is_unwanted() && it.cheat().is_none());
         let sound: Vec<_> = sound.collect();
         let duty = sound.iter().find(|machine| machine.id == world.agreed().duty()).filter(|_| world.percent(35));
         let Some(victim) = duty.or(world.pick(&sound)).cloned() else { return };
@@ -214,6 +231,7 @@ impl Storm<'_> {
             71..76 => readers::restore_newest(world, &victim),
             76..81 => files::put(world, &victim),
             81..86 => files::get_one(world, &victim),
+            92..94 => self.give_order(&victim, &sound),
             _ => readers::read_one(world, &victim),
         }
     }
@@ -250,10 +268,30 @@ impl Storm<'_> {
         }
     }
 
+    /// Every operator asks for it, so it is the authority's word whoever that is.
+    fn give_order(&self, victim: &Machine, sound: &[Arc<Machine>]) {
+        let (group, id) = (self.world.agreed(), victim.id);
+        let can_spare_a_voter = sound.iter().filter(|it| group.is_voter(it.id)).count() > 3 * self.losses + 1;
+        let expels = can_spare_a_voter && self.world.counted(ORDERS_TO_EXPEL) == 0 && self.world.percent(70);
+        if expels {
+            self.world.note(ORDERS_TO_EXPEL, Some(victim));
+            victim.is_unwanted.store(true, Ordering::Relaxed);
+        }
+        for sidecar in self.world.machines().iter().filter_map(|machine| machine.sidecar()) {
+            tokio::spawn(async move {
+                if expels {
+                    sidecar.expel(id).await.ok()
+                } else {
+                    sidecar.evict(id).await.ok()
+                };
+                sidecar.raise_format(FORMAT_LEVEL).await.ok()
+            });
+        }
+    }
+
     fn take_away(&self, victim: &Machine) {
         self.world.note("members gone for good", Some(victim));
-        victim.is_gone.store(true, Ordering::Relaxed);
-        victim.crash();
+        victim.take_away();
     }
 
     fn take_a_third(&self) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,12 +24,14 @@ use super::ruses::Ruse;
 use super::sealing_checks::DeletedDrafts;
 use super::sightings::Sightings;
 use super::uplinks::Uplinks;
-use super::{Promise, Run, Sabotage};
+use super::{Plot, Promise, Run, Sabotage};
 
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
 
 pub(super) struct World {
     pub(super) sabotage: Option<Sabotage>,
+    /// A plot to play in place of the storm, whatever the seed says.
+    pub(super) forced_plot: OnceLock<Plot>,
     pub(super) chain: Mutex<Branch>,
     pub(super) weather: Mutex<Weather>,
     pub(super) ledger: Mutex<Ledger>,
@@ -62,6 +64,7 @@ impl World {
         let (dice, began) = (Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed)), Instant::now());
         Arc::new(Self {
             sabotage,
+            forced_plot: OnceLock::new(),
             chain,
             weather,
             ledger,
@@ -91,12 +94,24 @@ impl World {
     }
 
     pub(super) fn opening(&self) -> Option<Opening> {
-        Opening::of(self.seed).filter(|_| self.sabotage.is_none())
+        Opening::of(self.seed).filter(|_| self.sabotage.is_none() && self.plot().is_none())
     }
 
     /// Whether every other member refuses the newer requests of sealing. No such seed has an opening.
     pub(super) fn has_old_members(&self) -> bool {
-        self.seed % 12 == 10
+        self.seed % 12 == 10 && self.plot().is_none()
+    }
+
+    /// A group with old members is founded at level 1, and an order in its storm may raise that.
+    pub(super) fn first_format_level(&self) -> u16 {
+        if self.has_old_members() { 1 } else { grouping::FORMAT_LEVEL }
+    }
+
+    /// One seed in 13 has a plot in place of a storm.
+    pub(super) fn plot(&self) -> Option<Plot> {
+        let by_seed = Plot::ALL[(self.seed / 13) as usize % Plot::ALL.len()].0;
+        let has_plot = self.seed % 13 == 12 && self.sabotage.is_none();
+        self.forced_plot.get().copied().or(has_plot.then_some(by_seed))
     }
 
     pub(super) fn now(&self) -> Duration {

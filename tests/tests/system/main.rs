@@ -19,6 +19,8 @@ mod gateway_site;
 mod home_networks;
 mod leaving;
 mod long_records;
+mod membership;
+mod mixed_versions;
 mod odd_nodes;
 mod operator;
 mod ordeals;
