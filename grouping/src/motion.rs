@@ -155,13 +155,14 @@ impl Backing {
         Self { member: identity.id(), at, signature }
     }
 
-    pub(crate) fn is_current(&self, group: &Group) -> bool {
-        self.at <= group.height() && group.height().0 - self.at.0 < ENDORSEMENT_LIFE
+    /// In how many more entries it can be logged.
+    pub fn entries_left(&self, group: &Group) -> u64 {
+        group.height().0.checked_sub(self.at.0).map_or(0, |age| ENDORSEMENT_LIFE.saturating_sub(age))
     }
 
     /// Whether it is genuine, and still counts.
     pub fn backs(&self, group: &Group, resolution: Digest) -> bool {
         let endorsement = Endorsement { epoch: group.epoch(), at: self.at, resolution };
-        self.is_current(group) && self.member.0.signed(&endorsement, &self.signature)
+        self.entries_left(group) > 0 && self.member.0.signed(&endorsement, &self.signature)
     }
 }

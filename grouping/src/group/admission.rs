@@ -37,7 +37,7 @@ impl Group {
         self.enrol(id, application.body.vote_key, &application.body.profile, ip, self.height.next());
         if let Pass::Ticket { invitation, .. } = pass {
             self.spent_tickets.insert(invitation.body.key, invitation.body.expires);
-            let is_approved = self.approved_tickets.contains_key(&invitation.body.key);
+            let is_approved = self.is_approved(&invitation.body);
             self.member_mut(id)?.invited_by = Some(invitation.signer).filter(|_| !is_approved);
         }
         Ok(())
@@ -80,7 +80,12 @@ impl Group {
     pub fn needs_approval(&self, invitation: &Signed<Invitation>) -> bool {
         self.invites == Invites::Authority
             && self.sole_authority() != Some(invitation.signer)
-            && !self.approved_tickets.contains_key(&invitation.body.key)
+            && !self.is_approved(&invitation.body)
+    }
+
+    /// A ticket counts as spent only until it expires, so the same key with an earlier date would admit again and again.
+    fn is_approved(&self, invitation: &Invitation) -> bool {
+        self.approved_tickets.get(&invitation.key) == Some(&invitation.expires)
     }
 
     /// Whether an applicant with this pass must meet the terms for strangers. The founder's tickets need not while it

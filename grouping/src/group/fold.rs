@@ -69,6 +69,7 @@ impl Group {
             term_began: genesis.time,
             shapes: vec![Arc::new(Shape::new(LayoutId(0), genesis.layout.clone()))],
             seated_at: LogHeight(0),
+            declared_at: LogHeight(0),
             archiving: false,
             catalog: Catalog::default(),
             retractions: 0,

@@ -61,6 +61,7 @@ pub struct Group {
     /// By layout ID; the last is current.
     shapes: Vec<Arc<Shape>>,
     seated_at: LogHeight,
+    declared_at: LogHeight,
     /// Whether level 0 has ever been full of voters.
     archiving: bool,
     catalog: Catalog,
@@ -205,6 +206,11 @@ impl Group {
     /// The entry that last changed what anyone must hold of a sealed coding.
     pub fn seated_at(&self) -> LogHeight {
         self.seated_at
+    }
+
+    /// The same for files, whose places also follow the members' profiles.
+    pub fn placed_at(&self) -> LogHeight {
+        self.seated_at.max(self.declared_at)
     }
 
     /// The fragments that `member` must hold of the segment's newest coding.

@@ -78,7 +78,7 @@ pub enum Objection {
         "the group admits only tickets of its authority; ask the founder for one, or have the operators approve this one"
     )]
     UnapprovedTicket,
-    #[error("an open group admits only through its duty node")]
+    #[error("an open group admits only through its duty node; try again")]
     NeedsDuty,
     #[error("this member has put too much into the log lately; try again in {} s", .0.as_secs().max(1))]
     TooOften(Duration),

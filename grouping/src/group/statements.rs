@@ -53,6 +53,7 @@ pub(super) fn hear(group: &mut Group, statement: &Signed<Statement>, scrutiny: S
 fn declare(group: &mut Group, id: MemberId, profile: &Profile) -> Result<(), Objection> {
     group.check_profile(profile)?;
     let before = std::mem::replace(&mut group.member_mut(id)?.profile, profile.clone());
+    group.declared_at = group.height.next();
     if before.has_room != profile.has_room {
         group.set_room(id, profile.has_room);
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tfr::Digest;
 
 use crate::entry::{MAX_MOTIONS, stored_len};
-use crate::{Entry, Group, LogHeight, MAX_ENTRY_LEN, MemberId, Motion, Objection, Timestamp};
+use crate::{Backing, Entry, Group, LogHeight, MAX_ENTRY_LEN, MemberId, Motion, Objection, Timestamp};
 
 /// What one member may have waiting, and all together.
 const MOTIONS_EACH: usize = 64;
@@ -134,6 +134,17 @@ impl Waiting {
 /// Whether it counts endorsements. Every voter makes such a motion for itself.
 pub(super) fn is_tally(motion: &Motion) -> bool {
     matches!(motion, Motion::Resolve { .. } | Motion::Elect { .. })
+}
+
+/// Whether it is a tally that would lapse before it could be overdue. From a peer, one such after another could keep
+/// our own out of the pool for ever.
+pub(super) fn lapses_unnoticed(motion: &Motion, group: &Group) -> bool {
+    let lapses = |backing: &Backing| backing.entries_left(group) <= PATIENCE + 2;
+    match motion {
+        Motion::Resolve { backers, .. } => backers.iter().any(lapses),
+        Motion::Elect { ballots } => ballots.iter().any(|(_, backing)| lapses(backing)),
+        _ => false,
+    }
 }
 
 fn digest_of(motion: &Motion) -> Digest {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::engine::Engine;
 use super::message::{Event, Wait};
-use super::pool::{Pool, is_tally};
+use super::pool::{Pool, is_tally, lapses_unnoticed};
 use super::witness::{Sighting, Witness};
 use crate::entry::stored_len;
 use crate::group::Scrutiny;
@@ -42,8 +42,8 @@ pub struct Outputs {
 pub struct Impasse {
     /// An uptime.
     pub since: Duration,
-    /// The other voters that have not voted for it, or if nobody has, not at all.
-    pub withholding: Vec<MemberId>,
+    /// The other voters that the present round waits for.
+    pub silent: Vec<MemberId>,
 }
 
 /// A member's copy of the log. It votes if the log says that its key does, and otherwise only follows.
@@ -97,13 +97,16 @@ impl Replica {
     }
 
     pub fn impasse(&self) -> Option<Impasse> {
-        let since = self.engine.as_ref()?.started;
-        let cast = || self.witness.votes().filter(|vote| !matches!(vote.step, Step::Propose { .. }));
-        let has_support = cast().any(|vote| vote.entry.is_some());
-        let helping: BTreeSet<_> =
-            cast().filter(|vote| vote.entry.is_some() || !has_support).map(|it| it.voter).collect();
-        let withholding = self.group.voters().filter(|id| *id != self.me && !helping.contains(id)).collect();
-        Some(Impasse { since, withholding })
+        let engine = self.engine.as_ref()?;
+        let silent_at = |step| -> Vec<_> {
+            let cast = self.witness.votes().filter(|vote| (vote.round, vote.step) == (engine.round(), step));
+            let heard: BTreeSet<_> = cast.map(|vote| vote.voter).collect();
+            self.group.voters().filter(|id| *id != self.me && !heard.contains(id)).collect()
+        };
+        let without_prevote = silent_at(Step::Prevote);
+        let lacks_prevotes = without_prevote.len() > self.group.quorum().tolerance();
+        let silent = if lacks_prevotes { without_prevote } else { silent_at(Step::Precommit) };
+        Some(Impasse { since: engine.started, silent })
     }
 
     /// The uptime at which to call `handle_timer`.
@@ -225,6 +228,7 @@ impl Replica {
         }
         if let Message::Motion(motion) = &message {
             if self.votes()
+                && !lapses_unnoticed(motion, &self.group)
                 && let Err(objection) = self.pool.add(&self.group, motion, from, now.wall)
             {
                 tracing::debug!(?from, %objection, "a motion was turned down");

@@ -1,20 +1,12 @@
 //! The operator's orders on who is in the group, and on its format level.
 
+use std::sync::Arc;
+
 use grouping::{FORMAT_LEVEL, Group, Invites, MemberId, Objection, Resolution};
-use tfr::Variant;
 
 use super::reshaping::{Proposer, operators_needed};
 use crate::context::CommandError;
-
-/// Whether the members that stay could restore every block, once each holds what it must.
-fn can_do_without(group: &Group, member: MemberId) -> bool {
-    let in_use = |id| group.catalog().iter().any(|segment| segment.coding.layout == id && !segment.retracted);
-    let margins = group.shapes().filter(|shape| in_use(shape.id())).flat_map(|shape| {
-        let without = shape.without(member);
-        (0..shape.layout().variants()).map(move |variant| without.full_margin(Variant(variant)))
-    });
-    margins.into_iter().all(|margin| margin.is_some())
-}
+use crate::governance::need_for;
 
 impl Proposer {
     /// See [`Sidecar::evict`](crate::Sidecar::evict).
@@ -51,7 +43,7 @@ impl Proposer {
         Ok(operators_needed(&group))
     }
 
-    fn check_order(&self, group: &Group, order: &Resolution) -> Result<(), CommandError> {
+    fn check_order(&self, group: &Arc<Group>, order: &Resolution) -> Result<(), CommandError> {
         let verdict = group.check_resolution(order, self.context.now().wall);
         match *order {
             Resolution::EndGrace { member, .. } | Resolution::Expel(member) if member == self.context.me => {
@@ -62,7 +54,9 @@ impl Proposer {
             Resolution::Expel(member) if group.expulsion(member).is_some() => {
                 Err(CommandError::AlreadyExpelled(member))
             }
-            Resolution::Expel(member) if !can_do_without(group, member) => Err(CommandError::StillNeeded(member)),
+            Resolution::Expel(member) if let Some(need) = need_for(&self.peers, group, member) => {
+                Err(CommandError::StillNeeded { member, why: need.to_string() })
+            }
             // Voters evict it meanwhile, which lets the level rise.
             Resolution::Expel(_) if matches!(verdict, Err(Objection::NeedsLevel(_))) => Ok(()),
             _ => Ok(verdict?),

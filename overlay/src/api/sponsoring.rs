@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Admission, Invitation, MemberId, Motion, Objection, Resolution, SecretKey, Signed};
+use grouping::{Admission, Feature, Invitation, MemberId, Motion, Objection, Resolution, Rules, SecretKey, Signed};
 
 use crate::consensus::Consensus;
 use crate::context::{CommandError, Context};
@@ -78,9 +78,12 @@ impl Sponsor {
             return Err(Refusal::Because(Objection::Expelled.to_string()));
         }
         let is_stranger = group.has_open_limits(&pass);
+        let follows_referrals = Rules::of(application.body.profile.format_level).has(Feature::OpenLimitsForAll);
         let motion = Motion::Admit(Box::new(Signed::new(Admission { application, pass, ip }, &self.context.identity)));
         let needs_duty = || matches!(group.preview(&motion, self.context.now().wall), Err(Objection::NeedsDuty));
-        if let Some(duty) = self.peers.card_of(group.duty()).filter(|_| is_stranger && needs_duty()) {
+        if let Some(duty) =
+            self.peers.card_of(group.duty()).filter(|_| is_stranger && follows_referrals && needs_duty())
+        {
             return Ok(Reply::AskDuty(Box::new(duty)));
         }
         if is_stranger {

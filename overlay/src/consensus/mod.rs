@@ -119,17 +119,14 @@ impl Consensus {
         self.outlook.lock().clone()
     }
 
-    /// The voters that hold up an entry which has waited for long, if they stall a group that has a quorum online.
-    pub(crate) fn withholding_voters(&self, group: &Group) -> Vec<MemberId> {
-        let is_long = |it: &Impasse| self.context.uptime() > it.since + self.view.timing().work();
-        let withholding = self.impasse.lock().clone().filter(is_long).map(|it| it.withholding).unwrap_or_default();
-        let is_too_many = withholding.len() > group.quorum().tolerance();
-        if is_too_many && self.peers.has_quorum(group) { withholding } else { Vec::new() }
+    /// The entry in hand, if the voters have failed to agree on it for long.
+    pub(crate) fn long_impasse(&self) -> Option<Impasse> {
+        self.impasse.lock().clone().filter(|it| self.context.uptime() > it.since + self.view.timing().work())
     }
 
-    /// Whether the log cannot move: too few voters are online, or those that are do not vote.
+    /// Whether the log cannot move: too few voters are online, or those that are do not agree.
     pub(crate) fn is_stalled(&self, group: &Group) -> bool {
-        !self.peers.has_quorum(group) || !self.withholding_voters(group).is_empty()
+        !self.peers.has_quorum(group) || self.long_impasse().is_some()
     }
 
     /// Waits out a write that a stopped worker has left running, and allows no more.

@@ -76,8 +76,8 @@ pub enum CommandError {
     OwnRemoval,
     #[error("member {0:.8} is expelled already")]
     AlreadyExpelled(MemberId),
-    #[error("the others could not restore every block without member {0:.8}; invite another member first")]
-    StillNeeded(MemberId),
+    #[error("member {member:.8} cannot be expelled yet: {why}")]
+    StillNeeded { member: MemberId, why: String },
     #[error(
         "the group cannot go from format level {now_at} to {level}: a level only rises, and this gcblock knows up to \
          {FORMAT_LEVEL}"

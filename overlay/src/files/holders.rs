@@ -40,7 +40,7 @@ pub(super) fn in_place(places: &[MemberId], held: &Spread) -> impl Iterator<Item
 /// Whether the fragments of `file`, as it was in the log `then`, still belong on the same members `now`.
 pub(super) fn is_placed_alike(file: &File, then: &Group, now: &Group) -> bool {
     let has_same_holders = |it: &Arc<File>| it.rules.deny == file.rules.deny && it.avoided == file.avoided;
-    now.seated_at() == then.seated_at() && now.shelf().file(file.upload).is_some_and(has_same_holders)
+    now.placed_at() == then.placed_at() && now.shelf().file(file.upload).is_some_and(has_same_holders)
 }
 
 /// What the members that answered say they hold of each stripe.

@@ -24,7 +24,7 @@ use crate::wire::Want;
 /// What a job on a file depends on.
 #[derive(PartialEq)]
 pub(crate) struct Circumstances {
-    seated_at: LogHeight,
+    placed_at: LogHeight,
     deny: BTreeSet<MemberId>,
     avoided: BTreeSet<MemberId>,
     around: Vec<MemberId>,
@@ -100,7 +100,7 @@ impl FileRepairer {
         for file in group.shelf().files() {
             let with = |around| {
                 let (deny, avoided) = (file.rules.deny.clone(), file.avoided.clone());
-                Circumstances { seated_at: group.seated_at(), deny, avoided, around }
+                Circumstances { placed_at: group.placed_at(), deny, avoided, around }
             };
             jobs.push(((file.upload, FileJob::HandOver), with(Vec::new())));
             if self.file_server.repairers(group, file).first() == Some(&self.view.me()) {
@@ -233,7 +233,7 @@ impl FileRepairer {
             let will_be_handed = |no| held.iter().any(|(id, set)| set.contains(no) && !file.avoided.contains(id));
             gap.retain(|(no, member)| rooms.contains_key(member) && !will_be_handed(*no));
             let now = self.view.group();
-            if now.seated_at() != group.seated_at()
+            if now.placed_at() != group.placed_at()
                 || now.shelf().file(file.upload).is_none_or(|it| it.avoided != file.avoided)
             {
                 return false;

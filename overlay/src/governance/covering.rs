@@ -18,7 +18,7 @@ pub(super) struct Seated {
 /// How long a seat must have been unattended before a spare moves to it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Patience {
-    /// It has yet to fetch a share, so moving costs nothing.
+    /// It has fetched little so far, so moving costs little.
     pub(super) is_newcomer: bool,
     /// One more loss would put blocks out of reach.
     pub(super) is_at_risk: bool,

@@ -1,6 +1,7 @@
 //! What this member endorses and says to the log: evictions, bans, elections, reshapes and its own record.
 
 mod covering;
+mod expelling;
 mod governor;
 mod handing_over;
 mod measuring;
@@ -12,6 +13,7 @@ mod reshaping;
 mod tally;
 mod voting;
 
+pub(crate) use expelling::need_for;
 pub(crate) use governor::Governor;
 pub(crate) use measuring::Measurer;
 pub(crate) use orders::Ordered;

@@ -18,6 +18,9 @@ use crate::runtime::{BackgroundJob, Backoff, Topic, Watched};
 use crate::segments::{Room, Segments};
 use crate::view::View;
 
+/// A newcomer that has fetched no more than this loses little by moving to another seat.
+const FEW_SEGMENTS: u64 = 16;
+
 /// What is remembered from one round to the next.
 #[derive(Default)]
 pub(super) struct Notes {
@@ -135,7 +138,8 @@ impl OwnRecord {
         }
         let mut census = self.peers.online_census(group);
         let patience = Patience {
-            is_newcomer: !me.votes,
+            is_newcomer: !me.votes
+                && self.context.store.packs.stored_bytes() < FEW_SEGMENTS * group.policy().segment_bytes,
             is_at_risk: group.catalog().iter().any(|it| !it.retracted && census.best_margin(it) < Some(1)),
             moment,
             heartbeat: timing.heartbeat,

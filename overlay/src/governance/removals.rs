@@ -8,21 +8,30 @@ use super::orders::Ordered;
 use crate::peers::{AbsenceKind, FailureTracker};
 
 /// What is known of another member in one round.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Conduct {
     /// It answers, follows our log, and has given a receipt.
     pub(super) is_online: bool,
-    /// The segments of which it lacks fragments that the members online could rebuild.
-    pub(super) deficit: u64,
+    /// The segments of which it lacks fragments that the members online could rebuild, and those that they could not.
+    pub(super) lacks_in_reach: u64,
+    pub(super) lacks_out_of_reach: u64,
+    /// Some member is offline, so what is out of reach may come back.
+    pub(super) is_anyone_away: bool,
 }
 
 impl Conduct {
-    /// `None` if the member is doing its part.
+    /// `None` if the member is doing its part. Another's reboot must not wipe out a deficit.
     pub(super) fn absence(self) -> Option<AbsenceKind> {
         if !self.is_online {
             return Some(AbsenceKind::Offline);
         }
-        (self.deficit > 0).then(|| AbsenceKind::short_by(self.deficit))
+        let deficit = self.lacks_in_reach + if self.is_anyone_away { self.lacks_out_of_reach } else { 0 };
+        (deficit > 0).then(|| AbsenceKind::short_by(deficit))
+    }
+
+    /// Whether it could fetch nothing that it lacks. Its grace period then stands still.
+    pub(super) fn is_excused(self) -> bool {
+        self.is_online && self.lacks_in_reach == 0
     }
 }
 
@@ -107,9 +116,13 @@ mod tests {
 
     #[test]
     fn a_member_is_absent_only_if_it_is_offline_or_lacks_what_it_could_get() {
-        let absence = |is_online, deficit| Conduct { is_online, deficit }.absence();
-        assert_eq!([absence(true, 0), absence(false, 0)], [None, Some(AbsenceKind::Offline)]);
-        assert_eq!(absence(true, 4), Some(AbsenceKind::short_by(4)));
+        let diligent = Conduct { is_online: true, lacks_in_reach: 0, lacks_out_of_reach: 2, is_anyone_away: false };
+        assert_eq!(diligent.absence(), None);
+        assert_eq!(Conduct { is_online: false, ..diligent }.absence(), Some(AbsenceKind::Offline));
+        let short = Conduct { lacks_in_reach: 4, ..diligent };
+        assert_eq!((short.absence(), short.is_excused()), (Some(AbsenceKind::short_by(4)), false));
+        let in_an_outage = Conduct { is_anyone_away: true, ..diligent };
+        assert_eq!((in_an_outage.absence(), in_an_outage.is_excused()), (Some(AbsenceKind::short_by(2)), true));
     }
 
     #[test]

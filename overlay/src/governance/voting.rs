@@ -7,6 +7,7 @@ use std::time::Duration;
 use grouping::{Census, Feature, Group, LogHeight, MemberId, Resolution};
 use tfr::LayoutId;
 
+use super::expelling::need_for;
 use super::handing_over::is_safe_without_leavers;
 use super::orders::{Ordered, implied_raise};
 use super::pending::{Operations, Recovering};
@@ -28,6 +29,7 @@ pub(super) struct VotingState {
     quorum_since: Option<Duration>,
     /// What members' duties followed from in the last round.
     duties: Option<(LogHeight, LayoutId)>,
+    last_round: Option<Duration>,
     progress: Watched<Option<Progress>>,
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
@@ -104,8 +106,11 @@ impl Voter {
     }
 
     /// This operator's own orders, and the evictions that the authority's call for.
-    fn follow_orders(&self, group: &Group) -> Vec<Resolution> {
+    fn follow_orders(&self, group: &Arc<Group>) -> Vec<Resolution> {
         let (ordered, mut resolutions) = (Ordered::among(&self.peers, group), self.operations.orders());
+        // Things may have changed since the operator asked.
+        resolutions
+            .retain(|order| !matches!(*order, Resolution::Expel(id) if need_for(&self.peers, group, id).is_some()));
         resolutions.extend(implied_raise(&resolutions, group));
         let admitted =
             |id| group.member(id).filter(|_| group.is_present(id) && id != self.view.me()).map(|it| it.admitted);
@@ -124,29 +129,40 @@ impl Voter {
     }
 
     fn note_absences(&self, group: &Arc<Group>, state: &mut VotingState) {
-        let (mut census, since) = (self.peers.online_census(group), self.context.now().wall);
-        let mut absences = BTreeMap::new();
+        let (mut census, now, around) = (self.peers.online_census(group), self.context.now(), self.peers.around(group));
+        let is_anyone_away = group.seniority().iter().any(|member| !around.contains(member));
+        let (mut absences, mut excused) = (BTreeMap::new(), Vec::new());
         for (id, peer) in self.peers.others(group) {
             let Some(member) = group.member(id).filter(|member| member.standing.is_present()) else { continue };
-            if let Some(kind) = self.conduct(group, &mut census, id, &peer).absence() {
-                absences.insert(id, Absence { admitted: member.admitted, kind, since });
+            let conduct = Conduct { is_anyone_away, ..self.conduct(group, &mut census, id, &peer) };
+            if let Some(kind) = conduct.absence() {
+                absences.insert(id, Absence { admitted: member.admitted, kind, since: now.wall });
+                excused.extend(conduct.is_excused().then_some(id));
             }
         }
         let duties = Some((group.seated_at(), group.current_shape().id()));
         let mut failures = self.peers.failure_tracker();
         failures.replace_absences(absences, std::mem::replace(&mut state.duties, duties) != duties);
+        let since_last_round = now.uptime - state.last_round.replace(now.uptime).unwrap_or(now.uptime);
+        excused.into_iter().for_each(|id| failures.excuse(id, since_last_round, now.wall));
         failures.audit_failures.retain(|&id, _| group.has_access(id));
     }
 
     fn conduct(&self, group: &Group, census: &mut Census, id: MemberId, peer: &Peer) -> Conduct {
         let is_in_step = peer.is_online(self.context.now(), self.view.timing()) && !peer.is_apart_from(group);
-        let Some(news) = peer.news().filter(|_| is_in_step) else { return Conduct { is_online: false, deficit: 0 } };
-        let mut deficit = 0;
+        let Some(news) = peer.news().filter(|_| is_in_step) else { return Conduct::default() };
+        let mut conduct = Conduct { is_online: true, ..Conduct::default() };
         for segment in group.catalog().iter() {
-            let is_whole = group.assigned(id, segment).is_subset(news.receipt.claims(segment.no, &segment.coding));
-            deficit += u64::from(!is_whole && census.best_margin(segment).is_some());
+            if group.assigned(id, segment).is_subset(news.receipt.claims(segment.no, &segment.coding)) {
+                continue;
+            }
+            if census.best_margin(segment).is_some() {
+                conduct.lacks_in_reach += 1;
+            } else if !segment.retracted {
+                conduct.lacks_out_of_reach += 1;
+            }
         }
-        Conduct { is_online: true, deficit }
+        conduct
     }
 
     async fn ballot(&self, group: &Arc<Group>, state: &mut VotingState) -> Option<Resolution> {

@@ -118,7 +118,6 @@ impl Peers {
             peer.no_shared_version = false;
             peer.node = beat.node;
             (peer.epoch, peer.height) = (beat.epoch, beat.height);
-            peer.is_bluffing &= beat.height > group.height();
             let is_ahead = beat.epoch > group.epoch().number;
             peer.on_other_log = is_ahead && (peer.on_other_log || beat.height <= group.height());
             peer.has = Some((beat.heard_tag, beat.cards_tag));

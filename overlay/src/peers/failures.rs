@@ -29,6 +29,13 @@ impl FailureTracker {
         self.absences = found;
     }
 
+    /// Takes `time` off the member's absence, since it could do nothing about it then.
+    pub(crate) fn excuse(&mut self, member: MemberId, time: Duration, now: Timestamp) {
+        if let Some(absence) = self.absences.get_mut(&member) {
+            absence.since = absence.since.plus(time).min(now);
+        }
+    }
+
     /// Notes an audit that `member` has not passed. Being late is no fault, and nor is time in which either side was
     /// away, which shows as more than `longest_step` between two audits.
     pub(crate) fn note_audit(

@@ -52,7 +52,7 @@ pub(crate) struct Peer {
     pub(crate) height: LogHeight,
     /// It has a later epoch, which our log does not lead to.
     pub(crate) on_other_log: bool,
-    /// It claims a longer log than ours, and has failed to give it.
+    /// The last time that it claimed a longer log than ours, it failed to give it.
     is_bluffing: bool,
     pub(crate) no_shared_version: bool,
     /// It is too old for heartbeats with items, and so says neither of the next two.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use grouping::{
     Attestation, Backing, Diligence, Entry, Evidence, LogHeight, Message, Motion, Resolution, Signed, SliceClaim,
-    SliceClaims, Vote,
+    SliceClaims, Step, Vote,
 };
 use overlay::wire::{self, Beat, Challenge, GroupRequest, Piece, Refusal, Reply, Request, SealRequest, Want};
 use tfr::{Digest, FragmentNo, Manifest, merkle};
@@ -30,6 +30,7 @@ pub(super) enum Cheat {
     Shirks,
     /// Sends no votes, proposals or motions of its replica's.
     Abstains,
+    OnlyPrevotes,
     /// Claims a longer log than there is.
     Inflates,
     /// Has cheated, and does so no more.
@@ -72,7 +73,10 @@ impl World {
                 return Vec::new();
             }
             (Cheat::Abstains, GroupRequest::Log(_)) => return Vec::new(),
-            (Cheat::Inflates, GroupRequest::BeatWith(beat, _)) => beat.height = LogHeight(u64::MAX),
+            (Cheat::OnlyPrevotes, GroupRequest::Log(messages)) => {
+                messages.retain(|message| matches!(&**message, Message::Vote(it) if it.vote.step == Step::Prevote));
+            }
+            (Cheat::Inflates, GroupRequest::BeatWith(beat, _)) if self.percent(80) => beat.height = LogHeight(u64::MAX),
             (Cheat::Equivocates, GroupRequest::Log(messages)) if self.percent(50) => {
                 *messages = messages.iter().map(|message| contradict(from, message)).collect();
                 return [encode(request)].into_iter().chain(self.percent(30).then_some(bytes)).collect();

@@ -32,6 +32,7 @@ fn a_replacement_covers_the_dead_members_seat_at_once_and_takes_it_when_that_is_
     assert!(site.members[0].refusal(&["group", "evict", &dead]).contains("online and holds its share"));
     site.members[2].kill();
     site.members[0].wait_until(|status| status["archive"]["margin"] == 0);
+    assert!(site.members[0].refusal(&["group", "expel", &site.members[3].id()]).contains("cannot be expelled yet"));
     let newcomer = site.add_pruned(&[]).id();
     site.wait_for_margin(1);
     assert_eq!(seat_of(&site.members[0].status(), &newcomer), Some((1, 2)));

@@ -156,6 +156,9 @@ fn tickets_can_be_reserved_to_the_founder_or_to_a_quorum() {
     );
     bench.log(bench.resolve(approval, &[0, 1, 2]));
     assert_eq!(admits(&bench, 1), Ok(()));
+    // The same secret, in a ticket with another date.
+    bench.now = Timestamp(1001);
+    assert_eq!(admits(&bench, 1), Err(Objection::UnapprovedTicket));
 }
 
 #[test]
@@ -176,8 +179,11 @@ fn a_line_of_invitations_is_reported_once_it_holds_a_third_of_the_votes_or_too_m
 
     let mut bench = Bench::at(2, 2, 2);
     bench.admit(2, 1);
-    (3..7).for_each(|member| bench.admit(member, 0));
-    assert_eq!(lines(&bench), [(id(1), 2, 2)]);
+    bench.admit(3, 2);
+    (4..11).for_each(|member| bench.log(bench.admission(member, bench.ticket(member, member), None)));
+    (4..11).for_each(|member| bench.log(bench.say(member, Intent::Ready)));
+    assert_eq!(bench.group.current_shape().layout().tolerance(), 2);
+    assert_eq!(lines(&bench), [(id(1), 3, 3)]);
 }
 
 #[test]
@@ -188,7 +194,7 @@ fn statements_are_rationed_but_leaving_is_not_and_a_profile_restarts_no_wait() {
             let motion = bench.declare(1, Profile { has_room: turn % 2 == 1, ..profile_at(bench.known_level) });
             bench.judge(&motion).map(|()| bench.log(motion)).is_err()
         });
-        assert_eq!(bench.group.seated_at(), seated_at);
+        assert_eq!((bench.group.seated_at(), bench.group.placed_at()), (seated_at, bench.group.height()));
         assert_eq!(bench.judge(&bench.say(1, Intent::Retire)), Ok(()));
         bench.now = bench.now.plus(Duration::from_secs(3600));
         assert_eq!(bench.judge(&bench.declare(1, Profile { capacity: 1, ..Profile::default() })), Ok(()));
@@ -259,5 +265,8 @@ fn the_stored_form_of_what_level_two_adds_never_changes() {
     bench.now = bench.now.plus(bench.group.policy().grace);
     bench.log(bench.resolve(Resolution::CutOff(id(3)), &[0, 1, 2]));
     bench.stored.extend(postcard::to_stdvec(&Resolution::EndGrace { member: id(1), admitted: LogHeight(1) }).unwrap());
-    assert_eq!(Digest::tagged("golden", &bench.stored).to_string(), "GOLDEN");
+    assert_eq!(
+        Digest::tagged("golden", &bench.stored).to_string(),
+        "8db20c924d98df35b2df79e20cfba4e08f6b51a192d902e292e777d04be973dc"
+    );
 }

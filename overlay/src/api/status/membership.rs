@@ -1,12 +1,13 @@
 //! Warnings about who is in the group, and about its format level.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use grouping::{FORMAT_LEVEL, Feature, Group, Holdups, Line, MemberId, Standing, Timestamp};
+use grouping::{FORMAT_LEVEL, Feature, Group, Holdups, Line, MemberId, Resolution, Standing, Timestamp};
 
 use super::report::Reporter;
 use super::{Health, Topic, Warning};
-use crate::governance::Ordered;
+use crate::governance::{Ordered, need_for};
 
 pub(super) fn named(members: impl IntoIterator<Item = MemberId>) -> String {
     members.into_iter().map(|id| format!("{id:.8}")).collect::<Vec<_>>().join(", ")
@@ -19,7 +20,7 @@ fn date(time: Timestamp) -> impl std::fmt::Display {
 }
 
 impl Reporter {
-    pub(super) fn of_membership(&self, group: &Group) -> Vec<Warning> {
+    pub(super) fn of_membership(&self, group: &Arc<Group>) -> Vec<Warning> {
         let mut warnings = Vec::from_iter(self.of_standing(group));
         warnings.extend(self.overriding_verdict(group).map(|(_, warning)| warning));
         warnings.extend(self.of_format_level(group));
@@ -84,7 +85,7 @@ impl Reporter {
         Some(Topic::FormatLevel.warn(format!("Format level {FORMAT_LEVEL} waits for {why}")))
     }
 
-    fn of_expulsions(&self, group: &Group) -> Vec<Warning> {
+    fn of_expulsions(&self, group: &Arc<Group>) -> Vec<Warning> {
         let mut warnings = Vec::new();
         let ordered = Ordered::among(&self.peers, group).to_expel;
         if !ordered.is_empty() && !group.rules().has(Feature::Expulsion) {
@@ -92,6 +93,13 @@ impl Reporter {
                 "Expelling {} waits for format level 2. Until then, upgraded members evict it and do not let it back in.",
                 named(ordered)
             )));
+        }
+        for order in self.operations.orders() {
+            if let Resolution::Expel(member) = order
+                && let Some(need) = need_for(&self.peers, group, member)
+            {
+                warnings.push(Topic::Expulsion.warn(format!("Expelling {member:.8} waits: {need}.")));
+            }
         }
         let is_overdue = |id: &MemberId| {
             let ended_for = group.expulsion(*id).map(|it| self.context.now().wall.since(it.reads_until));

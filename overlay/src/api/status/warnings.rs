@@ -1,5 +1,7 @@
 //! The warnings that follow from how things stand, and so need no worker to raise or end them.
 
+use std::sync::Arc;
+
 use grouping::Group;
 use tfr::Digest;
 
@@ -9,7 +11,7 @@ use super::report::Reporter;
 use super::{ArchiveStatus, Topic, Warning};
 
 impl Reporter {
-    pub(super) fn warnings(&self, group: &Group, archive: &ArchiveStatus) -> Vec<Warning> {
+    pub(super) fn warnings(&self, group: &Arc<Group>, archive: &ArchiveStatus) -> Vec<Warning> {
         let mut warnings = self.of_agreement(group);
         warnings.extend(self.of_membership(group));
         let clocks = self.peers.online(group).into_iter().filter_map(|(id, peer)| Some((id, peer.clock_ahead_ms?)));
@@ -30,17 +32,18 @@ impl Reporter {
 
     fn of_agreement(&self, group: &Group) -> Vec<Warning> {
         let (mut warnings, is_left_behind) = (Vec::new(), self.peers.is_left_behind(group));
-        let withholding = self.consensus.withholding_voters(group);
         if is_left_behind {
             warnings.push(Topic::OtherLog.warn(
                 "Other members have recovered the group without this one. Ask one of them for a ticket, and run \
                  `gcblock group join` again.",
             ));
-        } else if !withholding.is_empty() {
+        } else if let Some(impasse) = self.consensus.long_impasse().filter(|_| self.peers.has_quorum(group)) {
+            let silent = named(impasse.silent);
+            let waits = if silent.is_empty() { silent } else { format!(" This member lacks the votes of: {silent}.") };
             warnings.push(Topic::Stalled.warn(format!(
-                "The group is stalled: these members do not vote: {}. Reads go on; sealing and pruning wait. To go on \
-                 without them, each of the other operators runs `gcblock group recover`, with `--without ID` for each.",
-                named(withholding)
+                "The group is stalled: enough voters are online, and they do not agree.{waits} Reads go on; sealing and \
+                 pruning wait. If some do that on purpose, each of the other operators runs `gcblock group recover`, \
+                 with `--without ID` for each."
             )));
         } else if self.is_stalled(group) {
             let (online, needed) = (self.peers.able_voters(group).len(), group.quorum().agreement());

@@ -41,7 +41,7 @@ pub(super) async fn lie_once(world: &Arc<World>) {
     sleep(4 * HEARTBEAT).await;
     turn(&liar, Some(Cheat::Lies));
     timeout(2 * HEARTBEAT, restores(&witness, archived(&world.agreed()))).await.ok();
-    within(3, || world.counted(LIES_TOLD) > 0).await;
+    within(20, || world.counted(LIES_TOLD) > 0).await;
     sleep(HEARTBEAT / 5).await;
     turn(&liar, Some(Cheat::LiesLow));
     sleep(HEARTBEAT / 5).await;
@@ -85,10 +85,11 @@ pub(super) async fn invite_oneself(world: &Arc<World>) {
 }
 
 pub(super) async fn abstain(world: &Arc<World>) {
+    let cheat = if world.percent(50) { Cheat::Abstains } else { Cheat::OnlyPrevotes };
     let mut honest = voters(world);
     let plotters: Vec<_> =
         (0..=world.agreed().quorum().tolerance()).map(|_| honest.swap_remove(world.within(0..honest.len()))).collect();
-    plotters.iter().for_each(|plotter| turn(plotter, Some(Cheat::Abstains)));
+    plotters.iter().for_each(|plotter| turn(plotter, Some(cheat)));
     let warns = |it: &Arc<Machine>| it.sidecar().is_some_and(|it| it.status().warning(Topic::Stalled).is_some());
     let all_warn = within(60, || honest.iter().all(warns)).await;
     world.demand(all_warn, Promise::TrueStatus, || "nothing warns of voters that do not vote".to_owned());

@@ -1,0 +1,77 @@
+//! Whether the group can spare a member now. An expelled one may switch off at once.
+
+use std::sync::Arc;
+
+use grouping::{Group, MemberId, Quorum};
+use tfr::Variant;
+
+use crate::peers::Peers;
+
+/// Why a member cannot be expelled yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Need {
+    #[error("the others could never restore every block without it; invite another member first")]
+    ItsSeat,
+    #[error("the members online cannot restore every block without it; wait for those that are away, or replace them")]
+    ItsFragments,
+    #[error("too few voters are online to agree on anything without it; wait for those that are away, or evict them")]
+    ItsVote,
+}
+
+/// How the group would stand without the member.
+#[derive(Clone, Copy, Debug)]
+struct Without {
+    /// Once the others hold what they then must, and by what those online hold now.
+    can_ever_restore: bool,
+    can_restore_now: bool,
+    voters: usize,
+    able_voters: usize,
+}
+
+impl Without {
+    fn need(self) -> Option<Need> {
+        if !self.can_ever_restore {
+            Some(Need::ItsSeat)
+        } else if !self.can_restore_now {
+            Some(Need::ItsFragments)
+        } else {
+            (self.able_voters < Quorum::of(self.voters).agreement()).then_some(Need::ItsVote)
+        }
+    }
+}
+
+pub(crate) fn need_for(peers: &Peers, group: &Arc<Group>, member: MemberId) -> Option<Need> {
+    let in_chain = || group.catalog().iter().filter(|segment| !segment.retracted);
+    let can_ever_restore =
+        group.shapes().filter(|it| in_chain().any(|segment| segment.coding.layout == it.id())).all(|shape| {
+            let without = shape.without(member);
+            (0..shape.layout().variants()).all(|variant| without.full_margin(Variant(variant)).is_some())
+        });
+    // What is out of reach with it is no reason to keep it. Nor are those counted who are on their way out too.
+    let (mut with, mut without) = (peers.online_census(group), peers.online_census(group).without(member));
+    for (expelled, _) in group.members().filter(|(_, member)| member.expulsion.is_some()) {
+        without = without.without(expelled);
+    }
+    let can_restore_now = in_chain().all(|it| without.best_margin(it).is_some() || with.best_margin(it).is_none());
+    let facts = Without {
+        can_ever_restore,
+        can_restore_now,
+        voters: group.voters().filter(|&voter| voter != member).count(),
+        able_voters: peers.able_voters(group).into_iter().filter(|&voter| voter != member).count(),
+    };
+    facts.need().filter(|_| group.has_access(member))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_is_kept_while_any_block_or_the_quorum_depends_on_it() {
+        let spare = Without { can_ever_restore: true, can_restore_now: true, voters: 3, able_voters: 3 };
+        assert_eq!(spare.need(), None);
+        assert_eq!(Without { can_ever_restore: false, ..spare }.need(), Some(Need::ItsSeat));
+        assert_eq!(Without { can_restore_now: false, ..spare }.need(), Some(Need::ItsFragments));
+        assert_eq!(Without { able_voters: 2, ..spare }.need(), Some(Need::ItsVote));
+    }
+}
