@@ -27,11 +27,13 @@ const SNAPSHOT: u32 = 14;
 
 /// The work of a run grows with the cube of its size, so large groups are rare.
 pub(super) fn pick_size(world: &World) -> usize {
-    match world.within(0..1000) {
+    let draw = if world.plot().is_some() { world.within(0..950) } else { world.within(0..1000) };
+    match draw {
         0..600 => world.within(4..6),
-        600..970 => world.within(6..9),
-        970..997 => world.within(9..17),
-        _ => world.within(17..45),
+        600..950 => world.within(6..9),
+        950..974 => world.within(9..17),
+        974..999 => world.within(17..21),
+        _ => world.within(21..45),
     }
 }
 
@@ -74,10 +76,15 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
         world.note("groups that start from a snapshot", None);
     }
     let founder = Machine::set_up(world, world.cast(0, members, node)).sidecar().expect("it has just started");
-    founder.create_group_at(world.first_format_level(), layout, policy(world)).await.expect("a calm world lets a group be founded");
+    founder
+        .create_group_at(world.first_format_level(), layout, policy(world))
+        .await
+        .expect("a calm world lets a group be founded");
     for index in 1..members {
-        let (newcomer, ticket) =
-            (Machine::set_up(world, world.cast(index, members, node)), founder.invite(100 * HEARTBEAT).expect("it is a member"));
+        let (newcomer, ticket) = (
+            Machine::set_up(world, world.cast(index, members, node)),
+            founder.invite(100 * HEARTBEAT).expect("it is a member"),
+        );
         let sidecar = newcomer.sidecar().expect("it has just started");
         // Once the seats are full, an open group takes one newcomer at a time.
         while sidecar.join(&ticket).await.is_err() && world.now() < 100 * HEARTBEAT {
