@@ -49,9 +49,9 @@ impl<'a> Blocks<'a> {
             }
             let Some((_, decoder)) = &mut self.open else { continue };
             let block = decoder.record(height);
-            let hash = block.as_ref().and_then(|block| salvage.rules.checked(height, block)).map(|it| link(it).hash);
-            let its_lack = match (block, hash, decoder.fragments()) {
-                (Some(block), Some(hash), _) if Some(hash) == salvage.choice.hash_at(height) => {
+            let link = block.as_ref().and_then(|block| salvage.rules.checked(height, block)).map(link);
+            let its_lack = match (block, link, decoder.fragments()) {
+                (Some(block), Some(link), _) if salvage.choice.has(height, link) => {
                     self.covering.swap(0, index);
                     return Ok(block);
                 }

@@ -30,6 +30,8 @@ pub enum SalvageError {
     UnknownBlock(BlockHash),
     #[error("the --tip is at height {0}, which is below the end of the range")]
     TipTooLow(Height),
+    #[error("the --tip does not build on the block {0}")]
+    NotBelowTip(BlockHash),
     #[error(
         "the --tip cannot be linked to the range, since block {0} below it is lacking; give the hash of the range's last \
          block, or add more members' folders"

@@ -85,12 +85,17 @@ impl Salvage {
         let mut survey = Survey::new(&remains, &rules, &chains, on_progress);
         let (heights, tip) = match wanted {
             Wanted::Heights(heights) => (heights, options.tip),
-            Wanted::Hash(hash) => (Heights::single(survey.find(hash)?.height), Some(hash)),
+            Wanted::Hash(hash) => (Heights::single(survey.find(hash)?.height), options.tip.or(Some(hash))),
         };
         let choice = match tip {
             Some(tip) => survey.below(tip, heights)?,
             None => survey.by_work(heights)?,
         };
+        if let Wanted::Hash(hash) = wanted
+            && choice.hash_at(heights.last()) != Some(hash)
+        {
+            return Err(SalvageError::NotBelowTip(hash));
+        }
         Ok(Self { remains, chain, magic, rules, heights, choice })
     }
 

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use bitcoin::CompactTarget;
-use overlay::Header;
+use overlay::{Header, Link};
 use tfr::{BlockHash, Height, Heights};
 
 use super::rules::{Rules, bits_of, work};
@@ -49,6 +49,12 @@ pub(super) struct Choice {
 impl Choice {
     pub(super) fn hash_at(&self, height: Height) -> Option<BlockHash> {
         self.taken.get(&height).map(|(hash, _)| *hash)
+    }
+
+    /// Whether this is the block at `height`, and builds on the one that is restored before it.
+    pub(super) fn has(&self, height: Height, link: Link) -> bool {
+        let parent = height.previous().and_then(|below| self.hash_at(below));
+        self.hash_at(height) == Some(link.hash) && parent.is_none_or(|parent| parent == link.parent)
     }
 }
 

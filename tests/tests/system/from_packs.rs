@@ -115,6 +115,10 @@ fn the_released_fixture_restores_and_is_left_as_it_is() {
         let (last, _) = restore(report["last_hash"].as_str().unwrap(), &[&fixture.join(folder)], &[]).unwrap();
         assert!(blocks.ends_with(&last) && blk::Reader::new(&last[..]).count() == 1);
     }
+    // Without the first block, only the log says which chain it is.
+    let upper =
+        fixture.join("datadir/fragments/009ac34e74aa171f2d56a82caa7d06c7326897d647dc5b00e4954c1e0462f081-01.pack");
+    assert_eq!(restore("10..19", &[&upper, &fixture.join("datadir/state.redb")], &[]).unwrap().1["chain"], "regtest");
     assert!(files_under(&fixture) == before);
 }
 
@@ -124,10 +128,18 @@ fn a_real_group_restores_without_its_tolerated_members_and_names_what_fewer_lack
     (0..4).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "4", "--segment-blocks", "20"]);
     site.wait_for_pruning(59);
+    // Too little is left of the former coding, which must not get in the way.
+    let former = site.folder().join("former");
+    fs::create_dir(&former).unwrap();
+    for (path, bytes) in files_under(&site.members[0].datadir().join("fragments")) {
+        fs::write(former.join(path.file_name().unwrap()), bytes).unwrap();
+    }
+    site.members[0].run(&["group", "reshape", "--scheme", "rs"]);
+    site.wait_for_pruning(59);
     site.members.iter_mut().for_each(|member| member.kill());
     let folders: Vec<_> = site.members.iter().map(|member| member.datadir()).collect();
-    assert_restores(&site.chain, 0..=59, &folders[1..], &[]);
-    assert_refuses("10..70", &folders[..1], &[], "2 of the 4 fragments needed were found");
+    assert_restores(&site.chain, 0..=59, &[&[&*former], &folders[1..]].concat(), &[]);
+    assert_refuses("10..70", &[&former], &[], "2 of the 4 fragments needed were found");
     assert_refuses("10..70", &folders, &[], "restored:\n  60..70: no pack has them\n");
 
     // A stream gets nothing unless it gets all.
@@ -184,6 +196,8 @@ fn between_branches_work_or_the_operator_decides() {
     assert_eq!(report["rival_branches"][0]["hash"], stale.hash(Height(39)).to_string());
     assert_restores(&stale, 0..=30, &all, &["--tip", &stale.hash(Height(35)).to_string()]);
     assert_refuses("0..30", &all, &["--tip", &best.hash(Height(29)).to_string()], "below the end of the range");
+    let (stale_block, best_tip) = (stale.hash(Height(30)).to_string(), best.hash(Height(59)).to_string());
+    assert_refuses(&stale_block, &all, &["--tip", &best_tip], "does not build on the block");
     assert_refuses("0..30", &all, &["--tip", &"1".repeat(64)], "no pack or header that can be read has the block");
 
     // The stale branch is no stand-in for blocks that the best one builds on.

@@ -34,6 +34,16 @@ fn rpc_address(sidecar: &Sidecar) -> SocketAddr {
     sidecar.status()["listeners"]["rpc"].as_str().unwrap().parse().unwrap()
 }
 
+/// Version 1.0 gets a body that is not in chunks.
+fn control_get(sidecar: &Sidecar, path: &str) -> Vec<u8> {
+    let card: Value = serde_json::from_slice(&fs::read(sidecar.datadir().join("control.json")).unwrap()).unwrap();
+    let [address, token] = ["address", "token"].map(|key| card[key].as_str().unwrap());
+    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), Vec::new());
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: {address}\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
+    stream.read_to_end(&mut reply).unwrap();
+    reply.split_off(reply.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4)
+}
+
 fn spent_path(site: &Site, height: u32) -> String {
     format!("/rest/spenttxouts/{}.bin", site.chain.hash(Height(height)))
 }
@@ -59,6 +69,9 @@ fn records_longer_than_usual_take_turns_and_hold_up_no_block() {
     let site = group(Heights::new(Height(4), Height(5)).unwrap(), 900, false);
     let (gateway, rpc) = (&site.members[3], rpc_address(&site.members[3]));
     assert_eq!(gateway.json(&["verify", "--deep"])["restored_spent"], 10);
+    let framed = |spent: bytes::Bytes| [&[0][..], &(spent.len() as u32).to_le_bytes(), &spent].concat();
+    let frames: Vec<_> = (3..=6).flat_map(|height| framed(site.chain.spent(Height(height)).unwrap())).collect();
+    assert!(control_get(gateway, "/v1/records?kind=Spent&first=3&last=6") == frames);
     let unread = || {
         let mut client = TcpStream::connect(rpc).unwrap();
         write!(client, "GET {} HTTP/1.1\r\nHost: {rpc}\r\n\r\n", spent_path(&site, 4)).unwrap();

@@ -113,6 +113,7 @@ fn spent_outputs_past_level_1_s_limit_are_named_and_wait_for_a_waiver_or_level_2
     for member in &site.members {
         member.wait_until(|status| status["node"]["prune_height"] == 222 && !warns(status, "past the limit"));
     }
+    site.members[0].run(&["group", "reshape", "--scheme", "rs"]);
     assert_eq!(site.members[0].json(&["verify", "--deep"])["restored_spent"], 500);
 }
 

@@ -33,7 +33,11 @@ impl Decoder {
         while next < end {
             let row_end = end.min((next / k + 1) * k);
             let wanted = (next..row_end).map(|slice| FragmentNo((slice % k) as u16)).collect();
-            self.slices((next / k) as u32, wanted)?.iter().for_each(|slice| data.extend_from_slice(slice));
+            let row = (next / k) as u32;
+            let slices = self.slices(row, wanted);
+            let slices = slices
+                .or_else(|| self.fragments.search(&self.manifest, &self.code).then(|| self.slices(row, wanted))?);
+            slices?.iter().for_each(|slice| data.extend_from_slice(slice));
             next = row_end;
         }
         let packed = &data[(span.start % slice_size) as usize..][..(span.end - span.start) as usize];

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::unix::fs::FileExt as _;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use lru::LruCache;
 use tfr::{Code, Digest, FragmentNo, FragmentSet, MAX_FRAGMENTS, Manifest, merkle};
@@ -29,6 +30,7 @@ pub(super) struct Fragments {
     /// Those that hash to the manifest's root, or `None` where no copy gives them.
     leaves: BTreeMap<FragmentNo, Option<Vec<Digest>>>,
     files: Files,
+    unsearched: Option<Arc<Vec<Found>>>,
 }
 
 struct Files(LruCache<PathBuf, Option<File>>);
@@ -53,33 +55,45 @@ impl Files {
 }
 
 impl Fragments {
-    /// `holders` index `all`. A file that has lost both its name and its head is known by its length and its leaves.
-    pub(super) fn locate(all: &[Found], holders: &[(usize, FragmentSet)], manifest: &Manifest, code: &Code) -> Self {
-        let (places, leaves) = Default::default();
-        let (mut fragments, stride) =
-            (Self { places, leaves, files: Files(LruCache::new(OPEN_FILES)) }, pack::stride(manifest));
-        let head_len = |held| pack::head(manifest, code, held).len() as u64;
+    /// `holders` index `all`.
+    pub(super) fn locate(
+        all: &Arc<Vec<Found>>,
+        holders: &[(usize, FragmentSet)],
+        manifest: &Manifest,
+        code: &Code,
+    ) -> Self {
+        let mut places = BTreeMap::<_, BTreeSet<_>>::new();
         for &(index, held) in holders {
-            let start = head_len(held);
+            let (start, stride) = (pack::head(manifest, code, held).len() as u64, pack::stride(manifest));
             for (no, offset) in held.iter().zip((0..).map(|nth| start + nth * stride)) {
-                fragments.places.entry(no).or_default().insert(Place { path: all[index].path.clone(), offset });
+                places.entry(no).or_default().insert(Place { path: all[index].path.clone(), offset });
             }
         }
-        let heads = head_len(FragmentSet::new())..=head_len(code.all());
-        for file in all {
+        Self { places, leaves: BTreeMap::new(), files: Files(LruCache::new(OPEN_FILES)), unsearched: Some(all.clone()) }
+    }
+
+    /// Looks for files that have lost both their name and their head, by their length and their leaves. That takes a
+    /// look at every file, so it is done only in need, and once. Gives whether it found any.
+    pub(super) fn search(&mut self, manifest: &Manifest, code: &Code) -> bool {
+        let Some(all) = self.unsearched.take() else { return false };
+        let head_len = |held| pack::head(manifest, code, held).len() as u64;
+        let (heads, stride) = (head_len(FragmentSet::new())..=head_len(code.all()), pack::stride(manifest));
+        let mut has_found = false;
+        for file in all.iter().filter(|file| !file.is_intact) {
             let count = file.len.saturating_sub(*heads.start()) / stride;
             if count > code.fragments().into() || !heads.contains(&(file.len - count * stride)) {
                 continue;
             }
             for offset in (1..=count).map(|from_end| file.len - from_end * stride) {
                 let place = Place { path: file.path.clone(), offset };
-                let root = fragments.files.leaves(manifest, &place).map(|leaves| merkle::root(&leaves));
+                let root = self.files.leaves(manifest, &place).map(|leaves| merkle::root(&leaves));
                 for (no, _) in code.all().iter().zip(&manifest.roots).filter(|(_, its)| Some(**its) == root) {
-                    fragments.places.entry(no).or_default().insert(place.clone());
+                    has_found |= self.places.entry(no).or_default().insert(place.clone());
                 }
             }
         }
-        fragments
+        self.leaves.retain(|_, leaves| leaves.is_some() || !has_found);
+        has_found
     }
 
     /// The fragments that there is a copy of, sound or not.

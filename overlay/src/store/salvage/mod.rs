@@ -10,6 +10,7 @@ mod walk;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use grouping::MAX_ROW_LEN;
 use tfr::{BlockHash, Code, Digest, Extent, FragmentSet, Heights, MAX_RECORDS, Manifest, ManifestError, RecordKind};
@@ -22,9 +23,12 @@ use super::{headers, packs, table, table_file};
 use crate::ports::Header;
 
 /// A file that may be a pack.
+#[derive(Clone)]
 struct Found {
     path: PathBuf,
     len: u64,
+    /// Its name and its head say the same.
+    is_intact: bool,
 }
 
 /// One manifest and one code that some pack gives for a segment of blocks.
@@ -57,7 +61,7 @@ impl HeaderFile {
 /// What was found in some folders. It keeps a few hundred bytes for each file.
 #[derive(Default)]
 pub struct Remains {
-    files: Vec<Found>,
+    files: Arc<Vec<Found>>,
     /// For each manifest, the files that say that they have its fragments, by their description or their name.
     holders: BTreeMap<Digest, Vec<(usize, FragmentSet)>>,
     /// By first height.
@@ -93,7 +97,7 @@ impl Remains {
 
     fn add_pack(
         &mut self,
-        file: Found,
+        mut file: Found,
         named: Option<(Digest, FragmentSet)>,
         claimed: &mut BTreeSet<(Digest, Digest)>,
     ) {
@@ -102,13 +106,13 @@ impl Remains {
             None
         });
         let (index, mut holds) = (self.files.len(), Vec::from_iter(named));
-        self.files.push(file);
         if let Some(Description { manifest, code, fragments }) = described {
             let digest = manifest.digest();
             holds.push((digest, fragments));
             let checked = manifest.check(&code);
-            let is_intact = named.is_some_and(|(named, _)| named == digest);
-            self.from_newer_version += usize::from(is_intact && matches!(checked, Err(ManifestError::UnknownCodec(_))));
+            file.is_intact = named == Some((digest, fragments));
+            self.from_newer_version +=
+                usize::from(file.is_intact && matches!(checked, Err(ManifestError::UnknownCodec(_))));
             let row_len = u64::from(manifest.slice_size) * u64::from(code.data_fragments());
             if manifest.extent.kind == RecordKind::Block
                 && checked.is_ok()
@@ -119,6 +123,7 @@ impl Remains {
                 self.claims.push(Claim { extent: manifest.extent, manifest: digest, code, file: index });
             }
         }
+        Arc::make_mut(&mut self.files).push(file);
         holds.dedup();
         holds
             .into_iter()

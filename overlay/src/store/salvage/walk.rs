@@ -40,7 +40,7 @@ impl Walk {
     fn visit(&mut self, path: &Path, depth: usize) -> io::Result<()> {
         let metadata = fs::metadata(path)?;
         if metadata.is_file() {
-            self.files.push(Found { path: path.to_owned(), len: metadata.len() });
+            self.files.push(Found { path: path.to_owned(), len: metadata.len(), is_intact: false });
         } else if metadata.is_dir() && depth < MAX_DEPTH && self.seen.insert((metadata.dev(), metadata.ino())) {
             let mut entries = Vec::new();
             for entry in fs::read_dir(path)? {
