@@ -1,5 +1,7 @@
 //! Holds the crate's source to its layers, as docs/architecture.md draws them.
 
+#![cfg(test)]
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
