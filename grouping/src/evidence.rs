@@ -97,6 +97,7 @@ impl Evidence {
                 let code = shape.layout().code();
                 attestation.diligence >= Diligence::Checked
                     && manifest.check(code).is_ok()
+                    && group.rules().allows(manifest)
                     && attestation.attests(group.id(), manifest.digest())
                     && row.disproves(manifest, code)
             }),

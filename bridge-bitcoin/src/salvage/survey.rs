@@ -181,12 +181,15 @@ impl<'a> Survey<'a> {
     }
 
     fn add(&mut self, headers: &[(Height, Header)], heights: Heights, last_hash: BlockHash) {
+        let mut admitted = 0;
         for (height, header) in headers {
             if self.rules.admits(*height, header) || self.is_foreign(header) {
                 self.tree.insert(*height, header);
+                admitted += 1;
             }
         }
-        if spans(headers, heights, last_hash) {
+        // A file of junk must not keep the packs with that extent from being read.
+        if admitted == headers.len() && spans(headers, heights, last_hash) {
             self.whole.insert((heights, last_hash));
         }
     }

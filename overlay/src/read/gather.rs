@@ -180,9 +180,10 @@ fn are_all_busy(before: &Sent, now: &Sent) -> bool {
     !now.is_empty() && now.iter().all(|(holder, count)| before.get(holder) != Some(count))
 }
 
-/// Whether a background fetch turns to others. `usual` is how long the first half of the holders took.
+/// Whether a background fetch turns to others. `usual` is how long the first half of the holders took. Without
+/// that measure, only asking another tells a slow link from a holder that trickles on purpose.
 fn is_holding_up(has_sent: bool, waited: Duration, usual: Option<Duration>, timing: Timing) -> bool {
-    !has_sent || usual.is_some_and(|usual| waited > timing.transfer() + SLOWEST_FACTOR * usual)
+    !has_sent || waited > usual.map_or(timing.transfer() / 2, |usual| timing.transfer() + SLOWEST_FACTOR * usual)
 }
 
 impl Fetcher {
@@ -297,7 +298,7 @@ mod tests {
     fn a_background_fetch_waits_for_a_holder_that_sends_unless_it_is_far_behind_the_others() {
         let (timing, seconds) = (Timing { heartbeat: Duration::from_secs(120) }, Duration::from_secs);
         assert!(is_holding_up(false, seconds(20), None, timing));
-        assert!(!is_holding_up(true, seconds(1000), None, timing));
+        assert!(!is_holding_up(true, seconds(60), None, timing) && is_holding_up(true, seconds(61), None, timing));
         assert!(!is_holding_up(true, seconds(200), Some(seconds(10)), timing));
         assert!(is_holding_up(true, seconds(240), Some(seconds(10)), timing));
     }

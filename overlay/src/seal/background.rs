@@ -94,6 +94,9 @@ impl<K: Ord + Copy, I: Clone, O: Clone> Background<K, I, O> {
     /// Waits until nothing is under way for `key`, but no longer than `longest`.
     pub(super) async fn wait(&self, key: K, longest: Duration) {
         let mut ended = self.ended.listen();
+        if let Some(entry) = self.entries.lock().get_mut(&key) {
+            entry.asked_at = Instant::now();
+        }
         let wait = async {
             while self.is_under_way(key) {
                 ended.raised().await;
@@ -106,7 +109,7 @@ impl<K: Ord + Copy, I: Clone, O: Clone> Background<K, I, O> {
         self.entries.lock().retain(|its, entry| *its != key || !entry.has_ended());
     }
 
-    /// The worker. It never returns. Work that `is_wanted` no longer picks is stopped.
+    /// The worker. It never returns. Work that nobody asks about, or that `is_wanted` no longer picks, is stopped.
     pub(super) async fn run<F: Future<Output = Result<O, WorkError>>>(
         &self,
         view: &View,
@@ -124,6 +127,8 @@ impl<K: Ord + Copy, I: Clone, O: Clone> Background<K, I, O> {
                         running.push(async move { (key, work.await) });
                         entry.state = State::Running(handle);
                     }
+                    // Else a duty node could keep every voter busy with a trickle, long after its term.
+                    State::Running(handle) if entry.asked_at.elapsed() > timing.work() => handle.abort(),
                     State::Running(handle) if !is_wanted(key, &entry.input) => handle.abort(),
                     State::Running(_) => {}
                     State::Ended(_) => return entry.asked_at.elapsed() < timing.work(),

@@ -91,11 +91,12 @@ impl Sealer {
             }
             tokio::select! {
                 biased;
-                Some((drafted, outcome)) = signing.next() => self.conclude(&drafted, outcome).await,
+                Some((drafted, began, outcome)) = signing.next() => self.conclude(&drafted, began, outcome).await,
                 Some((failures, drafted)) = drafting.next() => if let Some(drafted) = drafted {
                     self.speedometer.lock().note_draft(&drafted.manifest);
                     self.hand.add(drafted.clone(), failures, self.context.uptime());
-                    signing.push(async move { (drafted.clone(), self.collect_signatures(&drafted).await) });
+                    let began = self.context.uptime();
+                    signing.push(async move { (drafted.clone(), began, self.collect_signatures(&drafted).await) });
                 },
                 () = tokio::time::sleep(self.view.timing().reply()) => {}
             }
@@ -112,7 +113,7 @@ impl Sealer {
         }
     }
 
-    async fn conclude(&self, drafted: &Arc<Drafted>, outcome: Outcome) {
+    async fn conclude(&self, drafted: &Arc<Drafted>, began: Duration, outcome: Outcome) {
         let logged = match outcome {
             Outcome::Signed(attestations) => {
                 let seal = Seal { manifest: Manifest::clone(&drafted.manifest), attestations };
@@ -133,7 +134,12 @@ impl Sealer {
             Err(error) => {
                 self.hand.fail(drafted, uptime);
                 if let Some(error) = error {
-                    self.setbacks.lock().fail(*supplier, *job, error, uptime, self.view.timing());
+                    let (mut setbacks, timing) = (self.setbacks.lock(), self.view.timing());
+                    // It may have trickled its draft out on purpose, so other suppliers get the next turns.
+                    if uptime - began >= timing.longest_work() && *supplier != self.view.me() {
+                        setbacks.charge(*supplier, *job, &error, timing.work(), uptime, timing);
+                    }
+                    setbacks.fail(*supplier, *job, error, uptime, timing);
                 }
             }
         }

@@ -39,11 +39,13 @@ struct Work {
     began: Duration,
     progress: u64,
     moved_at: Duration,
+    /// Only the voter says that it has this task. It may be left from an earlier round, or a lie to hold this one up.
+    is_unasked: bool,
 }
 
 impl Work {
     fn new(task: Task, now: Duration) -> Self {
-        Self { task, began: now, progress: 0, moved_at: now }
+        Self { task, began: now, progress: 0, moved_at: now, is_unasked: false }
     }
 
     fn is_like(&self, task: Task) -> bool {
@@ -149,7 +151,8 @@ impl Round {
         let done = self.finished.iter().filter(|(task, _)| work.is_like(*task)).count();
         let is_behind = done >= self.working().filter(|other| work.is_like(other.task)).count();
         let usual = self.longest(|task| work.is_like(task)).max(self.copying_time());
-        signer.misses >= 2
+        work.is_unasked
+            || signer.misses >= 2
             || (!signer.is_old && now > work.moved_at + self.timing.transfer())
             || (is_behind && now > work.began + 2 * usual + self.timing.reply())
     }
@@ -208,7 +211,9 @@ impl Round {
         }
         let mut voters = self.voters(now);
         for (voter, (_, signer)) in voters.iter().zip(&self.signers) {
-            if voter.activity == Activity::Late && signer.work.is_some_and(|work| work.task != Task::Judge) {
+            if voter.activity == Activity::Late
+                && signer.work.is_some_and(|work| work.task != Task::Judge && !work.is_unasked)
+            {
                 self.punctuality.insert(voter.id, true);
             }
         }
@@ -255,8 +260,10 @@ impl Round {
         (signer.is_offered, signer.misses, signer.report) = (true, 0, Some((report, now)));
         match state {
             TaskState::Working { task, progress } => {
-                let work = signer.work.get_or_insert(Work::new(task, now));
-                work.task = task;
+                let work = signer.work.get_or_insert(Work { is_unasked: true, ..Work::new(task, now) });
+                if !work.is_like(task) {
+                    (work.task, work.is_unasked) = (task, true);
+                }
                 if std::mem::replace(&mut work.progress, progress) != progress {
                     work.moved_at = now;
                 }
@@ -264,7 +271,7 @@ impl Round {
             TaskState::Failed(refusal) => note_failure(signer, refusal.into(), now),
             TaskState::Done => {
                 (signer.ask_at, signer.refusal) = (now + timing.work() / 4, None);
-                if let Some(work) = signer.work.take() {
+                if let Some(work) = signer.work.take().filter(|work| !work.is_unasked) {
                     self.finished.push((work.task, now - work.began));
                     if work.task != Task::Judge {
                         self.punctuality.entry(id).or_insert(false);

@@ -217,7 +217,7 @@ mod tests {
             for online in [seats.into(), quorum.agreement()] {
                 let voters = &mut voters(&layout)[..online];
                 let sent = play(&layout, voters);
-                let most = if online == seats.into() { k } else { k * 3 / 2 };
+                let most = if online == usize::from(seats) { k } else { k * 3 / 2 };
                 assert!((k..=most).contains(&sent), "{scheme:?}, {online} of {seats}: {sent} for {k}");
                 assert!(voters.iter().all(|voter| voter.signed.is_some() && voter.lacks.is_empty()));
                 let checked = voters.iter().filter(|voter| voter.signed >= Some(Diligence::Checked));

@@ -98,8 +98,8 @@ fn describe_branch(salvage: &Salvage, last_hash: BlockHash) -> String {
     if salvage.rivals().len() > RIVALS_SHOWN {
         lines.push(format!("So were {} more.", salvage.rivals().len() - RIVALS_SHOWN));
     }
-    lines.push(
-        "Compare the last block's hash with a node that you trust: it vouches for every block written.".to_owned(),
-    );
+    lines.push(format!(
+        "Compare it with `getblockhash {last}` on a node that you trust: that vouches for every block written."
+    ));
     lines.join("\n")
 }
