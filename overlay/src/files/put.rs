@@ -22,7 +22,6 @@ use super::stripe::StripeId;
 use crate::context::{CommandError, Context};
 use crate::foundation::Foundation;
 use crate::peers::Peers;
-use crate::ports::KindRules;
 use crate::read::ReadPriority;
 use crate::view::View;
 
@@ -70,9 +69,9 @@ fn cut(
     })
 }
 
-fn encode(key: FileKey, code: &Code, stripe: u32, bytes: Vec<u8>) -> Encoded {
+fn encode(rules: grouping::Rules, key: FileKey, code: &Code, stripe: u32, bytes: Vec<u8>) -> Encoded {
     let extent = StripeId { upload: key.upload, no: stripe }.extent();
-    let codec = KindRules::of(extent.kind).codec;
+    let codec = rules.codec(extent.kind);
     let (mut body, record) = (BodyBuilder::new(codec), Record::pack(&key.encrypt(stripe, bytes), codec));
     body.push(record).expect("a stripe is shorter than the longest record");
     Encoded::new(body.finish(extent).expect("it has one record for its one height"), LayoutId(0), code, 1)
@@ -178,9 +177,9 @@ impl FileWriter {
     ) -> Result<(Digest, Vec<MemberId>), FileError> {
         let _turn = self.file_holders.stripe_turns.acquire().await;
         self.priority.yield_to_reads().await;
-        let code = code.clone();
+        let (rules, code) = (self.view.group().rules(), code.clone());
         let work = move || {
-            let encoded = encode(key, &code, stripe, bytes);
+            let encoded = encode(rules, key, &code, stripe, bytes);
             let fragment = |no| Bytes::from(encoded.slices(no, 0..encoded.manifest().rows));
             (Arc::new(encoded.manifest().clone()), code.all().iter().map(fragment).collect::<Vec<_>>())
         };

@@ -1,4 +1,6 @@
 //! The one table of what each kind of record is: where it comes from, how it is checked, and how it is packed.
+//!
+//! Which codec packs it depends on the format level, so that is for [`grouping::Rules`] to say.
 
 use bytes::Bytes;
 use tfr::{Codec, Height, Record, RecordKind};
@@ -26,8 +28,6 @@ pub(crate) struct KindRules {
     pub(crate) origin: Origin,
     /// Whether members keep a file of headers beside each segment.
     pub(crate) keeps_headers: bool,
-    /// What new segments are packed with.
-    pub(crate) codec: Codec,
     pub(crate) check: fn(Position<'_>, &[u8]) -> Result<(), String>,
     /// Checks a record, and packs it.
     pub(crate) pack: fn(Position<'_>, Bytes, Codec) -> Result<Record, String>,
@@ -41,22 +41,19 @@ impl KindRules {
             RecordKind::Block => Self {
                 origin: Origin::Node,
                 keeps_headers: true,
-                codec: Codec::preferred(kind),
                 check: |at, raw| at.chain.check_block(at.chain_name, at.height, at.header, raw),
                 pack: |at, raw, codec| at.chain.pack_block(at.chain_name, at.height, at.header, &raw, codec),
             },
             RecordKind::Spent => Self {
                 origin: Origin::Node,
                 keeps_headers: false,
-                codec: Codec::preferred(kind),
                 check: |at, raw| at.chain.check_spent(raw),
                 pack: |at, raw, codec| at.chain.check_spent(&raw).map(|()| Record::pack_owned(raw.into(), codec)),
             },
-            // Its cipher is its check, and leaves nothing to compress.
+            // Its cipher is its check.
             RecordKind::File => Self {
                 origin: Origin::Owner,
                 keeps_headers: false,
-                codec: Codec::NONE,
                 check: |_, _| Err(NOT_OF_THE_CHAIN.to_owned()),
                 pack: |_, _, _| Err(NOT_OF_THE_CHAIN.to_owned()),
             },

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use grouping::{Attestation, BadRow, Diligence, Evidence, Group, MemberId};
-use tfr::{Body, Code, Encoded, FragmentSet, Manifest, Record, merkle};
+use tfr::{Body, Code, Encoded, FragmentSet, Manifest, merkle};
 
 use super::attest::{Assignment, Attester};
 use crate::node::{Branch, lowest_supplied};
@@ -236,8 +236,7 @@ impl Attester {
             let (body, extent) = (encoded.body(), encoded.manifest().extent);
             extent.heights.iter().zip(headers.iter()).zip(body.packed_records()).all(|((height, header), packed)| {
                 let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
-                Record::unpack(packed, body.codec())
-                    .is_ok_and(|raw| (KindRules::of(extent.kind).check)(position, &raw).is_ok())
+                KindRules::check_packed(extent.kind, position, packed, body.codec()).is_ok()
             })
         };
         if self.context.offload(check).await { Ok(()) } else { Err(WorkError::Disagrees) }

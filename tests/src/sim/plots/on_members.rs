@@ -106,6 +106,8 @@ pub(super) async fn abstain(world: &Arc<World>) {
 
 pub(super) async fn squat(world: &Arc<World>) {
     let (squatter, grace) = (ordinary_member(world), world.agreed().policy().grace);
+    // Else a later crash could undo a rename, and so bring a file back.
+    squatter.disk.lock().lose_power();
     let packs: Vec<_> = squatter.disk.lock().files.extract_if(.., |name, _| name.starts_with("fragments/")).collect();
     packs.iter().for_each(|(name, _)| world.see_loss(&squatter, name, TIME_TO_NOTICE));
     squatter.disk.lock().is_full = true;
