@@ -29,7 +29,7 @@ impl Window {
     fn adapt(&mut self, took: Duration, timing: Timing) {
         if took < timing.reply() {
             self.rows = self.most.min(2 * self.rows);
-        } else if took > timing.transfer() {
+        } else if took > timing.transfer() / 2 {
             self.rows = self.rows.div_ceil(2);
         }
     }

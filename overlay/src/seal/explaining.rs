@@ -26,7 +26,9 @@ impl Sealer {
             let news = (why.clone(), pace.is_some());
             if is_on_duty && (news != told || uptime >= told_at + timing.heartbeat) {
                 let notice = (why.is_some() || told.0.is_some()).then_some(Notice::SealingWaits(why));
-                let pace = pace.map(|pace| GroupRequest::Seal(SealRequest::Pace(pace)));
+                let over = told.1.then_some(SealingPace { bytes_per_second: 0, bytes_left: 0, slowest: None });
+                over.into_iter().filter(|_| pace.is_none()).for_each(|over| self.note_pace(over));
+                let pace = pace.or(over).map(|pace| GroupRequest::Seal(SealRequest::Pace(pace)));
                 self.tell_all(&group, notice.map(GroupRequest::Notice).into_iter().chain(pace).collect()).await;
                 (told, told_at) = (news, uptime);
             }
@@ -73,7 +75,12 @@ impl Sealer {
             *self.speedometer.lock() = Default::default();
             return None;
         }
-        let blocks_left = Prospect { group, in_hand: &[] }.blocks_left(&self.suppliers(group, 0));
+        // Others may claim any height.
+        let is_synced = self.node.info().is_some_and(|node| !node.syncing);
+        let top = self.node.sealable_height().filter(|_| is_synced);
+        let mut suppliers = self.suppliers(group, 0);
+        suppliers.iter_mut().for_each(|supply| supply.last = top.map_or(supply.last, |top| top.min(supply.last)));
+        let blocks_left = Prospect { group, in_hand: &[] }.blocks_left(&suppliers);
         self.speedometer.lock().pace(group, blocks_left, self.context.uptime())
     }
 
@@ -84,6 +91,6 @@ impl Sealer {
     /// By the duty node's latest word, while there is a backlog.
     pub(crate) fn pace(&self) -> Option<SealingPace> {
         let (pace, heard_at) = (*self.pace.lock())?;
-        (self.context.uptime() < heard_at + self.view.timing().silence()).then_some(pace)
+        (pace.bytes_left > 0 && self.context.uptime() < heard_at + self.view.timing().silence()).then_some(pace)
     }
 }

@@ -127,3 +127,47 @@ impl Hand {
         aside.drain(..aside.len().saturating_sub(MAX_QUEUED));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use grouping::{Diligence, GroupId, SecretKey};
+    use tfr::{BlockHash, Codec, Extent, Height, Heights, LayoutId, RecordKind, SegmentId};
+
+    use super::*;
+
+    fn drafted(first: u32) -> Arc<Drafted> {
+        let (key, digest, first) = (SecretKey::from_seed([1; 32]), Digest([first as u8; 32]), Height(first));
+        let (kind, hash) = (RecordKind::Block, BlockHash(digest));
+        let manifest = Arc::new(Manifest {
+            id: SegmentId(digest),
+            extent: Extent { kind, heights: Heights::single(first), parent_hash: hash, last_hash: hash },
+            raw_bytes: 1,
+            record_lens: vec![1],
+            codec: Codec::NONE,
+            slice_size: 1,
+            rows: 1,
+            layout: LayoutId(0),
+            roots: Vec::new(),
+        });
+        let job = Job::Upward { kind, first, limit: first, may_end: true };
+        let author = Attestation::new(GroupId(digest), digest, Diligence::Confirmed, &key);
+        Arc::new(Drafted { supplier: key.id(), job, manifest, digest, author })
+    }
+
+    #[test]
+    fn a_failure_keeps_the_later_drafts_but_none_is_sealed_before_its_job_comes_up_again() {
+        let (hand, [first, second, third, again]) = (Hand::default(), [1, 2, 3, 1].map(drafted));
+        let places = || [&first, &second, &third].map(|it| hand.place_of(it));
+        hand.add(first.clone(), 0, Duration::ZERO);
+        hand.add(second.clone(), 0, Duration::ZERO);
+        hand.fail(&first, Duration::ZERO);
+        hand.add(third.clone(), 0, Duration::ZERO);
+        assert_eq!(places(), [Place::Gone, Place::Later, Place::Later]);
+
+        hand.add(again.clone(), hand.failures(), Duration::ZERO);
+        assert!(hand.take_up(|it| it.job == second.job));
+        hand.remove(&again);
+        hand.clear_up(Duration::from_secs(1));
+        assert_eq!(places(), [Place::Gone, Place::Next, Place::Gone]);
+    }
+}

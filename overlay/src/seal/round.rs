@@ -327,3 +327,6 @@ fn note_failure(signer: &mut Signer, error: PeerError, now: Duration) {
         signer.give_up(error);
     }
 }
+
+#[cfg(test)]
+mod tests;

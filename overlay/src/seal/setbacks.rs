@@ -102,8 +102,8 @@ impl Setbacks {
         self.benched.insert(supplier, uptime + 2 * wasted);
         if error.is_not_yet() {
             self.suppliers.entry((supplier, kind_of(job))).or_default().fail(uptime, timing);
-            self.second_opinion_at = uptime + timing.duty_patience() / 2;
         }
+        self.second_opinion_at = uptime + timing.duty_patience() / 2;
     }
 
     pub(super) fn fail(&mut self, supplier: MemberId, job: Job, error: JobError, uptime: Duration, timing: Timing) {
@@ -157,6 +157,37 @@ mod tests {
     use tfr::Height;
 
     use super::*;
+    use crate::view::alone::Alone;
+
+    const TIMING: Timing = Timing { heartbeat: Duration::from_secs(120) };
+
+    fn blocks_from(first: u32) -> Job {
+        Job::Upward { kind: RecordKind::Block, first: Height(first), limit: Height(100), may_end: false }
+    }
+
+    #[test]
+    fn a_supplier_waits_whatever_it_claims_next_and_longer_the_more_time_it_has_cost() {
+        let (supplier, group) = (SecretKey::from_seed([9; 32]).id(), Alone::new().view.group());
+        let (not_yet, seconds) = (JobError::Draft(Refusal::NotYet.into()), Duration::from_secs);
+        let mut setbacks = Setbacks::default();
+        setbacks.charge(supplier, blocks_from(1), &not_yet, Duration::ZERO, Duration::ZERO, TIMING);
+        assert_eq!([1, 5].map(|now| setbacks.allow(supplier, blocks_from(2), &group, seconds(now))), [false, true]);
+
+        setbacks.charge(supplier, blocks_from(2), &not_yet, seconds(100), seconds(100), TIMING);
+        let job = Job::Rebuild(Default::default());
+        assert_eq!([299, 300].map(|now| setbacks.allow(supplier, job, &group, seconds(now))), [false, true]);
+    }
+
+    #[test]
+    fn what_is_too_short_by_our_node_is_asked_of_another_only_now_and_then() {
+        let (other, group, job) = (SecretKey::from_seed([9; 32]).id(), Alone::new().view.group(), blocks_from(1));
+        let mut setbacks = Setbacks { too_short: Some((job, group.policy_revision())), ..Setbacks::default() };
+        assert!(!setbacks.allow(group.duty(), job, &group, Duration::ZERO));
+        assert!(setbacks.allow(other, job, &group, Duration::ZERO));
+        setbacks.charge(other, job, &JobError::Draft(Refusal::NotYet.into()), Duration::ZERO, Duration::ZERO, TIMING);
+        let later = [TIMING.duty_patience() / 4, TIMING.duty_patience() / 2];
+        assert_eq!(later.map(|now| setbacks.allow(other, job, &group, now)), [false, true]);
+    }
 
     #[test]
     fn a_job_at_the_tip_stays_stuck_while_the_chain_grows_and_until_it_no_longer_fails() {

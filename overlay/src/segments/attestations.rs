@@ -113,3 +113,44 @@ impl Segments {
         Some(offer.signed.insert(known.unwrap_or_else(fresh)).0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tfr::{BlockHash, BodyBuilder, Codec, Encoded, Extent, Height, Heights, Record, RecordKind};
+
+    use super::*;
+    use crate::store::Stage;
+    use crate::view::alone::Alone;
+
+    #[tokio::test]
+    async fn a_draft_is_signed_only_while_it_is_on_disk_and_its_judgement_stands() {
+        let Alone { context, view, .. } = &Alone::new();
+        let (segments, group) = (Segments::new(context, view), view.group());
+        let (shape, mut builder) = (group.current_shape(), BodyBuilder::new(Codec::NONE));
+        builder.push(Record::pack(&[7; 4000], Codec::NONE)).unwrap();
+        let (hash, heights) = (BlockHash(Digest::default()), Heights::single(Height(1)));
+        let body = builder.finish(Extent { kind: RecordKind::Spent, heights, parent_hash: hash, last_hash: hash });
+        let code = shape.layout().code();
+        let encoded = Arc::new(Encoded::new(body.unwrap(), shape.id(), code, 1));
+        let (manifest, draft) = (encoded.manifest(), encoded.manifest().digest());
+        let signed = async || segments.sign(manifest, draft).await.map(|it| it.diligence);
+
+        let basis = Basis::of(&group, draft);
+        segments.note_judgement(draft, Diligence::Checked, basis);
+        assert_eq!((signed().await, segments.signed_in(draft)), (None, None));
+        segments.store_encoded(encoded.clone(), code, Stage::Draft, code.all()).await.unwrap();
+        segments.note_judgement(draft, Diligence::Held, basis);
+        assert_eq!((signed().await, segments.signed_in(draft)), (Some(Diligence::Checked), group.occasion()));
+
+        for other in [Basis { retractions: Some(7), ..basis }, Basis { is_sealed: true, ..basis }] {
+            segments.note_judgement(draft, Diligence::Checked, other);
+            assert_eq!(signed().await, None);
+        }
+        segments.note_judgement(draft, Diligence::Held, basis);
+        assert_eq!(signed().await, Some(Diligence::Held));
+        context.store.packs.withhold(draft, code.all());
+        assert_eq!(signed().await, None);
+    }
+}

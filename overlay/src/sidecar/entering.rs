@@ -162,8 +162,11 @@ impl Membership {
                 session.operations.update(|pending| pending.leaving = None).await?;
                 let height = apply(context, sponsor, id, description.said, pass.clone(), ADMISSION).await?;
                 session.view.note_height(sponsor, height);
-                let has_caught_up = session.view.wait_for_log(|group| group.height() >= height, ADMISSION).await;
-                return if has_caught_up { Ok(id) } else { Err(CommandError::NotLogged) };
+                return if session.view.wait_to_catch_up(height, ADMISSION).await {
+                    Ok(id)
+                } else {
+                    Err(CommandError::NotLogged)
+                };
             }
             // Our own log is given up only for one that is sound and covers it, and once they have let us in. One whom
             // their log has never named may not read it before that. Our new voting key is registered afterwards.

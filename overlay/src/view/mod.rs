@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::{Group, Intent, MemberId, Motion, SecretKey, Signed, Standing, Statement};
+use grouping::{Group, Intent, LogHeight, MemberId, Motion, SecretKey, Signed, Standing, Statement};
 use parking_lot::RwLock;
 
 use crate::context::{Context, Direction};
@@ -51,6 +51,16 @@ impl View {
             }
         };
         tokio::time::timeout(longest, wait).await.is_ok()
+    }
+
+    /// Whether the log reached `height` without standing still for `silence`.
+    pub(crate) async fn wait_to_catch_up(&self, height: LogHeight, silence: Duration) -> bool {
+        loop {
+            let reached = self.group().height();
+            if reached >= height || !self.wait_for_log(|group| group.height() > reached, silence).await {
+                return reached >= height;
+            }
+        }
     }
 
     pub(crate) fn statement(&self, group: &Group, intent: Intent) -> Motion {

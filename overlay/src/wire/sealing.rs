@@ -97,6 +97,7 @@ pub struct Inflow {
 pub struct SealingPace {
     /// Of packed data.
     pub bytes_per_second: u64,
+    /// Zero says that the backlog is over.
     pub bytes_left: u64,
     /// The member that sent most slowly, and its bytes a second.
     pub slowest: Option<(MemberId, u64)>,

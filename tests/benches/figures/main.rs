@@ -34,6 +34,7 @@ const LONG_PARTS: &[(&str, fn())] = &[
     ("uplink-1-7", || uplink::run(1, 7, 4)),
     ("uplink-5-7", || uplink::run(5, 7, 8)),
     ("uplink-5-22", || uplink::run(5, 22, 8)),
+    ("uplink-1-22", || uplink::run(1, 22, 3)),
 ];
 
 fn main() -> ExitCode {

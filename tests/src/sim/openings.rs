@@ -131,8 +131,13 @@ pub(super) async fn play(world: &Arc<World>) {
 }
 
 async fn first_archive(world: &Arc<World>) {
+    // The pruned nodes then have a segment's worth too, and see it wait.
+    mine(world, 4);
     heal(world).await;
-    world.demand(world.agreed().term() == 0, Promise::MakesProgress, || "a busy duty node was replaced".to_owned());
+    let group = world.agreed();
+    world.demand(group.term() == 0 || world.now() >= group.policy().term, Promise::MakesProgress, || {
+        "a busy duty node was replaced".to_owned()
+    });
     world.machines().iter().filter(|it| world.is_only_supplier(it.index)).for_each(|it| world.check_supplier(it));
 }
 

@@ -13,7 +13,7 @@ use super::openings::Opening;
 use super::world::World;
 
 /// On slow uplinks, the drafts in hand share one and are done together.
-const SLOWEST_SEAL: Duration = Duration::from_secs(300);
+const SLOWEST_SEAL: Duration = Duration::from_secs(400);
 
 /// The drafts that sidecars have deleted, and not stored again.
 pub(super) type DeletedDrafts = BTreeSet<(MemberId, Digest)>;

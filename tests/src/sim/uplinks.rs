@@ -14,9 +14,13 @@ use super::world::World;
 
 const MEGABIT: usize = 125_000;
 
-/// A segment of blocks then takes about a second at 1 Mbit/s, or about a minute.
-const USUAL_WEIGHT: usize = 100;
-const SLOW_WEIGHT: usize = 5000;
+/// What a segment of blocks stands for: about a second at 1 Mbit/s, or a minute and a half.
+const USUAL_SEGMENT: usize = 150_000;
+const SLOW_SEGMENT: usize = 12_000_000;
+
+/// What it really has, unless the shortest slices pad it to more.
+const TOY_SEGMENT: usize = 1500;
+const SHORTEST_SLICE: usize = 64;
 
 /// The log is to the fragments as this, so that a member that has been away has a batch of minutes to fetch.
 const ENTRIES_LIGHTER_BY: usize = 50;
@@ -45,7 +49,9 @@ fn group_request(bytes: &Bytes) -> Option<GroupRequest> {
 
 impl World {
     fn weight(&self) -> usize {
-        if self.opening() == Some(Opening::SlowFirstArchive) { SLOW_WEIGHT } else { USUAL_WEIGHT }
+        let segment = if self.opening() == Some(Opening::SlowFirstArchive) { SLOW_SEGMENT } else { USUAL_SEGMENT };
+        let k = self.agreed().current_shape().layout().code().data_fragments();
+        segment / TOY_SEGMENT.max(SHORTEST_SLICE * usize::from(k))
     }
 
     /// Bytes a second: from 1 to 10 Mbit/s, and the least where one node supplies everything.

@@ -170,3 +170,21 @@ fn every_member_shows_how_fast_a_backlog_is_sealed_and_whose_uplink_is_slowest()
     }
     assert!(site.members[3].run(&["status"]).contains(&format!("the slowest uplink is member {supplier:.8}'s")));
 }
+
+#[test]
+fn a_fetch_that_the_suppliers_restart_cuts_short_goes_on_where_it_stopped() {
+    let mut site = Site::new(StandInChain::generate_sized(57, 1, 100_000));
+    site.add(&["--no-prune", "--max-upload", "4Mbit"]);
+    (1..4).for_each(|_| _ = site.add_with(&[], |node| node.first_block = Height(52)));
+    site.found(&["--scheme", "rs", "--seats", "4", "--heartbeat", "2s", "--audit-every", "10m"]);
+    let fetched = |status: &serde_json::Value| status["counters"]["repair_fetched_bytes"].as_u64().unwrap();
+    site.members[1..].iter().for_each(|member| _ = member.wait_until(|status| fetched(status) > 0));
+    site.members[0].restart();
+
+    let is_whole = |it: &serde_json::Value| it["archive"]["spent_top_height"] == 49 && it["archive"]["margin"] == 1;
+    let statuses: Vec<_> = site.members[1..].iter().map(|member| member.wait_until(is_whole)).collect();
+    // The others may have been asked to check.
+    let least = statuses.iter().map(fetched).min().unwrap();
+    let share = statuses[0]["archive"]["packed_bytes"].as_u64().unwrap() / 3;
+    assert!(least < share * 11 / 10, "a member fetched {least} bytes for a share of {share}");
+}
