@@ -142,6 +142,8 @@ fn a_stalled_group_reads_on_and_recovers_at_its_operators_word() {
     assert_eq!(recovered[0], false);
     site.members[2].wait_until(|status| status["group"]["epoch"] == 1 && status["archive"]["top_height"] == 549);
     site.members[0].restart();
+    site.members[0].wait_until(|status| status["group"]["epoch"] == 1);
+    site.members[0].join(&site.members[2]);
     site.members[0].wait_until(|status| status["group"]["epoch"] == 1 && is_whole(status, 4));
     site.assert_restores(&site.members[0], 0..=549);
 }

@@ -178,12 +178,11 @@ fn a_line_of_invitations_is_reported_once_it_holds_a_third_of_the_votes_or_too_m
     assert_eq!(lines(&bench).iter().map(|line| line.1).collect::<Vec<_>>(), [3]);
 
     let mut bench = Bench::at(2, 2, 2);
+    let survives_one_loss = tfr::plan(&PlanRequest::new(Scheme::Rs, 4, None)).unwrap();
+    bench.log(bench.resolve(bench.group.reshaping(survives_one_loss).unwrap(), &[0]));
     bench.admit(2, 1);
-    bench.admit(3, 2);
-    (4..11).for_each(|member| bench.log(bench.admission(member, bench.ticket(member, member), None)));
-    (4..11).for_each(|member| bench.log(bench.say(member, Intent::Ready)));
-    assert_eq!(bench.group.current_shape().layout().tolerance(), 2);
-    assert_eq!(lines(&bench), [(id(1), 3, 3)]);
+    (3..7).for_each(|member| bench.admit(member, 0));
+    assert_eq!(lines(&bench), [(id(1), 2, 2)]);
 }
 
 #[test]
