@@ -65,7 +65,8 @@ impl Attester {
             return self.copy(&work, work.supplier(), fragments.intersection(work.own)).await;
         }
         let basis = Basis::of(&group, offer.digest);
-        if let Some(diligence) = self.judge(&work).await? {
+        // Repair waits for this task, so a frozen node must not hold it up.
+        if let Some(diligence) = self.node_client.impatiently(self.judge(&work)).await? {
             self.reader.keep_headers(manifest.extent, Some(offer.author.member)).await?;
             self.segments.note_judgement(offer.digest, diligence, basis);
         }
