@@ -1,5 +1,6 @@
 //! Motions that wait for an entry.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tfr::Digest;
@@ -89,7 +90,15 @@ impl Pool {
         Ok(true)
     }
 
-    /// Drops what the log has taken or overtaken.
+    /// Most motions cannot apply twice. A seal that has moved a retracted segment can, and would undo the retraction.
+    pub(super) fn drop_logged(&mut self, entry: &Entry) {
+        if !self.is_empty() {
+            let logged: BTreeSet<_> = entry.motions.iter().map(digest_of).collect();
+            self.waiting.retain(|waiting| !logged.contains(&waiting.digest));
+        }
+    }
+
+    /// Drops what the log has overtaken.
     pub(super) fn review(&mut self, group: &Group, now: Timestamp) {
         self.outcome = (!self.is_empty()).then(|| {
             let mut outcome = group.trial(now);

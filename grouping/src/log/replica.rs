@@ -207,6 +207,7 @@ impl Replica {
         self.engine = None;
         self.last_witness = std::mem::take(&mut self.witness);
         self.outputs.notes.clear();
+        entries.iter().for_each(|certified| self.pool.drop_logged(&certified.entry));
         self.outputs.decided.extend(entries);
         if !self.votes() {
             self.pool = Pool::new();

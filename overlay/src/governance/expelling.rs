@@ -11,11 +11,11 @@ use crate::peers::Peers;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Need {
     #[error("the others could never restore every block without it; invite another member first")]
-    ItsSeat,
+    Seat,
     #[error("the members online cannot restore every block without it; wait for those that are away, or replace them")]
-    ItsFragments,
+    Fragments,
     #[error("too few voters are online to agree on anything without it; wait for those that are away, or evict them")]
-    ItsVote,
+    Vote,
 }
 
 /// How the group would stand without the member.
@@ -31,11 +31,11 @@ struct Without {
 impl Without {
     fn need(self) -> Option<Need> {
         if !self.can_ever_restore {
-            Some(Need::ItsSeat)
+            Some(Need::Seat)
         } else if !self.can_restore_now {
-            Some(Need::ItsFragments)
+            Some(Need::Fragments)
         } else {
-            (self.able_voters < Quorum::of(self.voters).agreement()).then_some(Need::ItsVote)
+            (self.able_voters < Quorum::of(self.voters).agreement()).then_some(Need::Vote)
         }
     }
 }
@@ -70,8 +70,8 @@ mod tests {
     fn a_member_is_kept_while_any_block_or_the_quorum_depends_on_it() {
         let spare = Without { can_ever_restore: true, can_restore_now: true, voters: 3, able_voters: 3 };
         assert_eq!(spare.need(), None);
-        assert_eq!(Without { can_ever_restore: false, ..spare }.need(), Some(Need::ItsSeat));
-        assert_eq!(Without { can_restore_now: false, ..spare }.need(), Some(Need::ItsFragments));
-        assert_eq!(Without { able_voters: 2, ..spare }.need(), Some(Need::ItsVote));
+        assert_eq!(Without { can_ever_restore: false, ..spare }.need(), Some(Need::Seat));
+        assert_eq!(Without { can_restore_now: false, ..spare }.need(), Some(Need::Fragments));
+        assert_eq!(Without { able_voters: 2, ..spare }.need(), Some(Need::Vote));
     }
 }

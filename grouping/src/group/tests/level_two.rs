@@ -269,3 +269,17 @@ fn the_stored_form_of_what_level_two_adds_never_changes() {
         "8db20c924d98df35b2df79e20cfba4e08f6b51a192d902e292e777d04be973dc"
     );
 }
+
+#[test]
+fn a_seal_that_moves_a_retracted_segment_is_not_proposed_a_second_time() {
+    let mut bench = Bench::at(2, 2, 4);
+    bench.log(bench.seal(bench.manifest(1, 0), &ENOUGH));
+    bench.log(bench.resolve(Resolution::Retract(SegmentNo(0)), &[0, 1, 2]));
+    let layout = tfr::plan(&PlanRequest::new(Scheme::Rs, 4, None)).unwrap();
+    bench.log(bench.resolve(bench.group.reshaping(layout).unwrap(), &[0]));
+    let (seal, now) = (bench.seal(bench.manifest(1, 0), &ENOUGH), Now::default());
+    let mut replica = Replica::new(bench.group.clone().into(), id(0), vote_key(0), Vec::new(), now);
+    replica.handle_motion(seal.clone(), now).unwrap();
+    replica.handle_entries(vec![bench.certify(seal, 0..4)], now).unwrap();
+    assert_eq!(replica.outlook().catalog().retracted().count(), 1);
+}
