@@ -63,7 +63,7 @@ impl Membership {
                 self.end_session().await;
                 let membership = self.clone();
                 if let Err(error) = self.context.offload(move || membership.set_table_aside(&damage)).await {
-                    return Fatal::Store(error);
+                    return Fatal::Store(error.to_string());
                 }
             }
             if tokio::time::timeout(CHECK_EVERY, found.raised()).await.is_err()

@@ -1,6 +1,6 @@
 //! Why a sidecar stops by itself.
 
-use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use tokio::task::JoinError;
 
@@ -17,9 +17,15 @@ pub enum Fatal {
     Worker(String),
     #[error("the network has stopped")]
     NetworkStopped,
-    #[error(transparent)]
-    Store(io::Error),
+    #[error("{0}")]
+    Store(String),
 }
+
+// Programs may rely on this, and a variant that held an `io::Error` would take it away unnoticed.
+const _: () = {
+    const fn is_unwind_safe<T: UnwindSafe + RefUnwindSafe>() {}
+    is_unwind_safe::<Fatal>();
+};
 
 impl Fatal {
     pub(crate) fn of_worker(outcome: Result<(), JoinError>) -> Self {
