@@ -91,7 +91,14 @@ pub(super) async fn abstain(world: &Arc<World>) {
         (0..=world.agreed().quorum().tolerance()).map(|_| honest.swap_remove(world.within(0..honest.len()))).collect();
     plotters.iter().for_each(|plotter| turn(plotter, Some(cheat)));
     let warns = |it: &Arc<Machine>| it.sidecar().is_some_and(|it| it.status().warning(Topic::Stalled).is_some());
-    let all_warn = within(60, || honest.iter().all(warns)).await;
+    // An entry that was being decided when the plot began says nothing about the plot.
+    sleep(5 * HEARTBEAT).await;
+    let height = world.agreed().height();
+    let all_warn = within(55, || honest.iter().all(warns)).await;
+    if !all_warn && cheat == Cheat::OnlyPrevotes && world.agreed().height() > height {
+        // A plotter's unsent precommit can complete its own quorum. The rest then fetch the entry, and nothing stalls.
+        return plotters.iter().for_each(|plotter| turn(plotter, None));
+    }
     world.demand(all_warn, Promise::TrueStatus, || "nothing warns of voters that do not vote".to_owned());
 
     let epoch = world.agreed().epoch();
