@@ -9,6 +9,7 @@ use tfr::{Digest, Extent, FragmentSet, Height, Heights, Manifest, Record, Record
 
 use super::Promise;
 use super::machine::Machine;
+use super::sealing_checks;
 use super::sightings::IN_TRANSIT;
 use super::world::World;
 
@@ -85,7 +86,7 @@ impl World {
                     ledger.manifests.insert(seal.manifest.digest(), seal.manifest.clone());
                     let is_forged = ledger.forgeries.contains_key(&seal.manifest.digest());
                     self.demand(!is_forged, Promise::RightBytes, || "a bad encoding was sealed".to_owned());
-                    ledger.groups.last().iter().for_each(|before| self.check_seal(before, seal));
+                    ledger.groups.last().iter().for_each(|before| sealing_checks::check_seal(self, before, seal));
                     self.count("seals");
                 }
                 Motion::Elect { .. } => self.note("elections", None),

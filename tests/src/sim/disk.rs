@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use tfr::{Digest, FragmentNo, FragmentSet};
 
 use super::machine::Process;
+use super::sealing_checks;
 
 #[derive(Clone)]
 pub(super) struct File {
@@ -148,7 +149,7 @@ impl Disk for SimulatedDisk {
             state.files.insert(name.to_owned(), File { bytes, is_rotten: false, is_void: false });
             state.unsynced.retain(|(old, ..)| old.split('/').next() != name.split('/').next());
         })?;
-        self.0.world.see_file_change(&self.0.machine, name, false);
+        sealing_checks::see_file_change(&self.0.world, &self.0.machine, name, false);
         Ok(())
     }
 
@@ -172,7 +173,7 @@ impl Disk for SimulatedDisk {
         state.unsynced.push((name.to_owned(), None, file));
         drop(state);
         self.0.world.see_loss(&self.0.machine, name, Duration::ZERO);
-        self.0.world.see_file_change(&self.0.machine, name, true);
+        sealing_checks::see_file_change(&self.0.world, &self.0.machine, name, true);
         self.0.world.count("files deleted");
         self.0.world.check_nothing_lost(pack_name(name).map(|(manifest, _)| manifest));
         Ok(())

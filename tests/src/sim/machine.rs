@@ -17,6 +17,7 @@ use super::chain::{Node, NodeState};
 use super::cheats::Cheat;
 use super::disk::{DiskState, SimulatedDisk};
 use super::network::Link;
+use super::nights;
 use super::world::World;
 use super::{Promise, Sabotage};
 
@@ -141,7 +142,7 @@ impl Machine {
 
     /// Does nothing if a sidecar is running, or the machine is gone or switched off.
     pub(super) fn start(self: &Arc<Self>, world: &Arc<World>) {
-        if self.sidecar().is_some() || self.is_gone() || world.is_switched_off(self) {
+        if self.sidecar().is_some() || self.is_gone() || nights::is_switched_off(world, self) {
             return;
         }
         world.sightings.lock().hung_up.retain(|&(speaker, _), _| speaker != self.id);

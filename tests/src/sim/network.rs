@@ -13,6 +13,7 @@ use overlay::{Access, Incoming, Lane, Transport, TransportError};
 use tokio::sync::oneshot;
 
 use super::machine::{Machine, Process};
+use super::ruses;
 use super::world::World;
 
 /// How the answer to a heartbeat begins. Decoding every reply would slow the simulator down.
@@ -79,7 +80,7 @@ impl World {
         if !self.carry(from, to, bytes.len()).await {
             return pending().await;
         }
-        if let Some(answer) = self.intercept(to, &bytes).await {
+        if let Some(answer) = ruses::intercept(self, to, &bytes).await {
             return Ok(answer);
         }
         let refused = || TransportError::Unreachable("connection refused".to_owned());
@@ -98,7 +99,7 @@ impl World {
         }
         let answer = self.forced_reply.lock().clone().filter(|_| to.index == 0).unwrap_or(answer);
         let Some(answer) = self.on_reply(to, from, &bytes, answer) else { return pending().await };
-        let answer = self.ruse_in_reply(to, answer);
+        let answer = ruses::ruse_in_reply(self, to, answer);
         if is_bulk {
             self.upload_reply(to, from, &bytes, &answer).await;
         }
@@ -141,7 +142,7 @@ impl Transport for Link {
     ) -> Result<Bytes, TransportError> {
         let (world, from) = (&self.0.world, &self.0.machine);
         let to = self.route_to(to)?;
-        let mut versions = world.on_request(from, &to, world.ruse_in_request(from, bytes)).into_iter();
+        let mut versions = world.on_request(from, &to, ruses::ruse_in_request(world, from, bytes)).into_iter();
         let Some(bytes) = versions.next() else { return Err(TransportError::TimedOut) };
         let repeats = world.weather.lock().repeats;
         for extra in versions.chain(world.percent(repeats).then(|| bytes.clone())) {

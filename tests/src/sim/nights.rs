@@ -24,8 +24,6 @@ pub(super) fn fall(world: &Arc<World>, machines: &[Arc<Machine>]) {
     machines.iter().filter(|_| world.percent(40)).for_each(|machine| switch_off(world, machine, 150));
 }
 
-impl World {
-    pub(super) fn is_switched_off(&self, machine: &Machine) -> bool {
-        self.now() < self.mornings.lock().get(&machine.index).copied().unwrap_or(Duration::ZERO)
-    }
+pub(super) fn is_switched_off(world: &World, machine: &Machine) -> bool {
+    world.now() < world.mornings.lock().get(&machine.index).copied().unwrap_or(Duration::ZERO)
 }

@@ -12,6 +12,7 @@ use super::healing::heal;
 use super::machine::Machine;
 use super::network::Door;
 use super::ruses::Ruse;
+use super::sealing_checks;
 use super::storm::mine;
 use super::world::{HEARTBEAT, World};
 use super::{Promise, nights};
@@ -62,51 +63,49 @@ impl Opening {
     }
 }
 
-impl World {
-    /// Where the opening needs one term for all of it.
-    pub(super) fn has_long_terms(&self) -> bool {
-        matches!(self.opening(), Some(Opening::SlowFirstArchive | Opening::LateSeal))
-    }
+/// Where the opening needs one term for all of it.
+pub(super) fn has_long_terms(world: &World) -> bool {
+    matches!(world.opening(), Some(Opening::SlowFirstArchive | Opening::LateSeal))
+}
 
-    /// It is the founder, and so the duty node, in half of the runs.
-    pub(super) fn is_only_supplier(&self, machine: usize) -> bool {
-        matches!(self.opening(), Some(Opening::FirstArchive | Opening::SlowFirstArchive))
-            && machine as u64 == self.seed / 36 % 2
-    }
+/// It is the founder, and so the duty node, in half of the runs.
+pub(super) fn is_only_supplier(world: &World, machine: usize) -> bool {
+    matches!(world.opening(), Some(Opening::FirstArchive | Opening::SlowFirstArchive))
+        && machine as u64 == world.seed / 36 % 2
+}
 
-    /// A founding member's node, and the ruse that it starts with.
-    pub(super) fn cast(&self, machine: usize, members: usize, usual: NodeState) -> NodeState {
-        let pruned_below = |first_block| NodeState { first_block, ..NodeState::default() };
-        match self.opening() {
-            None => usual,
-            Some(Opening::FirstArchive | Opening::SlowFirstArchive) if !self.is_only_supplier(machine) => {
-                pruned_below(self.chain.lock().height() + 1 - KEPT)
-            }
-            Some(Opening::VaryingClaims) => {
-                if machine + 1 == members {
-                    *self.ruse.lock() = Some((machine, Ruse::VariesClaims));
-                }
-                pruned_below(LOST_BLOCKS)
-            }
-            Some(_) => NodeState::default(),
+/// A founding member's node, and the ruse that it starts with.
+pub(super) fn cast(world: &World, machine: usize, members: usize, usual: NodeState) -> NodeState {
+    let pruned_below = |first_block| NodeState { first_block, ..NodeState::default() };
+    match world.opening() {
+        None => usual,
+        Some(Opening::FirstArchive | Opening::SlowFirstArchive) if !is_only_supplier(world, machine) => {
+            pruned_below(world.chain.lock().height() + 1 - KEPT)
         }
-    }
-
-    async fn comes_true(&self, within: Duration, holds: impl Fn() -> bool) -> bool {
-        let wait = async {
-            while !holds() && !self.is_broken() {
-                sleep(HEARTBEAT / 5).await;
+        Some(Opening::VaryingClaims) => {
+            if machine + 1 == members {
+                *world.ruse.lock() = Some((machine, Ruse::VariesClaims));
             }
-        };
-        timeout(within, wait).await.is_ok()
+            pruned_below(LOST_BLOCKS)
+        }
+        Some(_) => NodeState::default(),
     }
+}
 
-    /// Sooner than the voters would replace the duty node.
-    async fn demand_seals(&self, more: usize) {
-        let (wanted, within) = (self.counted("seals") + more, 12 * HEARTBEAT);
-        let has_sealed = self.comes_true(within, || self.counted("seals") >= wanted).await;
-        self.demand(has_sealed, Promise::MakesProgress, || format!("{more} seals did not come in {within:?}"));
-    }
+async fn comes_true(world: &World, within: Duration, holds: impl Fn() -> bool) -> bool {
+    let wait = async {
+        while !holds() && !world.is_broken() {
+            sleep(HEARTBEAT / 5).await;
+        }
+    };
+    timeout(within, wait).await.is_ok()
+}
+
+/// Sooner than the voters would replace the duty node.
+async fn demand_seals(world: &World, more: usize) {
+    let (wanted, within) = (world.counted("seals") + more, 12 * HEARTBEAT);
+    let has_sealed = comes_true(world, within, || world.counted("seals") >= wanted).await;
+    world.demand(has_sealed, Promise::MakesProgress, || format!("{more} seals did not come in {within:?}"));
 }
 
 pub(super) async fn play(world: &Arc<World>) {
@@ -120,7 +119,7 @@ pub(super) async fn play(world: &Arc<World>) {
             // The duty node hears of the claims with the cheat's first heartbeat, which may be after its first seals.
             sleep(2 * HEARTBEAT).await;
             mine(world, 24);
-            world.demand_seals(4).await;
+            demand_seals(world, 4).await;
             world.ruse.lock().take();
             world.machines()[0].node.lock().first_block = 0;
         }
@@ -138,7 +137,11 @@ async fn first_archive(world: &Arc<World>) {
     world.demand(group.term() == 0 || world.now() >= group.policy().term, Promise::MakesProgress, || {
         "a busy duty node was replaced".to_owned()
     });
-    world.machines().iter().filter(|it| world.is_only_supplier(it.index)).for_each(|it| world.check_supplier(it));
+    world
+        .machines()
+        .iter()
+        .filter(|it| is_only_supplier(world, it.index))
+        .for_each(|it| sealing_checks::check_supplier(world, it));
 }
 
 async fn first_archive_by_night(world: &Arc<World>) {
@@ -160,7 +163,7 @@ async fn stray_duty(world: &Arc<World>) {
     }
     *world.stray_chain.lock() = stray;
     duty.node.lock().is_astray = true;
-    world.demand_seals(2).await;
+    demand_seals(world, 2).await;
     duty.node.lock().is_astray = false;
 }
 
@@ -176,7 +179,7 @@ async fn hoard(world: &Arc<World>, withholds: bool) {
     if withholds {
         sleep(HOARDING).await;
     } else {
-        world.comes_true(HOARDING, || world.counted("retractions") > 0).await;
+        comes_true(world, HOARDING, || world.counted("retractions") > 0).await;
     }
     let Some((_, Ruse::Hoards { seals, .. })) = world.ruse.lock().take() else { return };
     let messages: Vec<_> = seals.into_iter().map(|seal| Arc::new(Message::Motion(seal))).collect();

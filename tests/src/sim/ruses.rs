@@ -33,64 +33,61 @@ fn seals_in(message: &Message) -> Vec<Arc<Motion>> {
     motions.iter().filter(|motion| matches!(motion, Motion::Seal(_))).cloned().map(Arc::new).collect()
 }
 
-impl World {
-    fn is_varying_claims(&self, machine: &Machine) -> bool {
-        matches!(&*self.ruse.lock(), Some((index, Ruse::VariesClaims)) if *index == machine.index)
-    }
+fn is_varying_claims(world: &World, machine: &Machine) -> bool {
+    matches!(&*world.ruse.lock(), Some((index, Ruse::VariesClaims)) if *index == machine.index)
+}
 
-    fn vary_claim(&self, beat: &mut Beat) {
-        let first_block = Height(self.within(0..LOST_BLOCKS as usize) as u32);
-        beat.node.iter_mut().for_each(|node| node.first_block = first_block);
-    }
+fn vary_claim(world: &World, beat: &mut Beat) {
+    let first_block = Height(world.within(0..LOST_BLOCKS as usize) as u32);
+    beat.node.iter_mut().for_each(|node| node.first_block = first_block);
+}
 
-    /// What really goes out.
-    pub(super) fn ruse_in_request(&self, from: &Machine, bytes: Bytes) -> Bytes {
-        let is_cheat = self.ruse.lock().as_ref().is_some_and(|(index, _)| *index == from.index);
-        let Some(Request::InGroup { group, height, mut request }) = is_cheat.then(|| wire::decode(&bytes)).flatten()
-        else {
-            return bytes;
-        };
-        match (&mut *self.ruse.lock(), &mut request) {
-            (Some((_, Ruse::VariesClaims)), GroupRequest::BeatWith(beat, _)) => self.vary_claim(beat),
-            (Some((_, Ruse::Hoards { withholds, seals })), GroupRequest::Log(messages)) => {
-                for seal in messages.iter().flat_map(|message| seals_in(message)) {
-                    if !seals.contains(&seal) {
-                        seals.push(seal);
-                    }
+/// What really goes out.
+pub(super) fn ruse_in_request(world: &World, from: &Machine, bytes: Bytes) -> Bytes {
+    let is_cheat = world.ruse.lock().as_ref().is_some_and(|(index, _)| *index == from.index);
+    let Some(Request::InGroup { group, height, mut request }) = is_cheat.then(|| wire::decode(&bytes)).flatten() else {
+        return bytes;
+    };
+    match (&mut *world.ruse.lock(), &mut request) {
+        (Some((_, Ruse::VariesClaims)), GroupRequest::BeatWith(beat, _)) => vary_claim(world, beat),
+        (Some((_, Ruse::Hoards { withholds, seals })), GroupRequest::Log(messages)) => {
+            for seal in messages.iter().flat_map(|message| seals_in(message)) {
+                if !seals.contains(&seal) {
+                    seals.push(seal);
                 }
-                messages.retain(|message| !*withholds || seals_in(message).is_empty());
             }
-            _ => {}
+            messages.retain(|message| !*withholds || seals_in(message).is_empty());
         }
-        wire::encode(&Request::InGroup { group, height, request })
+        _ => {}
     }
+    wire::encode(&Request::InGroup { group, height, request })
+}
 
-    pub(super) fn ruse_in_reply(&self, from: &Machine, bytes: Bytes) -> Bytes {
-        match self.is_varying_claims(from).then(|| wire::decode(&bytes)).flatten() {
-            Some(Reply::BeatWith(mut beat, items)) => {
-                self.vary_claim(&mut beat);
-                wire::encode(&Reply::BeatWith(beat, items))
-            }
-            _ => bytes,
+pub(super) fn ruse_in_reply(world: &World, from: &Machine, bytes: Bytes) -> Bytes {
+    match is_varying_claims(world, from).then(|| wire::decode(&bytes)).flatten() {
+        Some(Reply::BeatWith(mut beat, items)) => {
+            vary_claim(world, &mut beat);
+            wire::encode(&Reply::BeatWith(beat, items))
         }
+        _ => bytes,
     }
+}
 
-    /// The reply to a request that `to` does not let its sidecar see.
-    pub(super) async fn intercept(&self, to: &Machine, bytes: &Bytes) -> Option<Bytes> {
-        let (varies, is_old) = (self.is_varying_claims(to), self.has_old_members() && to.index % 2 == 1);
-        let Request::InGroup { request: GroupRequest::Seal(request), .. } =
-            (varies || is_old).then(|| wire::decode(bytes))??
-        else {
-            return None;
-        };
-        let refusal = match request {
-            _ if is_old => Refusal::Malformed,
-            SealRequest::Supply(_) => {
-                tokio::time::sleep(STALLING).await;
-                Refusal::NotYet
-            }
-            _ => return None,
-        };
-        Some(wire::encode(&Reply::Refused(refusal)))
-    }
+/// The reply to a request that `to` does not let its sidecar see.
+pub(super) async fn intercept(world: &World, to: &Machine, bytes: &Bytes) -> Option<Bytes> {
+    let (varies, is_old) = (is_varying_claims(world, to), world.has_old_members() && to.index % 2 == 1);
+    let Request::InGroup { request: GroupRequest::Seal(request), .. } =
+        (varies || is_old).then(|| wire::decode(bytes))??
+    else {
+        return None;
+    };
+    let refusal = match request {
+        _ if is_old => Refusal::Malformed,
+        SealRequest::Supply(_) => {
+            tokio::time::sleep(STALLING).await;
+            Refusal::NotYet
+        }
+        _ => return None,
+    };
+    Some(wire::encode(&Reply::Refused(refusal)))
 }

@@ -36,7 +36,7 @@ impl ProgressWatch {
         let cheats = world.machines().iter().filter(|it| it.cheat().is_some() && group.is_voter(it.id)).count();
         let links = if world.opening() == Some(Opening::SlowFirstArchive) { SLOWEST_SEAL } else { Duration::ZERO };
         let longest = (1 + cheats as u32) * group.policy().term + links;
-        if world.counted("seals") != self.seals || !world.can_seal(&group) {
+        if world.counted("seals") != self.seals || !can_seal(world, &group) {
             *self = Self::new(world);
         }
         let waited = world.now() - self.since;
@@ -44,55 +44,53 @@ impl ProgressWatch {
     }
 }
 
-impl World {
-    /// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
-    fn can_seal(&self, group: &Group) -> bool {
-        let is_able = |it: &Machine| {
-            let has_its_key = group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
-            it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key
-        };
-        let mut voters = self.machines();
-        voters.retain(|machine| is_able(machine));
-        let first = group.catalog().top(RecordKind::Block).map_or(0, |top| top.0 + 1);
-        let is_due = first + group.policy().segment_blocks + group.policy().depth <= self.chain.lock().height() + 1;
-        is_due
-            && group.is_archiving()
-            && voters.len() >= group.quorum().agreement()
-            && voters.iter().any(|voter| voter.node.lock().first_block <= first)
-    }
+/// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
+fn can_seal(world: &World, group: &Group) -> bool {
+    let is_able = |it: &Machine| {
+        let has_its_key = group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
+        it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key
+    };
+    let mut voters = world.machines();
+    voters.retain(|machine| is_able(machine));
+    let first = group.catalog().top(RecordKind::Block).map_or(0, |top| top.0 + 1);
+    let is_due = first + group.policy().segment_blocks + group.policy().depth <= world.chain.lock().height() + 1;
+    is_due
+        && group.is_archiving()
+        && voters.len() >= group.quorum().agreement()
+        && voters.iter().any(|voter| voter.node.lock().first_block <= first)
+}
 
-    /// For a first archive that nothing has disturbed. Padding counts as data, since the toy segments are mostly that.
-    pub(super) fn check_supplier(&self, supplier: &Machine) {
-        let group = self.agreed();
-        let k = u64::from(group.current_shape().layout().code().data_fragments());
-        let packed: u64 = group.catalog().iter().map(|segment| segment.coding.fragment_len * k).sum();
-        let sent = self.uplinks.lock().slice_bytes.get(&supplier.index).copied().unwrap_or(0) as u64;
-        self.count("suppliers' bytes checked");
-        self.demand(2 * sent <= 3 * packed, Promise::SparesSupplier, || format!("it sent {sent} bytes for {packed}"));
-    }
+/// For a first archive that nothing has disturbed. Padding counts as data, since the toy segments are mostly that.
+pub(super) fn check_supplier(world: &World, supplier: &Machine) {
+    let group = world.agreed();
+    let k = u64::from(group.current_shape().layout().code().data_fragments());
+    let packed: u64 = group.catalog().iter().map(|segment| segment.coding.fragment_len * k).sum();
+    let sent = world.uplinks.lock().slice_bytes.get(&supplier.index).copied().unwrap_or(0) as u64;
+    world.count("suppliers' bytes checked");
+    world.demand(2 * sent <= 3 * packed, Promise::SparesSupplier, || format!("it sent {sent} bytes for {packed}"));
+}
 
-    pub(super) fn see_file_change(&self, machine: &Machine, name: &str, is_removed: bool) {
-        let Some((digest, _)) = pack_name(name) else { return };
-        if is_removed && name.ends_with(".draft") && machine.disk.lock().apparent_fragments(digest).is_empty() {
-            self.deleted_drafts.lock().insert((machine.id, digest));
-        } else if !is_removed {
-            self.deleted_drafts.lock().remove(&(machine.id, digest));
-        }
+pub(super) fn see_file_change(world: &World, machine: &Machine, name: &str, is_removed: bool) {
+    let Some((digest, _)) = pack_name(name) else { return };
+    if is_removed && name.ends_with(".draft") && machine.disk.lock().apparent_fragments(digest).is_empty() {
+        world.deleted_drafts.lock().insert((machine.id, digest));
+    } else if !is_removed {
+        world.deleted_drafts.lock().remove(&(machine.id, digest));
     }
+}
 
-    /// `before` is the group as it was before the entry. At level 1 a signature never lapses, so nothing is promised.
-    pub(super) fn check_seal(&self, before: &Group, seal: &Seal) {
-        if before.occasion().is_none() {
-            return;
-        }
-        let (digest, extent) = (seal.manifest.digest(), seal.manifest.extent);
-        for signer in seal.attestations.iter().map(|attestation| attestation.member) {
-            let has_deleted = self.deleted_drafts.lock().contains(&(signer, digest));
-            self.demand(!has_deleted, Promise::SealsAreHeld, || format!("{signer:?} has deleted {extent:?}"));
-        }
-        // No reorganisation here goes back to a branch that it has left.
-        let is_on_chain = self.chain.lock().0.iter().any(|block| block.hash == extent.last_hash);
-        let is_retracted = before.catalog().by_manifest(digest).is_some_and(|(segment, _)| segment.retracted);
-        self.demand(is_on_chain || !is_retracted, Promise::SealsAreHeld, || format!("{extent:?} is back in the chain"));
+/// `before` is the group as it was before the entry. At level 1 a signature never lapses, so nothing is promised.
+pub(super) fn check_seal(world: &World, before: &Group, seal: &Seal) {
+    if before.occasion().is_none() {
+        return;
     }
+    let (digest, extent) = (seal.manifest.digest(), seal.manifest.extent);
+    for signer in seal.attestations.iter().map(|attestation| attestation.member) {
+        let has_deleted = world.deleted_drafts.lock().contains(&(signer, digest));
+        world.demand(!has_deleted, Promise::SealsAreHeld, || format!("{signer:?} has deleted {extent:?}"));
+    }
+    // No reorganisation here goes back to a branch that it has left.
+    let is_on_chain = world.chain.lock().0.iter().any(|block| block.hash == extent.last_hash);
+    let is_retracted = before.catalog().by_manifest(digest).is_some_and(|(segment, _)| segment.retracted);
+    world.demand(is_on_chain || !is_retracted, Promise::SealsAreHeld, || format!("{extent:?} is back in the chain"));
 }

@@ -51,7 +51,7 @@ fn policy(world: &World) -> Policy {
     (policy.depth, policy.segment_blocks) = (2, 12);
     (policy.heartbeat, policy.audit_every) = (HEARTBEAT, HEARTBEAT);
     (policy.grace, policy.term) = (12 * HEARTBEAT, 30 * HEARTBEAT);
-    if world.has_long_terms() {
+    if openings::has_long_terms(world) {
         policy.term *= 2;
     }
     policy.open = world.is_open().then(|| {
@@ -75,14 +75,15 @@ pub(super) async fn found(world: &Arc<World>, members: usize) -> usize {
     if node.snapshot.is_some() && world.opening().is_none() {
         world.note("groups that start from a snapshot", None);
     }
-    let founder = Machine::set_up(world, world.cast(0, members, node)).sidecar().expect("it has just started");
+    let founder =
+        Machine::set_up(world, openings::cast(world, 0, members, node)).sidecar().expect("it has just started");
     founder
         .create_group_at(world.first_format_level(), layout, policy(world))
         .await
         .expect("a calm world lets a group be founded");
     for index in 1..members {
         let (newcomer, ticket) = (
-            Machine::set_up(world, world.cast(index, members, node)),
+            Machine::set_up(world, openings::cast(world, index, members, node)),
             founder.invite(100 * HEARTBEAT).expect("it is a member"),
         );
         let sidecar = newcomer.sidecar().expect("it has just started");

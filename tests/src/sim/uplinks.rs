@@ -9,7 +9,7 @@ use bytes::Bytes;
 use overlay::wire::{self, FileRequest, GroupRequest, Reply, Request};
 
 use super::machine::Machine;
-use super::openings::Opening;
+use super::openings::{self, Opening};
 use super::world::World;
 
 const MEGABIT: usize = 125_000;
@@ -56,8 +56,11 @@ impl World {
 
     /// Bytes a second: from 1 to 10 Mbit/s, and the least where one node supplies everything.
     fn uplink_of(&self, machine: &Machine) -> usize {
-        let megabits =
-            if self.is_only_supplier(machine.index) { 1 } else { 1 + (self.seed as usize + 7 * machine.index) % 10 };
+        let megabits = if openings::is_only_supplier(self, machine.index) {
+            1
+        } else {
+            1 + (self.seed as usize + 7 * machine.index) % 10
+        };
         megabits * MEGABIT
     }
 
