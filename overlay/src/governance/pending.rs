@@ -83,15 +83,7 @@ impl Operations {
     }
 
     pub(crate) async fn update(&self, change: impl FnOnce(&mut PendingOperations)) -> io::Result<()> {
-        let _writing = self.writing.lock().await;
-        let mut pending = self.pending();
-        change(&mut pending);
-        if pending != self.pending() {
-            self.context.save(Name::PendingOperations, pending.clone()).await?;
-            *self.pending.lock() = pending;
-            self.context.changed.raise();
-        }
-        Ok(())
+        self.update_stored(Name::PendingOperations, &self.pending, change).await
     }
 
     pub(crate) fn orders(&self) -> Vec<Resolution> {
@@ -110,12 +102,20 @@ impl Operations {
     }
 
     pub(crate) async fn update_orders(&self, change: impl FnOnce(&mut Vec<Resolution>)) -> io::Result<()> {
+        self.update_stored(Name::Orders, &self.orders, change).await
+    }
+
+    /// The change shows only once it is on disk.
+    async fn update_stored<T>(&self, name: Name, current: &Mutex<T>, change: impl FnOnce(&mut T)) -> io::Result<()>
+    where
+        T: Clone + PartialEq + Serialize + Send + 'static,
+    {
         let _writing = self.writing.lock().await;
-        let mut orders = self.orders();
-        change(&mut orders);
-        if orders != self.orders() {
-            self.context.save(Name::Orders, orders.clone()).await?;
-            *self.orders.lock() = orders;
+        let mut changed = current.lock().clone();
+        change(&mut changed);
+        if changed != *current.lock() {
+            self.context.save(name, changed.clone()).await?;
+            *current.lock() = changed;
             self.context.changed.raise();
         }
         Ok(())
