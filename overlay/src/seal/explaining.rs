@@ -20,7 +20,7 @@ impl Sealer {
             let is_on_duty = group.duty() == self.view.me();
             let why = if is_on_duty { self.why_sealing_waits(&group) } else { self.peers.why_sealing_waits(&group) };
             self.context.telemetry.set_warning(Topic::Sealing, why.as_ref().map(|why| format!("Sealing waits {why}.")));
-            let pace = self.measure_pace(&group).filter(|_| is_on_duty);
+            let pace = self.measure_pace(&group);
             pace.into_iter().for_each(|pace| self.note_pace(pace));
 
             let news = (why.clone(), pace.is_some());
