@@ -1,7 +1,7 @@
 //! Names for groups, epochs, places in the log and moments in time.
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use tfr::Digest;
@@ -56,6 +56,13 @@ impl Timestamp {
     /// Zero if `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// In RFC 3339, to the second.
+    pub fn date(self) -> impl fmt::Display {
+        // The year 9999, beyond which the format has no form.
+        const LATEST_MS: u64 = 253_370_764_800_000;
+        humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_millis(self.0.min(LATEST_MS)))
     }
 }
 

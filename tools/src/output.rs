@@ -64,8 +64,5 @@ pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>)
 
 /// A time that the log gives, in milliseconds since 1970.
 pub(crate) fn date(ms: u64) -> String {
-    // The year 9999, beyond which the format has no form.
-    const LATEST_MS: u64 = 253_370_764_800_000;
-    let time = std::time::SystemTime::UNIX_EPOCH + Duration::from_millis(ms.min(LATEST_MS));
-    humantime::format_rfc3339_seconds(time).to_string()
+    grouping::Timestamp(ms).date().to_string()
 }

@@ -1,9 +1,8 @@
 //! Warnings about who is in the group, and about its format level.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
-use grouping::{FORMAT_LEVEL, Feature, Group, Holdups, Line, MemberId, Resolution, Standing, Timestamp};
+use grouping::{FORMAT_LEVEL, Feature, Group, Holdups, Line, MemberId, Resolution, Standing};
 
 use super::report::Reporter;
 use super::{Health, Topic, Warning};
@@ -11,12 +10,6 @@ use crate::governance::{Ordered, need_for};
 
 pub(super) fn named(members: impl IntoIterator<Item = MemberId>) -> String {
     members.into_iter().map(|id| format!("{id:.8}")).collect::<Vec<_>>().join(", ")
-}
-
-fn date(time: Timestamp) -> impl std::fmt::Display {
-    // The year 9999, beyond which the format has no form.
-    const LATEST_MS: u64 = 253_370_764_800_000;
-    humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_millis(time.0.min(LATEST_MS)))
 }
 
 impl Reporter {
@@ -46,7 +39,7 @@ impl Reporter {
         let text = format!(
             "History is at risk: this member was expelled, and can read from the group only until {}. Save what the \
              node has pruned with `gcblock restore`, and this member's files with `gcblock file get`.",
-            date(until)
+            until.date()
         );
         Some((Health::AtRisk, Topic::Standing.warn(text)))
     }
