@@ -53,7 +53,8 @@ fn long_run_a_member_that_recovers_alone_on_an_old_log_cannot_draw_the_others_on
     site.assert_restores(&site.members[0], 0..=499);
     site.members[4].wait_until(|status| warns(status, "another log"));
     let expired = site.members[0].run(&["group", "invite", "--valid-for", "0s"]);
-    site.members[4].refusal(&["group", "join", &expired]);
+    // No seat is vacant since the reshape, so its eviction keeps it out for a few seconds, whatever its ticket.
+    site.members[4].wait_until(|_| !site.members[4].refusal(&["group", "join", &expired]).contains("limit list"));
     assert_eq!(site.members[4].status()["group"]["epoch"], 1, "it keeps its log until it is let in");
     site.members[4].join(&site.members[0]);
     site.members[4].wait_until(|status| status["group"]["epoch"] == 0 && status["group"]["layout"] == 1);
