@@ -1,4 +1,4 @@
-//! Erasure codes, layouts, segments and their proofs. No network, disk or clock.
+//! Erasure codes, layouts, segments, their proofs, and the runs of an index. No network, disk or clock.
 
 mod body;
 mod code;
@@ -7,6 +7,7 @@ mod digest;
 mod encoded;
 mod field;
 mod fragment_set;
+pub mod index;
 mod kernel;
 mod layout;
 mod manifest;

@@ -5,6 +5,7 @@
 mod codecs;
 mod codes;
 mod golden;
+mod index;
 mod long_records;
 mod margins;
 mod merkle_peer;
