@@ -15,6 +15,7 @@ use crate::files::{
 };
 use crate::foundation::Foundation;
 use crate::governance::{Governor, Measurer, Operations, OwnRecord, Reshaper, Voter};
+use crate::indexing::{GroupParts, RunServer};
 use crate::maintenance::{Auditor, Collector, Loops, Repairer, Scrubber, Stocktaker};
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
@@ -54,6 +55,7 @@ pub(crate) struct Session {
     pub(crate) sponsor: Arc<Sponsor>,
     pub(crate) reporter: Arc<Reporter>,
     pub(crate) responder: Arc<Responder>,
+    pub(crate) for_indexing: GroupParts,
 }
 
 impl Session {
@@ -95,9 +97,12 @@ impl Session {
         let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);
         let sponsor = Sponsor::new(&foundation, &operations);
         let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer, &sealer);
-        let responder = Responder::new(&foundation, &slice_server, &reader, &sealer, &file_server, &measurer);
+        let run_server = RunServer::new(context, &priority);
+        let responder =
+            Responder::new(&foundation, &slice_server, &reader, &sealer, &file_server, &measurer, &run_server);
         stocktaker.withdraw_short_packs();
         let Foundation { view, node, peers, consensus, .. } = foundation;
+        let for_indexing = GroupParts { view: view.clone(), peers: peers.clone(), reader: reader.clone(), priority };
         Ok(Arc::new(Self {
             view,
             node,
@@ -127,6 +132,7 @@ impl Session {
             sponsor,
             reporter,
             responder,
+            for_indexing,
         }))
     }
 

@@ -7,12 +7,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. Each may import only those before it.
-const LAYERS: [&str; 22] = [
+const LAYERS: [&str; 24] = [
     "ports",
     "runtime",
     "wire",
     "store",
     "net",
+    "index",
     "context",
     "view",
     "node",
@@ -21,6 +22,7 @@ const LAYERS: [&str; 22] = [
     "segments",
     "foundation",
     "read",
+    "indexing",
     "seal",
     "files",
     "maintenance",

@@ -10,6 +10,7 @@ use crate::context::Context;
 use crate::files::FileServer;
 use crate::foundation::Foundation;
 use crate::governance::Measurer;
+use crate::indexing::RunServer;
 use crate::peers::Peers;
 use crate::read::{Reader, SliceServer};
 use crate::seal::Sealer;
@@ -31,6 +32,7 @@ pub(crate) struct Responder {
     sealer: Arc<Sealer>,
     file_server: Arc<FileServer>,
     measurer: Arc<Measurer>,
+    run_server: Arc<RunServer>,
 }
 
 impl Responder {
@@ -41,6 +43,7 @@ impl Responder {
         sealer: &Arc<Sealer>,
         file_server: &Arc<FileServer>,
         measurer: &Arc<Measurer>,
+        run_server: &Arc<RunServer>,
     ) -> Arc<Self> {
         let Foundation { context, view, peers, consensus, .. } = foundation;
         Arc::new(Self {
@@ -53,6 +56,7 @@ impl Responder {
             sealer: sealer.clone(),
             file_server: file_server.clone(),
             measurer: measurer.clone(),
+            run_server: run_server.clone(),
         })
     }
 
@@ -115,6 +119,7 @@ impl Responder {
             GroupRequest::Headers(extent) => self.reader.serve_headers(extent).await,
             GroupRequest::Draft(job) => Ok(self.sealer.supplier.supply_when_made(job).await?),
             GroupRequest::Seal(request) => self.sealer.answer(request).await,
+            GroupRequest::Index(request) => self.run_server.answer(request).await,
             GroupRequest::Notice(notice) => {
                 self.peers.take_notice(from, notice);
                 Ok(Reply::Done(self.view.group().height()))

@@ -9,7 +9,9 @@ use tfr::RecordKind;
 use crate::context::{CommandError, Context};
 use crate::files::FileChecker;
 use crate::foundation::Foundation;
+use crate::indexing::check_all_runs;
 use crate::maintenance::Scrubber;
+use crate::ports::ReadError;
 use crate::read::Reader;
 use crate::runtime::{BackgroundJob, Telemetry};
 use crate::view::View;
@@ -32,6 +34,11 @@ pub struct Verification {
     /// The file that holds the group's log is damaged. The sidecar sets it aside, and fetches the log again.
     #[serde(default)]
     pub damaged_log: bool,
+    /// Runs of the indexes, and how many of them were damaged. Those are made again.
+    #[serde(default)]
+    pub index_runs: u64,
+    #[serde(default)]
+    pub damaged_index_runs: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -103,6 +110,8 @@ impl Verifier {
             }
         }
         (report.file_fragments, report.damaged_file_fragments) = self.file_checker.inspect_files().await;
+        (report.index_runs, report.damaged_index_runs) =
+            check_all_runs(&self.context).await.map_err(|error| ReadError::Unavailable(error.to_string()))?;
         telemetry.set_left(BackgroundJob::Verifying, 0);
         if deep {
             let runs = [RecordKind::Block, RecordKind::Spent].map(|kind| (kind, group.catalog().runs(kind)));

@@ -10,6 +10,7 @@ use std::time::Duration;
 use grouping::{MemberId, Now, SecretKey};
 use tokio::time::Instant;
 
+use crate::index::Index;
 use crate::ports::{Chain, Disk, Host, Lane, Transport};
 use crate::runtime::{Counter, Roster, Settings, Signal, Telemetry, Topic, WorkError};
 use crate::store::{Name, Store, damaged};
@@ -23,6 +24,7 @@ pub(crate) struct Context {
     pub(crate) identity: SecretKey,
     pub(crate) settings: Settings,
     pub(crate) store: Arc<Store>,
+    pub(crate) index: Arc<Index>,
     pub(crate) chain: Arc<dyn Chain>,
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) host: Arc<dyn Host>,
@@ -36,12 +38,14 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn open(parts: Parts) -> io::Result<Self> {
         let Parts { identity, settings, disk, chain, transport, host } = parts;
+        let index = Arc::new(Index::new(disk.clone(), &settings));
         let store = Store::open(disk, settings.max_disk)?;
         Ok(Self {
             me: identity.id(),
             identity,
             settings,
             store: Arc::new(store),
+            index,
             chain,
             transport,
             telemetry: Telemetry::new(host.clone()),
@@ -98,6 +102,11 @@ impl Context {
     pub(crate) async fn with_store<T: Send + 'static>(&self, work: impl FnOnce(&Store) -> T + Send + 'static) -> T {
         let store = self.store.clone();
         self.offload(move || work(&store)).await
+    }
+
+    pub(crate) async fn with_index<T: Send + 'static>(&self, work: impl FnOnce(&Index) -> T + Send + 'static) -> T {
+        let index = self.index.clone();
+        self.offload(move || work(&index)).await
     }
 
     /// Tells the operator of a failure, since the caller may only be answering a peer.

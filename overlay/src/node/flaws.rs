@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tfr::{BlockHash, Codec, Height, Heights, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, Record, RecordKind};
 
 use super::Node;
+use crate::index::{Index, IndexedBlock};
 use crate::ports::{Bounded, ChainError, Header, KindRules, NodeInfo, Position};
 use crate::runtime::{Flaw, Topic, WorkError};
 
@@ -121,6 +122,19 @@ impl Node {
     ) -> Result<Record, Flaw> {
         let codec = self.view.group().rules().codec_for(kind, raw.len(), usual).ok_or(Flaw::of_length(raw.len()))?;
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
+        if kind == RecordKind::Block && self.context.index.wants(height) {
+            let uptime = self.context.uptime();
+            let pack_and_harvest = move |index: &Index| {
+                let (record, keys) = chain.pack_block_with_keys(&chain_name, height, &header, &raw, codec)?;
+                if let Some(block) = keys.map(|keys| IndexedBlock::new(height, chain.link(&header), keys, &index.kinds))
+                {
+                    index.harvest.lock().add(block, uptime);
+                    index.changed.raise();
+                }
+                Ok(record)
+            };
+            return self.context.with_index(pack_and_harvest).await.map_err(Flaw::Corrupt);
+        }
         let pack = move || {
             let position = Position { chain: &*chain, chain_name: &chain_name, height, header: &header };
             (KindRules::of(kind).pack)(position, raw, codec)

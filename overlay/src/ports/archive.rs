@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::bounded::{Bounded, USUAL_RECORD_LEN};
+use super::index::{Candidates, Lookup};
 
 /// Why the archive gave no record.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +41,15 @@ pub trait Archive: Send + Sync + 'static {
     /// long is slow or waiting for its turn, and not stuck.
     fn progress(&self) -> u64 {
         0
+    }
+
+    /// Whether the operator has asked for this index. It need not be whole yet.
+    fn keeps_index(&self, _kind: IndexKind) -> bool {
+        false
+    }
+
+    async fn look_up(&self, lookup: Lookup) -> Result<Candidates, ReadError> {
+        Err(ReadError::NotArchived(format!("there is no {}", lookup.kind.name())))
     }
 
     /// Call before putting `heights` back into the node: pruning spares them for `keep_for`, then removes them again.

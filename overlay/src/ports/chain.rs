@@ -3,9 +3,11 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tfr::index::Tiling;
 use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 use super::bounded::Bounded;
+use super::index::BlockKeys;
 
 pub const HEADER_LEN: usize = 80;
 
@@ -136,6 +138,29 @@ pub trait Chain: Send + Sync + 'static {
         codec: Codec,
     ) -> Result<Record, String> {
         self.check_block(chain, height, header, block).map(|()| Record::pack(block, codec))
+    }
+
+    /// How the indexes of the chain named `chain` are cut into runs. Every member must say the same.
+    fn tiling(&self, _chain: &str) -> Tiling {
+        Tiling::LONG_CHAIN
+    }
+
+    /// Checks a block, and gives what it adds to the indexes.
+    fn block_keys(&self, chain: &str, _height: Height, _header: &Header, _block: &[u8]) -> Result<BlockKeys, String> {
+        Err(format!("the blocks of {chain} cannot be indexed"))
+    }
+
+    /// Both [`pack_block`](Self::pack_block) and [`block_keys`](Self::block_keys). A chain may share their work.
+    fn pack_block_with_keys(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        codec: Codec,
+    ) -> Result<(Record, Option<BlockKeys>), String> {
+        let record = self.pack_block(chain, height, header, block, codec)?;
+        Ok((record, self.block_keys(chain, height, header, block).ok()))
     }
 
     /// Checks that `spent` is well formed. Headers do not commit to it, so that is all that can be checked.

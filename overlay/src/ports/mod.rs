@@ -6,6 +6,7 @@ mod chain;
 mod discovery;
 mod disk;
 mod host;
+mod index;
 mod kinds;
 mod transport;
 
@@ -16,6 +17,7 @@ pub use discovery::{Discovery, Errand, Found, Scope};
 pub(crate) use discovery::{MAX_FOUND, SHELVES};
 pub use disk::{Change, Disk, Visitor};
 pub use host::{Host, SystemHost};
+pub use index::{BlockKeys, Candidate, Candidates, Lookup, LookupScope};
 pub(crate) use kinds::{KindRules, Position};
 pub use transport::{
     Access, Inbox, Incoming, Lane, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, Transport,

@@ -29,6 +29,8 @@ pub(crate) enum PruneBlocker {
     Fork(Height),
     #[error("blocks from height {0} were put back into the node, and their time there is not up")]
     Pinned(Height),
+    #[error("the blocks from height {0} are still being indexed")]
+    NotIndexed(Height),
     /// The usual end of the road, at the archive's top.
     #[error("the blocks from height {0} are not archived yet")]
     NotSealed(Height),
@@ -85,6 +87,8 @@ pub(super) struct Facts {
     pub(super) has_quorum: bool,
     pub(super) fork: Option<Height>,
     pub(super) lowest_pinned: Option<Height>,
+    /// An index would otherwise have to fetch these back from the group.
+    pub(super) lowest_unindexed: Option<Height>,
     /// Put-back segments that the members online give no margin. Putting blocks back never lowers `first_block`,
     /// since they lack their spent outputs: what lies above it is the node's own, and needs every condition.
     pub(super) endangered: Option<Heights>,
@@ -128,6 +132,9 @@ impl Facts {
         let (mut height, mut blocker) = self.walk(self.first_block.max(self.waive_below), &mut segment_at);
         if let Some(pinned) = self.lowest_pinned.filter(|&pinned| pinned < height) {
             (height, blocker) = (pinned, PruneBlocker::Pinned(pinned));
+        }
+        if let Some(unindexed) = self.lowest_unindexed.filter(|&unindexed| unindexed < height) {
+            (height, blocker) = (unindexed, PruneBlocker::NotIndexed(unindexed));
         }
         (height.min(self.height), blocker)
     }
@@ -210,6 +217,7 @@ mod tests {
             has_quorum: true,
             fork: None,
             lowest_pinned: None,
+            lowest_unindexed: None,
             endangered: None,
         };
         change(&mut facts);
@@ -236,6 +244,14 @@ mod tests {
                 Some(segment)
             },
         )
+    }
+
+    #[test]
+    fn blocks_stay_until_they_are_indexed() {
+        let unindexed_from =
+            |height| gate(|facts| facts.lowest_unindexed = Some(Height(height)), RecordKind::Block, Some);
+        assert_eq!(unindexed_from(120), (120, PruneBlocker::NotIndexed(Height(120))));
+        assert_eq!(unindexed_from(300), (300, PruneBlocker::NotSealed(Height(300))));
     }
 
     #[test]

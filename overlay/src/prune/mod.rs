@@ -177,6 +177,7 @@ impl Pruner {
             has_quorum: self.peers.has_quorum(&group),
             fork: self.node.fork().map(|fork| fork.height),
             lowest_pinned: put_back.lowest_pinned(self.context.now().wall),
+            lowest_unindexed: self.context.index.lowest_wanted(node.first_block),
             endangered: endangered.map(|segment| segment.extent.heights),
         };
         facts.keep_from(|kind, height| {

@@ -2,6 +2,7 @@
 
 use grouping::Profile;
 use tfr::Height;
+use tfr::index::IndexKind;
 
 /// A sidecar's own settings. Those that a group shares are its [`grouping::Policy`].
 #[derive(Clone, Debug)]
@@ -26,6 +27,10 @@ pub struct Settings {
     /// Whether a syncing node's download is paused while its disk is low and pruning is held up.
     pub pause_download: bool,
     pub profile: Profile,
+    /// The indexes to keep.
+    pub indexes: Vec<IndexKind>,
+    /// How many voters must have a run of an index for it to be copied. `None` is over a third, and at least two.
+    pub index_witnesses: Option<u16>,
 }
 
 impl Default for Settings {
@@ -41,6 +46,8 @@ impl Default for Settings {
             low_disk: 5 << 30,
             pause_download: false,
             profile: Profile::default(),
+            indexes: Vec::new(),
+            index_witnesses: None,
         }
     }
 }

@@ -26,6 +26,10 @@ pub(crate) enum Counter {
     AuditsFailed,
     CachedReads,
     Exchanged,
+    IndexFetched,
+    IndexedFromNode,
+    IndexedWhileSealing,
+    IndexedFromArchive,
 }
 
 /// Background work that has an end.
@@ -37,6 +41,7 @@ pub(crate) enum BackgroundJob {
     HandingOver,
     Verifying,
     Restoring,
+    Indexing,
 }
 
 impl BackgroundJob {
@@ -48,6 +53,7 @@ impl BackgroundJob {
             Self::HandingOver => ("handing over", "segments"),
             Self::Verifying => ("verifying", "segments"),
             Self::Restoring => ("test restoring", "records"),
+            Self::Indexing => ("indexing", "blocks"),
         }
     }
 }
@@ -104,6 +110,10 @@ impl Telemetry {
             Counter::AuditsFailed => &mut counters.audits_failed,
             Counter::CachedReads => &mut counters.cached_reads,
             Counter::Exchanged => &mut counters.exchanged_bytes,
+            Counter::IndexFetched => &mut counters.index_fetched_bytes,
+            Counter::IndexedFromNode => &mut counters.blocks_indexed_from_node,
+            Counter::IndexedWhileSealing => &mut counters.blocks_indexed_while_sealing,
+            Counter::IndexedFromArchive => &mut counters.blocks_indexed_from_archive,
         } += more as u64;
     }
 
@@ -241,6 +251,12 @@ pub struct Counters {
     pub cached_reads: u64,
     /// Under `lrc`: slices of this member's part of a split encoding, given to its local group.
     pub exchanged_bytes: u64,
+    /// Runs of the indexes that were copied from members.
+    pub index_fetched_bytes: u64,
+    /// Blocks read for the indexes alone, those that sealing had read anyway, and those that came from the group.
+    pub blocks_indexed_from_node: u64,
+    pub blocks_indexed_while_sealing: u64,
+    pub blocks_indexed_from_archive: u64,
 }
 
 #[cfg(test)]

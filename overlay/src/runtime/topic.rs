@@ -73,6 +73,8 @@ pub enum Topic {
     /// One inviter's line holds many votes or seats.
     Inviter,
     Clock,
+    /// An index cannot be made whole.
+    Index,
     /// One that only a newer gcblock knows.
     #[serde(other)]
     Other,

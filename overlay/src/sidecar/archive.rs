@@ -7,10 +7,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::Stream;
+use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::Sidecar;
-use crate::ports::{Archive, Bounded, ReadError};
+use crate::ports::{Archive, Bounded, Candidates, Lookup, ReadError};
 use crate::read::{Reader, Restored};
 
 impl Sidecar {
@@ -51,6 +52,14 @@ impl Archive for Sidecar {
 
     fn progress(&self) -> u64 {
         self.session().map_or(0, |session| session.fetcher.progress())
+    }
+
+    fn keeps_index(&self, kind: IndexKind) -> bool {
+        self.membership.context.index.kinds.contains(&kind)
+    }
+
+    async fn look_up(&self, lookup: Lookup) -> Result<Candidates, ReadError> {
+        self.membership.index_reader.look_up(lookup).await
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::fatal::Fatal;
 use crate::api::status::{Status, status_without_group};
 use crate::context::{CommandError, Context, Parts};
+use crate::indexing::{Builder, Follower, IndexReader};
 use crate::node::NodeClient;
 use crate::ports::{Inbox, PruneMode, ReadError};
 use crate::read::Reader;
@@ -22,6 +23,8 @@ use crate::store::TableFault;
 pub(crate) struct Membership {
     pub(crate) context: Arc<Context>,
     pub(crate) node_client: Arc<NodeClient>,
+    follower: Arc<Follower>,
+    pub(super) index_reader: IndexReader,
     session: Mutex<Option<Arc<Session>>>,
     changed: Signal,
     /// Held while a session's workers run.
@@ -35,7 +38,10 @@ impl Membership {
     pub(crate) fn open(parts: Parts) -> io::Result<Arc<Self>> {
         let (context, (session, changed, working, entering)) = (Arc::new(Context::open(parts)?), Default::default());
         let node_client = NodeClient::new(&context);
-        let membership = Arc::new(Self { context, node_client, session, changed, working, entering });
+        let follower = Follower::new(&context, &node_client);
+        let index_reader = IndexReader::new(&context, &follower);
+        let membership =
+            Arc::new(Self { context, node_client, follower, index_reader, session, changed, working, entering });
         if let Err(error) = membership.load() {
             let Some(damage) = TableFault::damage(&error) else { return Err(error) };
             membership.set_table_aside(damage)?;
@@ -122,15 +128,27 @@ impl Membership {
             // With no session it is let go: `end_session` may come to wait for it only after the workers have stopped.
             let _working = session.is_some().then_some(working);
             let mut workers = Workers::new(&self.context.roster);
-            if let Some(session) = session {
+            if let Some(session) = &session {
                 session.start(&mut workers);
             }
+            self.start_indexing(session.as_deref(), &mut workers);
             tokio::select! {
                 biased;
                 failure = workers.failure() => return Fatal::Worker(failure),
                 () = changes.raised() => workers.stop().await,
             }
         }
+    }
+
+    fn start_indexing(&self, session: Option<&Session>, workers: &mut Workers) {
+        if self.context.index.kinds.is_empty() {
+            return;
+        }
+        let chain = session.map(|session| session.view.group().chain().to_owned());
+        workers.spawn("index tip", &self.follower, async |it| it.run(chain).await);
+        let group = session.map(|session| session.for_indexing.clone());
+        let builder = Builder::new(&self.context, &self.node_client, &self.follower, group);
+        workers.spawn("indexing", &self.follower, |_| builder.run());
     }
 
     async fn watch_node(&self) -> Fatal {

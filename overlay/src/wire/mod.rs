@@ -2,6 +2,7 @@
 //!
 //! Variants and their order are part of the protocol. New ones go at the end.
 
+mod indexes;
 mod items;
 pub(crate) mod peer_error;
 mod refusals;
@@ -22,6 +23,8 @@ use serde::{Deserialize, Serialize};
 use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, RecordKind, SegmentId};
 
 use crate::ports::Lane;
+pub(crate) use indexes::MAX_RUN_OFFERS;
+pub use indexes::{IndexRequest, RunOffer};
 pub use items::{Item, Items};
 pub(crate) use peer_error::PeerError;
 pub use sealing::{DraftReport, Inflow, Order, SealRequest, SealingPace, Task, TaskState};
@@ -111,6 +114,7 @@ pub enum GroupRequest {
     /// A heartbeat that can grow. An older member refuses it, and gets [`Beat`](Self::Beat).
     BeatWith(Box<Beat>, Items),
     Seal(SealRequest),
+    Index(IndexRequest),
 }
 
 /// Something that holds for a few heartbeats, and is sent again while it does. Older members refuse it.
@@ -155,7 +159,7 @@ impl GroupRequest {
         match self {
             Self::Beat(_) | Self::Log(_) | Self::Draft(_) | Self::Attest { .. } => Lane::Control,
             Self::Measurements | Self::Notice(_) | Self::BeatWith(..) | Self::Seal(_) => Lane::Control,
-            Self::Cached { .. } => Lane::Bulk,
+            Self::Cached { .. } | Self::Index(_) => Lane::Bulk,
             Self::Genesis | Self::Entries { .. } | Self::Slices { .. } | Self::Headers(_) => Lane::Bulk,
             Self::File(FileRequest::Store { .. }) => Lane::Bulk,
             Self::File(_) => Lane::Control,
@@ -195,6 +199,8 @@ pub enum Reply {
     /// Not done yet. The count moves while slices reach the replier.
     Working(u64),
     Report(Box<DraftReport>),
+    RunOffers(#[serde(deserialize_with = "at_most::<_, _, MAX_RUN_OFFERS>")] Vec<RunOffer>),
+    RunPiece(Bytes),
 }
 
 /// Why a request was not carried out.

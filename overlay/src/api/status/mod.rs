@@ -4,6 +4,7 @@ mod clocks;
 mod filling;
 mod gaps;
 mod health;
+mod indexes;
 mod membership;
 mod report;
 mod verdict;
@@ -16,6 +17,7 @@ use crate::ports::PruneMode;
 pub use crate::runtime::{Activity, Counters, Event, Topic, Warning, WorkerStatus};
 use crate::wire::SealingPace;
 pub use gaps::Gap;
+pub use indexes::IndexStatus;
 pub(crate) use report::{Reporter, status_without_group};
 
 /// A sidecar's health at one moment.
@@ -51,6 +53,8 @@ pub struct Status {
     pub counters: Counters,
     #[serde(default)]
     pub workers: Vec<WorkerStatus>,
+    #[serde(default)]
+    pub indexes: Vec<IndexStatus>,
 }
 
 impl Status {

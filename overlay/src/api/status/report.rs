@@ -7,6 +7,7 @@ use tfr::{Height, Heights, RecordKind};
 
 use super::filling::Filling;
 use super::gaps::gaps;
+use super::indexes::index_statuses;
 use super::verdict::verdict;
 use super::{ArchiveStatus, Ban, Expelled, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
 use crate::api::reshaping::Proposer;
@@ -42,6 +43,7 @@ pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Stat
         behind_nat: context.transport.is_behind_nat(),
         counters: context.telemetry.counters(),
         workers: context.roster.statuses(),
+        indexes: index_statuses(&context.index),
     };
     status.add_warnings(context.telemetry.warnings());
     status

@@ -1,0 +1,120 @@
+//! Looking keys up, and saying whether the answer is the whole truth.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tfr::index::{IndexKind, Key, Posting};
+use tfr::{BlockHash, Height};
+
+use super::follower::{Follower, Look};
+use super::upkeep::give_up_if_damaged;
+use crate::context::Context;
+use crate::index::{Coverage, IndexError, Run};
+use crate::ports::{Candidate, Candidates, Lookup, LookupScope, ReadError};
+
+/// How long a look-up waits for an index that was whole a moment ago, as Core waits for its own.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A look-up starts again when a run turns out damaged or replaced.
+const MAX_ATTEMPTS: usize = 4;
+
+pub(crate) struct IndexReader {
+    context: Arc<Context>,
+    follower: Arc<Follower>,
+    /// For each kind: a wait for it has run out, so none waits again until it has been whole.
+    is_far_behind: [AtomicBool; IndexKind::ALL.len()],
+}
+
+impl IndexReader {
+    pub(crate) fn new(context: &Arc<Context>, follower: &Arc<Follower>) -> Self {
+        Self { context: context.clone(), follower: follower.clone(), is_far_behind: Default::default() }
+    }
+
+    pub(crate) async fn look_up(&self, Lookup { kind, keys, scope }: Lookup) -> Result<Candidates, ReadError> {
+        if !self.context.index.kinds.contains(&kind) {
+            return Err(ReadError::NotArchived(format!("there is no {}", kind.name())));
+        }
+        let keys: Arc<[Key]> = keys.into();
+        let mut why = String::new();
+        for _ in 0..MAX_ATTEMPTS {
+            let (coverage, is_whole) = self.coverage_for(kind, scope).await;
+            let Some(coverage) = coverage else {
+                return Ok(Candidates { of_keys: vec![Vec::new(); keys.len()], ..Candidates::default() });
+            };
+            let (tip, indexed_to, keys) = (Some(coverage.tip.hash), coverage.reach(kind).indexed_to, keys.clone());
+            match self.context.offload(move || search(&coverage, kind, &keys, scope)).await {
+                Ok(of_keys) => return Ok(Candidates { of_keys, is_whole, tip, indexed_to }),
+                Err((run, error)) => {
+                    give_up_if_damaged(&self.context, &run, &error).await;
+                    why = error.to_string();
+                }
+            }
+        }
+        Err(ReadError::Unavailable(format!("a run of the {} failed: {why}", kind.name())))
+    }
+
+    /// With whether it has every block in `scope`. It is waited for, unless that is known to be in vain.
+    async fn coverage_for(&self, kind: IndexKind, scope: LookupScope) -> (Option<Arc<Coverage>>, bool) {
+        let (index, is_far_behind) = (&self.context.index, &self.is_far_behind[kind as usize]);
+        let (mut changes, deadline) = (index.changed.listen(), self.context.uptime() + PATIENCE);
+        let mut look = None;
+        loop {
+            // Before the coverage is taken, which is then at least as new.
+            let has_looked = look.as_ref().is_some_and(Look::is_done);
+            let coverage = index.coverage();
+            let is_whole = coverage.as_ref().is_some_and(|coverage| match scope {
+                LookupScope::ToTip(tip) => coverage.reach(kind).is_whole && (coverage.tip.hash == tip || has_looked),
+                LookupScope::ToHeight(height) => coverage.reach(kind).indexed_to >= Some(height),
+            });
+            if coverage.as_ref().is_some_and(|coverage| coverage.reach(kind).is_whole) {
+                is_far_behind.store(false, Ordering::Relaxed);
+            }
+            let time_left = deadline.saturating_sub(self.context.uptime());
+            if is_whole || is_far_behind.load(Ordering::Relaxed) || index.is_failing() {
+                return (coverage, is_whole);
+            }
+            if time_left.is_zero() {
+                is_far_behind.store(true, Ordering::Relaxed);
+                return (coverage, false);
+            }
+            look.get_or_insert_with(|| self.follower.ask_for_look());
+            changes.raised_or(time_left).await;
+        }
+    }
+}
+
+type Found = Result<Vec<Vec<Candidate>>, (Arc<Run>, IndexError)>;
+
+fn search(coverage: &Coverage, kind: IndexKind, keys: &[Key], scope: LookupScope) -> Found {
+    let (top, stale_blocks) = match scope {
+        LookupScope::ToHeight(height) => (height, 0),
+        // Core's spender index forgets a stale block, and its txindex does not.
+        LookupScope::ToTip(_) => (Height(u32::MAX), if kind == IndexKind::Transactions { usize::MAX } else { 0 }),
+    };
+    let candidate = |Posting { height, is_coinbase, .. }, hash: Option<BlockHash>, is_stale| Candidate {
+        height,
+        hash,
+        is_coinbase,
+        is_stale,
+    };
+    let mut found = vec![Vec::new(); keys.len()];
+    for run in coverage.runs(kind).filter(|run| run.head().heights.first() <= top) {
+        for (key, found) in keys.iter().zip(&mut found) {
+            let postings = run.find(*key).map_err(|error| (run.clone(), error))?;
+            found.extend(postings.into_iter().map(|posting| candidate(posting, None, false)));
+        }
+    }
+    for (&key, found) in keys.iter().zip(&mut found) {
+        for block in coverage.recent.values() {
+            found.extend(block.find(kind, key).map(|posting| candidate(posting, Some(block.link.hash), false)));
+        }
+        found.retain(|candidate| candidate.height <= top);
+        found.sort_by_key(|it| (Reverse(it.height), it.is_coinbase, Reverse(it.hash)));
+        found.dedup_by_key(|it| (it.height, it.is_coinbase));
+        for block in coverage.stale.iter().take(stale_blocks) {
+            found.extend(block.find(kind, key).map(|posting| candidate(posting, Some(block.link.hash), true)));
+        }
+    }
+    Ok(found)
+}

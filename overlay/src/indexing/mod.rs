@@ -1,0 +1,30 @@
+//! Keeping the indexes up with the node's chain, and answering from them. It works with a group or without one.
+
+mod builder;
+mod copying;
+mod follower;
+mod lookup;
+mod plan;
+mod serving;
+mod sources;
+mod upkeep;
+
+use std::sync::Arc;
+
+use crate::peers::Peers;
+use crate::read::{ReadPriority, Reader};
+use crate::view::View;
+pub(crate) use builder::Builder;
+pub(crate) use follower::Follower;
+pub(crate) use lookup::IndexReader;
+pub(crate) use serving::RunServer;
+pub(crate) use upkeep::check_all_runs;
+
+/// What a group adds to the node as a source.
+#[derive(Clone)]
+pub(crate) struct GroupParts {
+    pub(crate) view: Arc<View>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) reader: Arc<Reader>,
+    pub(crate) priority: Arc<ReadPriority>,
+}
