@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tfr::BlockHash;
 
-use crate::json::Object;
+use crate::json::{Object, Raw, raw};
 use crate::wire::parse_block_hash;
 
 pub(crate) struct Call(Object);
@@ -46,6 +46,21 @@ impl Call {
             Some(name) => named.parse(name),
             None => in_list(named.get("args")?),
         }
+    }
+
+    /// The parameters, with the first, which is also called `name`, set to `value`.
+    pub(crate) fn params_with_first(&self, name: &str, value: &str) -> Option<Raw> {
+        let in_list = |list: &RawValue| {
+            let mut list: Vec<Raw> = serde_json::from_str(list.get()).ok()?;
+            *list.first_mut()? = raw(value);
+            Some(raw(&list))
+        };
+        let Some(named) = self.0.parse::<Object>("params") else { return in_list(self.0.get("params")?) };
+        if named.get(name).is_some() {
+            return Some(raw(&named.with(name, value)));
+        }
+        let args = in_list(named.get("args")?)?;
+        Some(raw(&named.with("args", args)))
     }
 
     pub(crate) fn block_hash(&self, position: usize) -> Option<BlockHash> {

@@ -31,16 +31,16 @@ pub(crate) enum BadBlock {
 }
 
 pub(crate) fn check_block(network: &Network, height: Height, header: &Header, raw: &[u8]) -> Result<(), BadBlock> {
-    checked_txids(network, height, header, raw).map(drop)
+    checked(network, height, header, raw).map(drop)
 }
 
-/// Checks a block, and gives the IDs of its transactions.
-pub(crate) fn checked_txids(
+/// Checks a block, and gives it with the IDs of its transactions.
+pub(crate) fn checked<'a>(
     network: &Network,
     height: Height,
     header: &Header,
-    raw: &[u8],
-) -> Result<Vec<Hash>, BadBlock> {
+    raw: &'a [u8],
+) -> Result<(Block<'a>, Vec<Hash>), BadBlock> {
     if raw.len() > MAX_BLOCK_LEN {
         return Err(BadBlock::TooLong);
     }
@@ -58,9 +58,9 @@ pub(crate) fn checked_txids(
     }
     // Miners wrote commitments before segwit began, in blocks that have no witnesses.
     match commitment(&block.txs[0]).filter(|_| height >= network.segwit) {
-        Some(commitment) => check_witnesses(&block.txs, txids.clone(), commitment).map(|()| txids),
+        Some(commitment) => check_witnesses(&block.txs, txids.clone(), commitment).map(|()| (block, txids)),
         None if block.txs.iter().any(Tx::has_witness) => Err(BadBlock::UncommittedWitnesses),
-        None => Ok(txids),
+        None => Ok((block, txids)),
     }
 }
 
@@ -166,7 +166,7 @@ mod tests {
             let height = path.file_stem().unwrap().to_str().unwrap()["mainnet-".len()..].parse().unwrap();
             let raw = std::fs::read(&path).unwrap();
             assert_eq!(check(&MAIN, height, &raw), Ok(()), "{height}");
-            let txids = checked_txids(&MAIN, Height(height), raw.first_chunk().unwrap(), &raw).unwrap();
+            let (_, txids) = checked(&MAIN, Height(height), raw.first_chunk().unwrap(), &raw).unwrap();
             assert_eq!(Record::pack_block(&raw, Codec::FIELDS, &txids), Record::pack(&raw, Codec::FIELDS));
             let ours = Block::parse(&raw).unwrap();
             assert_eq!(ours.weight() as u64, deserialize::<bitcoin::Block>(&raw).unwrap().weight().to_wu());

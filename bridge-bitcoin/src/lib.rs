@@ -13,9 +13,11 @@ pub mod fuzz;
 mod gateway;
 mod http;
 mod json;
+mod keys;
 mod network;
 mod node;
 mod p2p_wire;
+mod psbt;
 #[cfg(test)]
 mod recorded;
 pub mod salvage;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use overlay::status::{Activity, Backlog, GroupStatus, MemberStatus, NodeStatus, Stretch};
+use overlay::status::{Activity, Backlog, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch};
 
 use crate::control::Report;
 use crate::output::{counted, rough_duration, size};
@@ -18,6 +18,7 @@ pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact>
         facts.push(("Archive", format!("blocks {}, {raw}; this member stores {stored}", runs(&archive.stretches))));
     }
     facts.extend(status.backlog.iter().map(|it| ("Sealing", backlog(it))));
+    facts.extend(status.indexes.iter().map(|it| ("Index", index(it))));
     facts.push(("Node", node(&status.node)));
     facts.extend(status.group.iter().flat_map(group));
     facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
@@ -48,6 +49,17 @@ fn backlog(backlog: &Backlog) -> String {
         text += &format!("; the slowest uplink is member {:.8}'s, at {}", link.member, megabits(link.bytes_per_second));
     }
     text
+}
+
+fn index(index: &IndexStatus) -> String {
+    let IndexStatus { name, blocks, chain_blocks, trusted_blocks, .. } = index;
+    let state = match index.best_height.filter(|_| index.whole) {
+        Some(height) => format!("whole, up to block {height}"),
+        None if *chain_blocks == 0 => return format!("{name}: waits for the node"),
+        None => format!("not whole yet, with {blocks} of {chain_blocks} blocks"),
+    };
+    let trusted = (*trusted_blocks > 0).then(|| format!("; {} on trust", counted(*trusted_blocks, "block")));
+    format!("{name}: {state}, in {}{}", size(index.stored_bytes), trusted.unwrap_or_default())
 }
 
 pub(crate) fn activity(activity: &Activity) -> String {

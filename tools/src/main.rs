@@ -9,6 +9,7 @@ mod control;
 mod describe;
 mod gateway;
 mod height_arg;
+mod index_args;
 mod last_ports;
 mod logging;
 mod net_args;

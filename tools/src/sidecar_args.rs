@@ -1,4 +1,4 @@
-//! The flags for what each operator decides alone: pruning, disk and bandwidth.
+//! The flags for what each operator decides alone: pruning, disk, bandwidth and indexes.
 
 use bytesize::ByteSize;
 use clap::Args;
@@ -6,6 +6,7 @@ use overlay::Settings;
 use tfr::Height;
 
 use crate::height_arg::height;
+use crate::index_args::IndexArgs;
 
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Pruning and resources")]
@@ -61,6 +62,13 @@ pub(crate) struct SidecarArgs {
     /// Threads for coding [default: the machine's cores, at most 4]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: Option<u16>,
+
+    #[command(flatten)]
+    indexes: IndexArgs,
+
+    /// Copy an index on the word of this many members [default: over a third of the voters, and at least 2]
+    #[arg(long, value_name = "N", help_heading = "Indexes", value_parser = clap::value_parser!(u16).range(1..))]
+    index_witnesses: Option<u16>,
 }
 
 fn rate(text: &str) -> Result<u64, String> {
@@ -88,6 +96,8 @@ impl SidecarArgs {
         settings.max_disk = self.max_disk.map(|size| size.as_u64());
         settings.low_disk = self.low_disk.as_u64();
         settings.pause_download = self.pause_download;
+        settings.indexes = self.indexes.kinds();
+        settings.index_witnesses = self.index_witnesses;
         settings.profile.has_room = !self.no_adopt;
         settings.profile.domain.clone_from(&self.domain);
         settings.profile.bandwidth = self.bandwidth;

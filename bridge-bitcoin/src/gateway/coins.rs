@@ -12,11 +12,23 @@ pub(super) fn pair<'a>(block: &'a Block<'a>, spent: Option<&'a [u8]>) -> Result<
     let Some(lists) = spent.map(spent::parse).transpose()? else {
         return Ok(block.txs.iter().map(|tx| (tx, None)).collect());
     };
-    let fits = |(tx, list): (&Tx, &Outputs)| tx.inputs().count() == list.iter().count();
-    if lists.len() != block.txs.len() || !block.txs.iter().zip(&lists).skip(1).all(fits) {
-        return Err(Miss::Unavailable("the archived spent outputs do not fit their block".to_owned()));
+    if lists.len() != block.txs.len() || !block.txs.iter().zip(&lists).skip(1).all(|(tx, list)| fits(tx, *list)) {
+        return Err(misfit());
     }
     Ok(block.txs.iter().zip(lists).enumerate().map(|(index, (tx, list))| (tx, (index > 0).then_some(list))).collect())
+}
+
+/// What `tx` spends, which is number `position` of its block and no coinbase.
+pub(super) fn spent_by<'a>(tx: &Tx, position: usize, spent: &'a [u8]) -> Result<Outputs<'a>, Miss> {
+    spent::parse(spent)?.get(position).copied().filter(|list| fits(tx, *list)).ok_or_else(misfit)
+}
+
+fn fits(tx: &Tx, spent: Outputs) -> bool {
+    tx.inputs().count() == spent.iter().count()
+}
+
+fn misfit() -> Miss {
+    Miss::Unavailable("the archived spent outputs do not fit their block".to_owned())
 }
 
 /// The outputs that a block makes, less those that it spends.

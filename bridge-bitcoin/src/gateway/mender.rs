@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::budget::{Budget, Share};
 use super::content::Content;
+use super::finder::Finder;
 use super::history::{History, Miss, Room};
 use super::render::Renderer;
 use crate::connection::Connection;
@@ -11,6 +12,7 @@ use crate::json::Object;
 
 pub(super) struct Mender {
     pub history: History,
+    pub finder: Finder,
     pub renderer: Renderer,
     pub budget: Arc<Budget>,
     pub as_archival: bool,
@@ -18,7 +20,13 @@ pub(super) struct Mender {
 
 impl Mender {
     pub(super) fn new(history: History, budget: Arc<Budget>, as_archival: bool) -> Self {
-        Self { renderer: Renderer::new(history.clone()), history, budget, as_archival }
+        Self {
+            finder: Finder::new(history.clone()),
+            renderer: Renderer::new(history.clone()),
+            history,
+            budget,
+            as_archival,
+        }
     }
 
     /// Waits for room to make a reply in. If the group turns out to be stuck meanwhile, the turn would be of no use.

@@ -3,9 +3,11 @@
 //! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
 
 mod budget;
+mod caller;
 mod coins;
 mod content;
 mod dialect;
+mod finder;
 mod history;
 mod mender;
 mod p2p;
@@ -16,6 +18,7 @@ mod rpc;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod unspent;
 mod upstream;
 
 use std::convert::Infallible;

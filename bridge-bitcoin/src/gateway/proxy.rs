@@ -8,6 +8,7 @@ use hyper::body::{Body as _, Incoming};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 
+use super::caller::Caller;
 use super::mender::Mender;
 use super::upstream::{NoReply, Upstream};
 use super::{rest, rpc};
@@ -19,12 +20,12 @@ const MAX_REQUEST_LEN: usize = 32 << 20;
 
 pub(super) struct Proxy {
     mender: Arc<Mender>,
-    upstream: Upstream,
+    upstream: Arc<Upstream>,
 }
 
 impl Proxy {
     pub(super) fn new(mender: Mender) -> Self {
-        Self { upstream: Upstream::new(mender.history.node().clone()), mender: Arc::new(mender) }
+        Self { upstream: Arc::new(Upstream::new(mender.history.node().clone())), mender: Arc::new(mender) }
     }
 
     pub(super) async fn answer(self: Arc<Self>, request: Request, client: Connection) -> Response {
@@ -58,7 +59,7 @@ impl Proxy {
         Ok(match rest_path(head) {
             _ if head.method == Method::HEAD => reply.pass(),
             Some(path) => rest::mend(&self.mender, path, head.uri.query().unwrap_or_default(), reply, client).await?,
-            None => rpc::mend(&self.mender, body, reply, client).await?,
+            None => rpc::mend(&self.mender, body, reply, &Caller::new(client, &self.upstream, head)).await?,
         })
     }
 

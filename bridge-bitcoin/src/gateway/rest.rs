@@ -4,17 +4,19 @@ use std::io;
 
 use bytes::Bytes;
 use hyper::StatusCode;
+use tfr::index::IndexKind;
 use tfr::{BlockHash, RecordKind};
 
 use super::budget::{RECORD_LEN, Share};
 use super::content::Content;
+use super::finder::{Hit, Search};
 use super::history::{Miss, Room};
 use super::mender::Mender;
-use super::render::{BLOCK_JSON_NEED, Detail, lacks_fees};
+use super::render::{BLOCK_JSON_NEED, Detail, TRANSACTION_JSON_NEED, lacks_fees};
 use super::upstream::NodeReply;
 use crate::connection::Connection;
 use crate::http::{self, Response, text_error};
-use crate::wire::parse_block_hash;
+use crate::wire::{hash_from_hex, parse_block_hash};
 
 /// How Core's 404 ends when it knows the block, and lacks the data.
 const NO_DATA: [&str; 3] =
@@ -25,10 +27,12 @@ enum Route {
     Block(Detail),
     BlockPart,
     Spent,
+    Transaction,
 }
 
 /// In the order in which Core tries them.
-const ROUTES: [(&str, Route); 4] = [
+const ROUTES: [(&str, Route); 5] = [
+    ("tx/", Route::Transaction),
     ("block/notxdetails/", Route::Block(Detail::Txids)),
     ("block/", Route::Block(Detail::Prevouts)),
     ("blockpart/", Route::BlockPart),
@@ -69,7 +73,10 @@ pub(super) async fn mend(
     };
     let text = str::from_utf8(&reply.body).unwrap_or_default().trim_end();
     let is_incomplete = reply.status == StatusCode::OK && lacks_fees(text);
-    let is_pruned = NO_DATA.iter().any(|ending| text.ends_with(ending));
+    let is_pruned = match question.route {
+        Route::Transaction => text.ends_with(" not found") && mender.finder.keeps(IndexKind::Transactions),
+        _ => NO_DATA.iter().any(|ending| text.ends_with(ending)),
+    };
     if !is_pruned && !is_incomplete {
         return Ok(reply.pass());
     }
@@ -79,7 +86,9 @@ pub(super) async fn mend(
         Err(Miss::Unavailable(reason)) if is_pruned => {
             text_error(StatusCode::SERVICE_UNAVAILABLE, format!("Service temporarily unavailable: {reason}"))
         }
-        Err(miss @ (Miss::TooLarge | Miss::Long)) if is_pruned => text_error(StatusCode::INTERNAL_SERVER_ERROR, miss),
+        Err(miss @ (Miss::TooLarge | Miss::TooMany | Miss::Long)) if is_pruned => {
+            text_error(StatusCode::INTERNAL_SERVER_ERROR, miss)
+        }
         Err(_) => reply.pass(),
     })
 }
@@ -100,6 +109,7 @@ impl<'a> Question<'a> {
         match (self.route, self.format) {
             (Route::Block(detail), "json") => detail.need(),
             (Route::Spent, "json") => BLOCK_JSON_NEED,
+            (Route::Transaction, "json") => TRANSACTION_JSON_NEED,
             _ => RECORD_LEN,
         }
     }
@@ -108,7 +118,7 @@ impl<'a> Question<'a> {
         let (found, share) = mender.in_room(self.need(), client, |room| self.find(mender, room)).await;
         Ok(match (found?, self.route) {
             (Found::Json(content), _) => json(content, share),
-            (Found::Record(record), Route::Block(_) | Route::Spent) => self.encode(record, share),
+            (Found::Record(record), Route::Block(_) | Route::Spent | Route::Transaction) => self.encode(record, share),
             (Found::Record(block), Route::BlockPart) => {
                 let (offset, size) = self.number("offset").zip(self.number("size")).ok_or(Miss::Unknown)?;
                 match offset.checked_add(size).filter(|end| size > 0 && *end <= block.len()) {
@@ -127,8 +137,17 @@ impl<'a> Question<'a> {
             (Route::Block(detail), "json") => Found::Json(mender.renderer.block(self.hash, detail, room).await?),
             (Route::Spent, "json") => Found::Json(mender.renderer.spent(self.hash, room).await?),
             (Route::Spent, _) => Found::Record(mender.history.spent(self.hash, room).await?),
+            (Route::Transaction, "json") => {
+                Found::Json(mender.renderer.rest_transaction(&self.transaction(mender).await?).await?)
+            }
+            (Route::Transaction, _) => Found::Record(self.transaction(mender).await?.bytes),
             _ => Found::Record(mender.history.record(RecordKind::Block, self.hash).await?),
         })
+    }
+
+    async fn transaction(&self, mender: &Mender) -> Result<Hit, Miss> {
+        let txid = hash_from_hex(self.name).ok_or(Miss::Unknown)?;
+        mender.finder.transaction(Search::TRANSACTIONS, txid).await?.ok_or(Miss::Unknown)
     }
 
     fn number(&self, name: &str) -> Option<usize> {

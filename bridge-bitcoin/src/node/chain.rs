@@ -4,18 +4,20 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Backfill, Bounded, Chain, ChainError, Header, Link, NodeInfo, PruneMode, USUAL_RECORD_LEN};
+use overlay::{Backfill, BlockKeys, Bounded, Chain, ChainError, Header, Link, NodeInfo, PruneMode, USUAL_RECORD_LEN};
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
+use tfr::index::Tiling;
 use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
 
 use super::rpc::{RpcError, code};
 use super::{Method, Node, Survey, prevouts};
-use crate::network::{Network, signet_name};
-use crate::{check, spent, wire};
+use crate::block::Block;
+use crate::network::{Network, REGTEST, signet_name};
+use crate::{check, keys, spent, wire};
 
 /// The most that Core's REST gives at once.
 const HEADERS_PER_REQUEST: u32 = 2000;
@@ -178,9 +180,14 @@ fn bad_spent(error: wire::Malformed) -> String {
     format!("a record of spent outputs is bad: {error}")
 }
 
-fn checked_txids(chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<Vec<wire::Hash>, String> {
+fn checked<'a>(
+    chain: &str,
+    height: Height,
+    header: &Header,
+    block: &'a [u8],
+) -> Result<(Block<'a>, Vec<wire::Hash>), String> {
     let network = Network::of_chain(chain).ok_or_else(|| format!("the rules of the chain {chain:?} are unknown"))?;
-    check::checked_txids(network, height, header, block).map_err(|error| format!("block {height} is bad: {error}"))
+    check::checked(network, height, header, block).map_err(|error| format!("block {height} is bad: {error}"))
 }
 
 #[async_trait]
@@ -281,7 +288,7 @@ impl Chain for Node {
     }
 
     fn check_block(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<(), String> {
-        checked_txids(chain, height, header, block).map(drop)
+        checked(chain, height, header, block).map(drop)
     }
 
     fn pack_block(
@@ -292,7 +299,27 @@ impl Chain for Node {
         block: &[u8],
         codec: Codec,
     ) -> Result<Record, String> {
-        checked_txids(chain, height, header, block).map(|txids| Record::pack_block(block, codec, &txids))
+        checked(chain, height, header, block).map(|(_, txids)| Record::pack_block(block, codec, &txids))
+    }
+
+    fn tiling(&self, chain: &str) -> Tiling {
+        if chain == REGTEST.name { Tiling::SHORT_CHAIN } else { Tiling::LONG_CHAIN }
+    }
+
+    fn block_keys(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<BlockKeys, String> {
+        checked(chain, height, header, block).map(|(block, txids)| keys::of_block(height, &block, &txids))
+    }
+
+    fn pack_block_with_keys(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        codec: Codec,
+    ) -> Result<(Record, Option<BlockKeys>), String> {
+        let (block, txids) = checked(chain, height, header, block)?;
+        Ok((Record::pack_block(block.raw, codec, &txids), Some(keys::of_block(height, &block, &txids))))
     }
 
     fn check_spent(&self, record: &[u8]) -> Result<(), String> {

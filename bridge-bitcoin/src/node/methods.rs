@@ -17,6 +17,8 @@ pub enum Feature {
     Wallets,
     Doctor,
     Crawl,
+    /// `gettxoutproof` without a block hash, and without an index.
+    Proofs,
 }
 
 impl fmt::Display for Feature {
@@ -28,6 +30,7 @@ impl fmt::Display for Feature {
             Self::Wallets => "`rescan` and `restore --into-node`",
             Self::Doctor => "`doctor`",
             Self::Crawl => "`crawl`",
+            Self::Proofs => "`gettxoutproof` by an unspent output",
         })
     }
 }
@@ -85,6 +88,7 @@ methods! {
     SubmitBlock: "submitblock" for Wallets,
     GetChainTxStats: "getchaintxstats" for Doctor,
     GetNodeAddresses: "getnodeaddresses" for Crawl,
+    GetTxOut: "gettxout" for Proofs,
 }
 
 impl fmt::Display for Method {

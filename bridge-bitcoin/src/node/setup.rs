@@ -15,6 +15,7 @@ pub struct Survey {
     /// Such as 290100 for 29.1.
     pub version: u32,
     pub has_txindex: bool,
+    pub has_spender_index: bool,
     /// `None` without a block filter index, and `Some(false)` while it is being built.
     pub filter_index_synced: Option<bool>,
     pub has_rest: bool,
@@ -62,6 +63,7 @@ impl Node {
         Ok(Survey {
             version: network.version,
             has_txindex: self.index("txindex").await?.is_some(),
+            has_spender_index: self.index("txospenderindex").await?.is_some(),
             filter_index_synced: self.filter_index().await?,
             has_rest: offers("blockhashbyheight/0.hex".to_owned()).await?,
             has_rest_spent: offers(format!("spenttxouts/{}.bin", tip.bestblockhash)).await?,
@@ -80,7 +82,7 @@ impl Node {
     }
 
     /// Whether the index is synced. `None` if the node has none of that name.
-    async fn index(&self, name: &str) -> Result<Option<bool>, ChainError> {
+    pub(crate) async fn index(&self, name: &str) -> Result<Option<bool>, ChainError> {
         let indexes: HashMap<String, Index> = self.rpc().call(Method::GetIndexInfo, json!([])).await?;
         Ok(indexes.get(name).map(|index| index.synced))
     }

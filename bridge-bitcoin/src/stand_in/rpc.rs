@@ -21,6 +21,8 @@ const MIN_PRUNABLE_HEIGHT: Height = Height(100);
 const VERSION_WITH_SNAPSHOTS: u32 = 260_000;
 const UNREADABLE_UNDO: &str = "Undo data expected but can't be read. This could be due to disk corruption or a conflict \
     with a pruning event.";
+const NO_TXINDEX: &str = "No such mempool transaction. Use -txindex or provide a block hash to enable blockchain \
+    transaction queries. Use gettransaction for wallet transactions.";
 
 pub(super) fn answer(state: &RwLock<State>, body: &[u8]) -> Response {
     let reply = |status, text: String| http::response(status, http::JSON, text + "\n");
@@ -89,6 +91,7 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
         "getchaintxstats" => raw(&tx_stats(state, call)?),
         "getchainstates" if state.version >= VERSION_WITH_SNAPSHOTS => raw(&chainstates(state)),
         "getindexinfo" => raw(&json!({})),
+        "getrawtransaction" if call.block_hash(2).is_none() => return Err(Refusal::new(code::NOT_FOUND, NO_TXINDEX)),
         "getpeerinfo" => raw(&json!([])),
         "getblockcount" => raw(&state.tip),
         "getbestblockhash" => raw(&state.chain.hash(state.tip).to_string()),

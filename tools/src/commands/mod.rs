@@ -12,6 +12,7 @@ pub(crate) mod identity;
 pub(crate) mod into_node;
 pub(crate) mod layout_args;
 pub(crate) mod manual;
+mod member_disk;
 pub(crate) mod plan;
 pub(crate) mod rescan;
 pub(crate) mod restore;

@@ -12,7 +12,9 @@ use serde::Serialize;
 use tfr::{Applicant, Layout, PlanRequest, Position, Scheme, Seat, Variant};
 
 use super::layout_args::LayoutArgs;
+use super::member_disk::MemberDisk;
 use crate::describe::megabits;
+use crate::index_args::IndexArgs;
 use crate::net_args::link_rate;
 use crate::output::rough_duration;
 
@@ -60,6 +62,9 @@ pub(crate) struct PlanArgs {
     /// Also list each seat's fragments
     #[arg(long)]
     table: bool,
+
+    #[command(flatten)]
+    indexes: IndexArgs,
 }
 
 fn parse_uptime(text: &str) -> Result<f64, &'static str> {
@@ -78,6 +83,7 @@ struct Price {
     tolerates: u16,
     log_tolerates: u16,
     mainnet_bytes: u64,
+    mainnet_disk: MemberDisk,
     repair_traffic: f64,
     repair_mainnet_bytes: u64,
     repair_members: usize,
@@ -150,6 +156,7 @@ fn price(args: &PlanArgs, request: &PlanRequest) -> anyhow::Result<Price> {
         tolerates: layout.tolerance(),
         log_tolerates: (layout.seats() - 1) / 3,
         mainnet_bytes: mainnet_bytes(layout.share()),
+        mainnet_disk: MemberDisk::of(mainnet_bytes(layout.share()), args.indexes),
         repair_traffic: repair.traffic,
         repair_mainnet_bytes: mainnet_bytes(repair.traffic),
         repair_members: repair.members,
@@ -221,7 +228,7 @@ fn uptime(part: f64) -> String {
     format!("{}%", format!("{:.6}", part * 100.0).trim_end_matches('0').trim_end_matches('.'))
 }
 
-fn size(bytes: u64) -> String {
+pub(super) fn size(bytes: u64) -> String {
     ByteSize(bytes).display().si().to_string()
 }
 
@@ -258,6 +265,7 @@ impl Price {
             percent(self.share),
             size(self.mainnet_bytes)
         )?;
+        writeln!(out, "Disk      {}", self.mainnet_disk)?;
         writeln!(out, "Data      survives the loss of any {tolerates} at once")?;
         writeln!(out, "Log       {}", log_tolerance(self.log_tolerates))?;
         let how = if self.repair_by_copying { "copied" } else { "computed" };
@@ -314,6 +322,7 @@ impl Comparison {
             writeln!(out, "{scheme:<6}  not possible: {reason}")?;
         }
         writeln!(out, "\nShare is the fullest seat's. Repair is the traffic to refill a seat, from so many members.")?;
+        writeln!(out, "Beside its share, a member needs {}.", first.mainnet_disk.beside_the_share())?;
         writeln!(out, "Risk is the chance that some block is out of reach, at {} uptime.", uptime(first.uptime))?;
         writeln!(out, "The group's log {}.", log_tolerance(first.log_tolerates))?;
         writeln!(out, "\nRecommended: {}, because {}.", self.recommended, self.reason)?;

@@ -112,6 +112,10 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let sidecar = sidecar.with_context(|| format!("cannot open {}", datadir.display()))?;
     let mut gateway = gateway::start(&args.gateway, node.clone(), Arc::new(sidecar.clone())).await?;
 
+    if !args.sidecar.settings().indexes.is_empty() && args.gateway.rpc_listen.is_none() {
+        tracing::warn!("Without --rpc-listen, the indexes serve only members that copy them.");
+    }
+
     let listener = control::listen(args.control).await?;
     let (card, _posted) = ControlCard::post(datadir, listener.local_addr()?, &identity)?;
     let listeners = Listeners { control: card.address, rpc: gateway.rpc_address(), p2p: gateway.p2p_address() };

@@ -28,6 +28,8 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
         damaged == 0,
         "{damaged} segments are damaged on this disk; the sidecar repairs them from the group"
     );
+    let damaged = found.damaged_index_runs;
+    anyhow::ensure!(damaged == 0, "{damaged} runs of the indexes were damaged; the sidecar makes them again");
     Ok(())
 }
 
@@ -42,6 +44,9 @@ fn text(found: &Verification) -> String {
     if found.file_fragments > 0 {
         let (all, damaged) = (found.file_fragments, found.damaged_file_fragments);
         lines.push(format!("Read {all} fragments of members' files: {damaged} damaged."));
+    }
+    if found.index_runs > 0 {
+        lines.push(format!("Read {} runs of the indexes: {} damaged.", found.index_runs, found.damaged_index_runs));
     }
     if found.missing_fragments > 0 {
         lines.push(format!("{} fragments of this member's share have yet to be fetched.", found.missing_fragments));

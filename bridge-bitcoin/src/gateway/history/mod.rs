@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{Either, select};
-use overlay::{Archive, ChainError, ReadError};
+use overlay::{Archive, Chain as _, ChainError, ReadError};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
@@ -56,6 +56,8 @@ pub(super) enum Miss {
     Long,
     #[error("this block is too large for JSON: ask for it as hex")]
     TooLarge,
+    #[error("these transactions take over 8 MiB together: ask for fewer at once")]
+    TooMany,
 }
 
 impl From<ReadError> for Miss {
@@ -165,6 +167,10 @@ impl History {
         &self.0.node
     }
 
+    pub(super) fn archive(&self) -> &dyn Archive {
+        &*self.0.archive
+    }
+
     /// Whether the archive has every block below `first_block`.
     pub(super) fn covers_below(&self, first_block: Height) -> bool {
         let archived = self.0.archive.heights(RecordKind::Block);
@@ -173,6 +179,20 @@ impl History {
 
     pub(super) async fn place(&self, hash: BlockHash) -> Result<Place, Miss> {
         Ok(self.node().rpc().call(Method::GetBlockHeader, json!([hash.to_string()])).await?)
+    }
+
+    /// The best chain's block at `height`.
+    pub(super) async fn hash_at(&self, height: Height) -> Result<BlockHash, Miss> {
+        self.node().hashes(vec![height]).await?.and_then(|mut hashes| hashes.pop()).ok_or(Miss::Unknown)
+    }
+
+    /// A block that the node has not been asked for yet, and whether it came from there.
+    pub(super) async fn any_block(&self, hash: BlockHash) -> Result<(Bytes, bool), Miss> {
+        let is_cached = self.0.cache.lock().get((RecordKind::Block, hash)).is_some();
+        if !is_cached && let Some(block) = self.node().record(RecordKind::Block, hash).await? {
+            return Ok((block, true));
+        }
+        Ok((self.record(RecordKind::Block, hash).await?, false))
     }
 
     /// A block with the outputs that it spends, unless those were never archived.

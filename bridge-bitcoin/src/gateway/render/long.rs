@@ -5,6 +5,7 @@ use std::io;
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::prevouts::Origins;
 use super::{BYTES_PER_REQUEST, Described, Renderer, requests};
 use crate::block::{Block, Outputs};
 use crate::gateway::coins::{Spender, pair};
@@ -47,7 +48,7 @@ impl Writer {
 
 impl Renderer {
     /// The array of a block's transactions with their prevouts, but for its closing bracket.
-    pub(super) fn long_transactions(&self, block: Bytes, spent: Bytes) -> Content {
+    pub(super) fn long_transactions(&self, block: Bytes, spent: Bytes, origins: Origins) -> Content {
         let renderer = self.clone();
         Content::later(|outlet| async move {
             let (block, mut out) = (Block::parse(&block).map_err(cut)?, Writer::new(outlet));
@@ -56,9 +57,9 @@ impl Renderer {
             out.text("[").await?;
             for run in requests(&spenders, len) {
                 let long = run[0].1.filter(|list| list.raw().len() > BYTES_PER_REQUEST);
-                for object in renderer.decoded(run, long.is_none()).await? {
+                for object in renderer.decoded(run, Some(&origins).filter(|_| long.is_none())).await? {
                     match long {
-                        Some(list) => renderer.write_with_prevouts(&mut out, object, list).await?,
+                        Some(list) => renderer.write_with_prevouts(&mut out, object, list, &origins).await?,
                         None => out.value(&object).await?,
                     }
                 }
@@ -68,12 +69,12 @@ impl Renderer {
     }
 
     /// `object`, which is the block's transaction number `index`, with its prevouts.
-    pub(super) fn long_transaction(&self, object: Object, spent: Bytes, index: usize) -> Content {
+    pub(super) fn long_transaction(&self, object: Object, spent: Bytes, index: usize, origins: Origins) -> Content {
         let renderer = self.clone();
         Content::later(|outlet| async move {
             let mut out = Writer::new(outlet);
             match spent::parse(&spent).map_err(cut)?.get(index).copied().filter(|_| index > 0) {
-                Some(list) => renderer.write_with_prevouts(&mut out, object, list).await,
+                Some(list) => renderer.write_with_prevouts(&mut out, object, list, &origins).await,
                 None => out.value(&object).await,
             }
         })
@@ -98,7 +99,13 @@ impl Renderer {
         })
     }
 
-    async fn write_with_prevouts(&self, out: &mut Writer, tx: Object, list: Outputs<'_>) -> io::Result<()> {
+    async fn write_with_prevouts(
+        &self,
+        out: &mut Writer,
+        tx: Object,
+        list: Outputs<'_>,
+        origins: &Origins,
+    ) -> io::Result<()> {
         out.text("{").await?;
         for (key, value) in &tx.0 {
             out.text(&format!("{}:", crate::json::text(key))).await?;
@@ -110,7 +117,7 @@ impl Renderer {
             out.text("[").await?;
             for part in parts(list) {
                 for (prevout, mut input) in self.described(&part).await?.into_iter().zip(&mut inputs) {
-                    input.insert_before("sequence", "prevout", prevout);
+                    origins.add_prevout(&mut input, prevout);
                     out.value(&input).await?;
                 }
             }
@@ -120,9 +127,9 @@ impl Renderer {
     }
 
     /// The turn to decode is given back before the client is waited for.
-    async fn decoded(&self, txs: &[Spender<'_>], with_prevouts: bool) -> io::Result<Vec<Object>> {
+    async fn decoded(&self, txs: &[Spender<'_>], origins: Option<&Origins>) -> io::Result<Vec<Object>> {
         let _turn = self.decodings.acquire().await;
-        self.transactions(txs, with_prevouts).await.map_err(cut)
+        self.transactions(txs, origins).await.map_err(cut)
     }
 
     async fn described(&self, list: &[u8]) -> io::Result<Vec<Described>> {

@@ -1,6 +1,8 @@
 //! Turns archived records into Core's JSON. The node decodes headers and scripts, so replies are true to its version.
 
 mod long;
+mod prevouts;
+mod transaction;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,10 +14,12 @@ use serde_json::json;
 use tfr::{BlockHash, RecordKind};
 use tokio::sync::Semaphore;
 
+use self::prevouts::Origins;
 use super::budget::RECORD_LEN;
 use super::coins::{Spender, pair};
 use super::content::Content;
 use super::dialect::Dialects;
+use super::finder::Finder;
 use super::history::{History, Miss, Room};
 use super::stats::{self, Context};
 use crate::Method;
@@ -74,13 +78,19 @@ pub(super) fn lacks_fees(json: &str) -> bool {
 #[derive(Clone)]
 pub(super) struct Renderer {
     history: History,
+    finder: Finder,
     dialects: Arc<Dialects>,
     decodings: Arc<Semaphore>,
 }
 
 impl Renderer {
     pub(super) fn new(history: History) -> Self {
-        Self { history, dialects: Arc::default(), decodings: Arc::new(Semaphore::new(MAX_DECODINGS)) }
+        Self {
+            finder: Finder::new(history.clone()),
+            history,
+            dialects: Arc::default(),
+            decodings: Arc::new(Semaphore::new(MAX_DECODINGS)),
+        }
     }
 
     async fn header(&self, hash: BlockHash) -> Result<Object, Miss> {
@@ -111,15 +121,16 @@ impl Renderer {
             let txids: Vec<_> = block.txs.iter().map(|tx| hash_to_hex(tx.txid())).collect();
             return Ok(Content::json(&object.with("tx", txids)));
         }
-        let with_prevouts = detail == Detail::Prevouts;
+        let with_prevouts = detail == Detail::Prevouts && spent.is_some();
         let len = |(tx, spent): &Spender| tx.raw.len() + spent.filter(|_| with_prevouts).map_or(0, |it| it.raw().len());
         let (spenders, mut txs) = (pair(&block, spent.as_deref())?, Content::default());
-        if let Some(spent) = spent.clone().filter(|_| with_prevouts && room == Room::Long) {
-            txs = self.long_transactions(bytes.clone(), spent);
+        let origins = if with_prevouts { Some(self.origins(hash, &block.txs[1..]).await?) } else { None };
+        if let Some((spent, origins)) = spent.clone().zip(origins.clone()).filter(|_| room == Room::Long) {
+            txs = self.long_transactions(bytes.clone(), spent, origins);
         } else {
             for run in requests(&spenders, len) {
                 let _turn = self.decodings.acquire().await;
-                extend(&mut txs, &self.transactions(run, with_prevouts).await?)?;
+                extend(&mut txs, &self.transactions(run, origins.as_ref()).await?)?;
             }
         }
         let (others, mut content) = (json::text(&object), Content::default());
@@ -130,43 +141,8 @@ impl Renderer {
         Ok(content)
     }
 
-    pub(super) async fn transaction(
-        &self,
-        txid: Hash,
-        hash: BlockHash,
-        verbosity: i64,
-        room: Room,
-    ) -> Result<Answer, Miss> {
-        let (bytes, spent) = self.records(hash, verbosity >= 2, room).await?;
-        let block = Block::parse(&bytes)?;
-        let mut spenders = pair(&block, spent.as_deref())?.into_iter().enumerate();
-        let Some((index, found)) = spenders.find(|(_, (tx, _))| tx.txid() == txid) else {
-            let message =
-                "No such transaction found in the provided block. Use gettransaction for wallet transactions.";
-            return Ok(Err(Refusal::new(code::NOT_FOUND, message)));
-        };
-        if verbosity <= 0 {
-            return Ok(Ok(Content::hex_string(Bytes::copy_from_slice(found.0.raw))));
-        }
-        let place = self.history.place(hash).await?;
-        let is_active = place.confirmations > 0;
-        let mut object = Object::default().with("in_active_chain", is_active);
-        let _turn = self.decodings.acquire().await;
-        object
-            .0
-            .extend(self.transactions(&[found], room == Room::Usual).await?.into_iter().flat_map(|decoded| decoded.0));
-        object = object.with("blockhash", hash.to_string()).with("confirmations", place.confirmations.max(0));
-        if is_active {
-            object = object.with("time", place.time).with("blocktime", place.time);
-        }
-        Ok(Ok(match spent.clone().filter(|_| room == Room::Long) {
-            Some(spent) => self.long_transaction(object, spent, index),
-            None => Content::json(&object),
-        }))
-    }
-
     pub(super) async fn proof(&self, wanted: &BTreeSet<Hash>, hash: BlockHash) -> Result<Answer, Miss> {
-        let bytes = self.history.record(RecordKind::Block, hash).await?;
+        let (bytes, _) = self.history.any_block(hash).await?;
         let block = Block::parse(&bytes)?;
         let txids: Vec<_> = block.txs.iter().map(|tx| bitcoin::Txid::from_byte_array(tx.txid())).collect();
         let matches: Vec<bool> = txids.iter().map(|txid| wanted.contains(txid.as_byte_array())).collect();
@@ -214,17 +190,18 @@ impl Renderer {
         Ok(content)
     }
 
-    async fn transactions(&self, txs: &[Spender<'_>], with_prevouts: bool) -> Result<Vec<Object>, Miss> {
+    /// With `origins`, each input has its `prevout`.
+    async fn transactions(&self, txs: &[Spender<'_>], origins: Option<&Origins>) -> Result<Vec<Object>, Miss> {
         let params: Vec<_> = txs.iter().map(|(tx, _)| json!([const_hex::encode(tx.raw), true])).collect();
         let mut objects: Vec<Object> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
-        let lists: Vec<Outputs> = txs.iter().filter_map(|(_, spent)| spent.filter(|_| with_prevouts)).collect();
+        let lists: Vec<Outputs> = txs.iter().filter_map(|(_, spent)| spent.filter(|_| origins.is_some())).collect();
         let mut prevouts = self.outputs(&lists).await?.into_iter();
         for (object, (tx, spent)) in objects.iter_mut().zip(txs) {
             if let Some(spent) = spent {
-                if let Some(prevouts) = prevouts.next() {
+                if let Some((prevouts, origins)) = prevouts.next().zip(origins) {
                     let mut inputs: Vec<Object> = object.parse("vin").unwrap_or_default();
                     for (input, prevout) in inputs.iter_mut().zip(prevouts) {
-                        input.insert_before("sequence", "prevout", prevout);
+                        origins.add_prevout(input, prevout);
                     }
                     object.set("vin", inputs);
                 }

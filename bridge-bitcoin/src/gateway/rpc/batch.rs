@@ -18,8 +18,8 @@ use super::elements::{self, Fragment};
 use super::envelope::Envelope;
 use super::question::Question;
 use crate::Method;
-use crate::connection::Connection;
 use crate::gateway::budget::Share;
+use crate::gateway::caller::Caller;
 use crate::gateway::content::{self, Content};
 use crate::gateway::history::{Miss, Room};
 use crate::gateway::mender::Mender;
@@ -43,17 +43,17 @@ pub(super) async fn mend(
     mender: &Arc<Mender>,
     request: &Bytes,
     reply: NodeReply,
-    client: &Connection,
+    caller: &Caller,
 ) -> io::Result<Response> {
     let matters = |call: Bytes| Question::of(&call, mender).is_some();
     if reply.status() != StatusCode::OK || !elements::of(request.clone()).any(matters) {
         return Ok(reply.pass());
     }
-    let Some(share) = mender.budget.to_inspect(reply.len(), client).await else {
+    let Some(share) = mender.budget.to_inspect(reply.len(), &caller.connection).await else {
         // Passing the reply on unmended would tell the client that archived blocks are pruned.
         let calls =
             calls_answered(mender, request).await.ok_or_else(|| io::Error::other("the node has stopped answering"))?;
-        let batch = Batch::new(mender, client, calls, elements::streamed(reply.into_chunks()).boxed());
+        let batch = Batch::new(mender, caller, calls, elements::streamed(reply.into_chunks()).boxed());
         return Ok(content::streamed(StatusCode::OK, http::JSON, batch.into_pieces()));
     };
     let reply = reply.read(share).await?;
@@ -65,7 +65,7 @@ pub(super) async fn mend(
     let need = questions.map(|question| question.need()).reduce(usize::saturating_add);
     let Some(need) = need.filter(|_| calls().count() == replies().count()) else { return Ok(reply.pass()) };
 
-    let mut batch = Batch::new(mender, client, calls(), stream::iter(replies().map(Fragment::First).map(Ok)).boxed());
+    let mut batch = Batch::new(mender, caller, calls(), stream::iter(replies().map(Fragment::First).map(Ok)).boxed());
     let share = batch.room(need.saturating_add(body.len()).min(MAX_UNCHUNKED_LEN + GROUP_NEED)).await;
     let (mut start, began) = (Content::default(), Instant::now());
     while !batch.has_ended
@@ -103,7 +103,7 @@ async fn calls_answered(mender: &Mender, request: &Bytes) -> Option<Calls> {
 }
 
 fn open_question(mender: &Mender, call: &[u8], reply: &[u8]) -> Option<Question> {
-    Question::of(call, mender).filter(|question| question.is_left_open_by(&Envelope::of(reply)))
+    Question::of(call, mender).filter(|question| question.is_left_open_by(&Envelope::of(reply), mender))
 }
 
 /// A stretch of the node's reply, and the question to answer in its place.
@@ -121,7 +121,11 @@ impl Entry {
     fn mended(self, outcome: Option<Result<Answer, Miss>>) -> Content {
         let mut content = Content::default();
         content.push(self.before);
-        match outcome.and_then(|outcome| super::replacement(&self.text, outcome)) {
+        match self
+            .question
+            .zip(outcome)
+            .and_then(|(question, outcome)| super::replacement(&question, &self.text, outcome))
+        {
             Some((_, mended)) => content.append(mended),
             None => content.push_shared(self.text),
         }
@@ -131,7 +135,7 @@ impl Entry {
 
 struct Batch {
     mender: Arc<Mender>,
-    client: Connection,
+    caller: Caller,
     calls: Calls,
     replies: BoxStream<'static, io::Result<Fragment>>,
     /// Read already, and left for the next group.
@@ -144,26 +148,33 @@ struct Batch {
 impl Batch {
     fn new(
         mender: &Arc<Mender>,
-        client: &Connection,
+        caller: &Caller,
         calls: Calls,
         replies: BoxStream<'static, io::Result<Fragment>>,
     ) -> Self {
-        let (mender, client) = (mender.clone(), client.clone());
-        Self { mender, client, calls, replies, next: None, has_begun: false, has_ended: false, has_given_up: false }
+        let (mender, caller) = (mender.clone(), caller.clone());
+        Self { mender, caller, calls, replies, next: None, has_begun: false, has_ended: false, has_given_up: false }
     }
 
     async fn next_entry(&mut self) -> io::Result<Option<Entry>> {
         if let Some(entry) = self.next.take() {
             return Ok(Some(entry));
         }
-        Ok(self.replies.try_next().await?.map(|fragment| match fragment {
-            Fragment::First(text) => {
-                let before = if std::mem::replace(&mut self.has_begun, true) { "," } else { "[" };
-                let question = self.calls.next().and_then(|call| open_question(&self.mender, &call, &text));
-                Entry { before, text, question }
-            }
-            Fragment::More(text) => Entry { before: "", text, question: None },
-        }))
+        let text = match self.replies.try_next().await? {
+            Some(Fragment::First(text)) => text,
+            Some(Fragment::More(text)) => return Ok(Some(Entry { before: "", text, question: None })),
+            None => return Ok(None),
+        };
+        let before = if std::mem::replace(&mut self.has_begun, true) { "," } else { "[" };
+        let Some(question) = self.calls.next().and_then(|call| Question::of(&call, &self.mender)) else {
+            return Ok(Some(Entry { before, text, question: None }));
+        };
+        let reply = Envelope::of(&text);
+        if question.has_misleading_result() && reply.result.is_none() && reply.error.is_none() {
+            return Err(io::Error::other("a reply that must be mended is too long to hold"));
+        }
+        let question = Some(question).filter(|question| question.is_left_open_by(&reply, &self.mender));
+        Ok(Some(Entry { before, text, question }))
     }
 
     async fn next_group(&mut self) -> io::Result<Vec<Entry>> {
@@ -183,22 +194,22 @@ impl Batch {
 
     async fn room(&mut self, need: usize) -> Share {
         if !self.has_given_up
-            && let Ok(share) = self.mender.room(need, &self.client).await
+            && let Ok(share) = self.mender.room(need, &self.caller.connection).await
         {
             return share;
         }
         self.has_given_up = true;
-        self.mender.budget.to_reply(0, &self.client).await
+        self.mender.budget.to_reply(0, &self.caller.connection).await
     }
 
     async fn mend(&mut self, group: Vec<Entry>, content: &mut Content) {
-        let (mender, has_given_up) = (&*self.mender, self.has_given_up);
+        let (mender, caller, has_given_up) = (&*self.mender, &self.caller, self.has_given_up);
         let outcomes = group.iter().map(|entry| async move {
             let (question, began) = (entry.question.as_ref()?, Instant::now());
             let outcome = if has_given_up && question.need() > 0 {
                 Err(Miss::Unavailable("the group has just failed to supply other pruned data".to_owned()))
             } else {
-                question.answer(mender, &entry.text, Room::Usual).await
+                question.answer(mender, caller, &entry.text, Room::Usual).await
             };
             Some((outcome, began.elapsed()))
         });
@@ -216,14 +227,15 @@ impl Batch {
     /// Answers these once the client has read all before them, so that it holds no room while it waits for the turn
     /// that a long record needs.
     fn one_by_one(&self, entries: Vec<Entry>) -> Content {
-        let (mender, client) = (self.mender.clone(), self.client.clone());
+        let (mender, caller) = (self.mender.clone(), self.caller.clone());
         Content::later(|mut outlet| async move {
+            let client = &caller.connection;
             for entry in entries {
                 client.working();
                 let (outcome, _share) = match &entry.question {
                     Some(question) => {
-                        let answer = |room| question.answer(&mender, &entry.text, room);
-                        let (outcome, share) = mender.in_room(question.need(), &client, answer).await;
+                        let answer = |room| question.answer(&mender, &caller, &entry.text, room);
+                        let (outcome, share) = mender.in_room(question.need(), client, answer).await;
                         (Some(outcome), Some(share))
                     }
                     None => (None, None),
@@ -241,11 +253,11 @@ impl Batch {
             if batch.has_ended {
                 return io::Result::Ok(None);
             }
-            batch.client.working();
+            batch.caller.connection.working();
             let (group, mut content) = (batch.next_group().await?, Content::default());
             let share = batch.room(group.iter().map(Entry::need).sum()).await;
             batch.mend(group, &mut content).await;
-            batch.client.waiting();
+            batch.caller.connection.waiting();
             Ok(Some((content.into_pieces(share), batch)))
         });
         groups.try_flatten().boxed()

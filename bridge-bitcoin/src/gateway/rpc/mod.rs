@@ -3,6 +3,7 @@
 mod batch;
 mod elements;
 mod envelope;
+mod indexed;
 mod question;
 
 use std::io;
@@ -13,6 +14,7 @@ use hyper::StatusCode;
 
 use self::envelope::Envelope;
 use self::question::Question;
+use super::caller::Caller;
 use super::content::Content;
 use super::history::Miss;
 use super::mender::Mender;
@@ -31,40 +33,46 @@ pub(super) async fn mend(
     mender: &Arc<Mender>,
     request: &Bytes,
     reply: NodeReply,
-    client: &Connection,
+    caller: &Caller,
 ) -> io::Result<Response> {
+    let client = &caller.connection;
     // Any other status means that the node did not run the call, so the request is not even parsed.
     if ![StatusCode::OK, StatusCode::INTERNAL_SERVER_ERROR].contains(&reply.status()) {
         return Ok(reply.pass());
     }
     if elements::is_array(request) {
-        return batch::mend(mender, request, reply, client).await;
+        return batch::mend(mender, request, reply, caller).await;
     }
     let may_be_error = reply.len() <= request.len() + MAX_ERROR_LEN;
     let question = Question::of(request, mender).filter(|question| may_be_error || question.may_succeed_in_part());
     let Some(question) = question else { return Ok(reply.pass()) };
-    let Some(share) = mender.budget.to_inspect(reply.len(), client).await else { return Ok(reply.pass()) };
+    let Some(share) = mender.budget.to_inspect(reply.len(), client).await else {
+        if question.has_misleading_result() {
+            return Ok(not_now(mender, request.clone(), "the gateway is short of memory", client).await);
+        }
+        return Ok(reply.pass());
+    };
     let reply = reply.read(share).await?;
-    if !question.is_left_open_by(&Envelope::of(&reply.body)) {
+    if !question.is_left_open_by(&Envelope::of(&reply.body), mender) {
         return Ok(reply.pass());
     }
     let (outcome, share) =
-        mender.in_room(question.need(), client, |room| question.answer(mender, &reply.body, room)).await;
-    let Some((status, mut content)) = replacement(&reply.body, outcome) else { return Ok(reply.pass()) };
+        mender.in_room(question.need(), client, |room| question.answer(mender, caller, &reply.body, room)).await;
+    let Some((status, mut content)) = replacement(&question, &reply.body, outcome) else { return Ok(reply.pass()) };
     content.push("\n");
     Ok(content.respond(status, http::JSON, share))
 }
 
 /// What to send in place of `reply`. `None` if the node's own words are true.
-fn replacement(reply: &[u8], outcome: Result<Answer, Miss>) -> Option<(StatusCode, Content)> {
+fn replacement(question: &Question, reply: &[u8], outcome: Result<Answer, Miss>) -> Option<(StatusCode, Content)> {
     let reply = Envelope::of(reply);
     let answer = match outcome {
         Ok(answer) => answer,
         // A result without fees is still a result.
-        Err(_) if reply.error.is_none() => return None,
+        Err(_) if reply.error.is_none() && !question.has_misleading_result() => return None,
         Err(Miss::Unknown | Miss::NotArchived(_)) => return None,
         Err(Miss::Unavailable(reason)) => Err(try_again(&reason)),
-        Err(miss @ (Miss::TooLarge | Miss::Long)) => Err(Refusal::new(code::MISC, miss.to_string())),
+        Err(miss @ (Miss::TooLarge | Miss::TooMany | Miss::Long)) => Err(Refusal::new(code::MISC, miss.to_string())),
     };
     Some(reply.around(answer))
 }

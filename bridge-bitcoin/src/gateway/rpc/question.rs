@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 use tfr::{BlockHash, Height};
 
 use super::envelope::Envelope;
+use super::indexed::IndexedQuestion;
 use crate::call::Call;
 use crate::gateway::budget::RECORD_LEN;
+use crate::gateway::caller::Caller;
 use crate::gateway::history::{Miss, Room};
 use crate::gateway::mender::Mender;
 use crate::gateway::render::{Answer, Detail, TRANSACTION_JSON_NEED, lacks_fees};
@@ -27,6 +29,10 @@ const NO_BLOCK: [&str; 5] = [
     "Can't read block from disk",
 ];
 
+pub(super) fn lacks_block(refusal: &Refusal) -> bool {
+    [code::MISC, code::INTERNAL].contains(&refusal.code) && NO_BLOCK.contains(&refusal.message.as_str())
+}
+
 /// The node has accepted its parameters by the time that we use them.
 pub(super) enum Question {
     Block { hash: BlockHash, detail: Detail },
@@ -34,6 +40,7 @@ pub(super) enum Question {
     Proof { txids: BTreeSet<Hash>, block: BlockHash },
     Stats { block: BlockName, selected: BTreeSet<String> },
     ChainInfo,
+    Indexed(IndexedQuestion),
 }
 
 pub(super) enum BlockName {
@@ -44,24 +51,26 @@ pub(super) enum BlockName {
 impl Question {
     pub(super) fn of(call: &[u8], mender: &Mender) -> Option<Self> {
         if call.len() > MAX_CALL_LEN {
-            return None;
+            return IndexedQuestion::of_long_call(call, mender).map(Self::Indexed);
         }
         let call = Call::parse(str::from_utf8(call).ok()?)?;
         Some(match call.method().as_str() {
             "getblock" => Self::Block { hash: call.block_hash(0)?, detail: Detail::of_verbosity(call.verbosity(1)) },
-            "getrawtransaction" => Self::Transaction {
-                txid: hash_from_hex(&call.param::<String>(0, &["txid"])?)?,
-                block: call.block_hash(2)?,
-                verbosity: call.verbosity(0),
-            },
-            "gettxoutproof" => Self::Proof {
-                txids: call
-                    .param::<Vec<String>>(0, &["txids"])?
-                    .iter()
-                    .map(|id| hash_from_hex(id))
-                    .collect::<Option<_>>()?,
-                block: call.block_hash(1)?,
-            },
+            "getrawtransaction" => {
+                let txid = hash_from_hex(&call.param::<String>(0, &["txid"])?)?;
+                match call.block_hash(2) {
+                    Some(block) => Self::Transaction { txid, block, verbosity: call.verbosity(0) },
+                    None => Self::Indexed(IndexedQuestion::transaction(&call, txid, mender)?),
+                }
+            }
+            "gettxoutproof" => {
+                let txids = call.param::<Vec<String>>(0, &["txids"])?;
+                let txids = txids.iter().map(|id| hash_from_hex(id)).collect::<Option<_>>()?;
+                match call.block_hash(1) {
+                    Some(block) => Self::Proof { txids, block },
+                    None => Self::Indexed(IndexedQuestion::Proof { txids }),
+                }
+            }
             "getblockstats" => {
                 let block = match call.param(0, &["hash_or_height"]) {
                     Some(height) => BlockName::Height(height),
@@ -71,7 +80,7 @@ impl Question {
                 Self::Stats { block, selected: selected.into_iter().take(MAX_STATISTICS).collect() }
             }
             "getblockchaininfo" if mender.as_archival => Self::ChainInfo,
-            _ => return None,
+            _ => Self::Indexed(IndexedQuestion::of(call, mender)?),
         })
     }
 
@@ -82,17 +91,23 @@ impl Question {
             Self::Transaction { verbosity, .. } => *verbosity >= 2,
             Self::Proof { .. } | Self::Stats { .. } => false,
             Self::ChainInfo => true,
+            Self::Indexed(_) => self.has_misleading_result(),
         }
     }
 
-    pub(super) fn is_left_open_by(&self, reply: &Envelope) -> bool {
+    /// Whether an error is better than the node's success, where that cannot be mended.
+    pub(super) fn has_misleading_result(&self) -> bool {
+        matches!(self, Self::Indexed(question) if question.has_misleading_result())
+    }
+
+    pub(super) fn is_left_open_by(&self, reply: &Envelope, mender: &Mender) -> bool {
         match (self, &reply.error) {
+            (Self::Indexed(question), _) => question.is_left_open_by(reply, mender),
             (Self::ChainInfo, error) => error.is_none(),
             (_, None) => self.may_succeed_in_part() && reply.result.is_some_and(|result| lacks_fees(result.get())),
-            (_, Some(Refusal { code, message })) => {
+            (_, Some(refusal @ Refusal { code, message })) => {
                 let about_undo = message.starts_with("Undo data") || message.starts_with("Can't read undo data");
-                let about_block = NO_BLOCK.contains(&message.as_str());
-                [code::MISC, code::INTERNAL].contains(code) && (about_block || about_undo)
+                lacks_block(refusal) || ([code::MISC, code::INTERNAL].contains(code) && about_undo)
             }
         }
     }
@@ -105,11 +120,18 @@ impl Question {
             Self::Transaction { .. } | Self::Proof { .. } => RECORD_LEN,
             Self::Stats { .. } => 2 * RECORD_LEN,
             Self::ChainInfo => 0,
+            Self::Indexed(question) => question.need(),
         }
     }
 
     /// What an archival node would have said in place of `reply`.
-    pub(super) async fn answer(&self, mender: &Mender, reply: &[u8], room: Room) -> Result<Answer, Miss> {
+    pub(super) async fn answer(
+        &self,
+        mender: &Mender,
+        caller: &Caller,
+        reply: &[u8],
+        room: Room,
+    ) -> Result<Answer, Miss> {
         let renderer = &mender.renderer;
         match self {
             Self::Block { hash, detail } => renderer.block(*hash, *detail, room).await.map(Ok),
@@ -117,9 +139,9 @@ impl Question {
             Self::Proof { txids, block } => renderer.proof(txids, *block).await,
             Self::Stats { block: BlockName::Hash(hash), selected } => renderer.stats(*hash, selected, room).await,
             Self::Stats { block: BlockName::Height(height), selected } => {
-                let hash = mender.history.node().hashes(vec![*height]).await?.and_then(|mut all| all.pop());
-                renderer.stats(hash.ok_or(Miss::Unknown)?, selected, room).await
+                renderer.stats(mender.history.hash_at(*height).await?, selected, room).await
             }
+            Self::Indexed(question) => question.answer(mender, caller, reply, room).await,
             Self::ChainInfo => {
                 let info = Envelope::of(reply).result.and_then(|info| mender.archival_info(info.get().as_bytes()));
                 info.map(Ok).ok_or(Miss::Unknown)

@@ -2,6 +2,7 @@
 
 mod disk;
 mod finding;
+mod indexes;
 mod node;
 mod reachability;
 mod snapshot;
@@ -44,8 +45,10 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
     let p2p = args.gateway.p2p_listen.map(|_| args.gateway.bitcoin_p2p.as_deref());
     let is_serving = running.is_some_and(|(_, report)| report.listeners.rpc.or(report.listeners.p2p).is_some());
     let gateway = is_serving || p2p.is_some() || args.gateway.rpc_listen.is_some();
+    let serving_rpc = running.map(|(_, report)| report).filter(|report| report.listeners.rpc.is_some());
+    let served_indexes = serving_rpc.map_or(&[][..], |report| &report.status.indexes);
     let mut findings = match &node {
-        Ok(node) => node::check(node, &Needs { prune: settings.prune, gateway, p2p }).await,
+        Ok(node) => node::check(node, &Needs { prune: settings.prune, gateway, served_indexes, p2p }).await,
         Err(error) => vec![NODE.problem(error)],
     };
     findings.extend(node.ok().and_then(|node| node.free_disk_bytes()).map(|free| disk::of_node(free, &settings)));

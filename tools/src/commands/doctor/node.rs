@@ -3,13 +3,14 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bridge_bitcoin::{Node, Survey};
+use overlay::status::IndexStatus;
 use overlay::{Chain, ChainError, NodeInfo, PruneMode};
 use tfr::Height;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::finding::{Check, Finding};
-use super::{snapshot, whitelist};
+use super::{indexes, snapshot, whitelist};
 
 pub(super) const NODE: Check = Check("node");
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -17,13 +18,13 @@ const PATIENCE: Duration = Duration::from_secs(15);
 const MAX_CLOCK_OFFSET_SECS: u64 = 10 * 60;
 /// No valid block is dated further ahead.
 const MAX_BLOCK_LEAD_SECS: u64 = 2 * 3600;
-/// Core refuses to prune with any of these.
-const BARRED_INDEXES: [&str; 2] = ["txindex", "txospenderindex"];
 
 /// What the sidecar is asked to do with the node.
 pub(super) struct Needs<'a> {
     pub prune: bool,
     pub gateway: bool,
+    /// The indexes of the sidecar that is running, if it serves JSON-RPC.
+    pub served_indexes: &'a [IndexStatus],
     /// The gateway's P2P port is on, with the node's own address if that was given.
     pub p2p: Option<Option<&'a str>>,
 }
@@ -31,7 +32,7 @@ pub(super) struct Needs<'a> {
 pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
     let forbidden = match promptly(node, node.forbidden_methods()).await {
         Ok(forbidden) => forbidden,
-        Err(error) => return [NODE.problem(error)].into_iter().chain(reasons_not_to_start(node)).collect(),
+        Err(error) => return [NODE.problem(error)].into_iter().chain(indexes::reasons_not_to_start(node)).collect(),
     };
     let whitelist = whitelist::check(&forbidden, needs);
     let (info, survey) = match promptly(node, async { Ok((node.info().await?, node.survey().await?)) }).await {
@@ -40,15 +41,8 @@ pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
         Err(error) => return [NODE.problem(error)].into_iter().chain(whitelist).collect(),
     };
     let exam = Exam { node, info, survey, prune: needs.prune };
-    let mut findings = vec![
-        exam.state(),
-        exam.version(),
-        exam.prune_mode(),
-        exam.txindex(),
-        exam.rest(),
-        exam.filters(),
-        exam.clock(),
-    ];
+    let mut findings = vec![exam.state(), exam.version(), exam.prune_mode(), exam.rest(), exam.filters(), exam.clock()];
+    findings.extend(indexes::check(node, &exam.survey, needs));
     findings.extend(whitelist);
     let snapshot = promptly(node, async { Ok(snapshot::check(node, &exam.info.chain).await) }).await;
     findings.extend(snapshot.unwrap_or_else(|error| Some(NODE.problem(error))));
@@ -65,7 +59,7 @@ async fn promptly<T>(node: &Node, asked: impl Future<Output = Result<T, ChainErr
 }
 
 /// Names the line of `bitcoin.conf` that must become `key=value`.
-fn set(node: &Node, key: &str, value: &str) -> String {
+pub(super) fn set(node: &Node, key: &str, value: &str) -> String {
     let change = match (node.conf_line(key), node.conf_path()) {
         (Some(old), _) if old.value == value => format!(
             "{}, line {}, has {key}={value} already: take {key} off bitcoind's command line and out of settings.json",
@@ -77,15 +71,6 @@ fn set(node: &Node, key: &str, value: &str) -> String {
         (None, None) => format!("put {key}={value} in the node's bitcoin.conf"),
     };
     format!("{change}, and restart bitcoind")
-}
-
-/// Settings with which the node refuses to start, and which the advice to prune leads to.
-fn reasons_not_to_start(node: &Node) -> impl Iterator<Item = Finding> {
-    let is_on = |key| node.conf_line(key).is_some_and(|line| line.is_on());
-    let clashes = BARRED_INDEXES.into_iter().filter(move |index| is_on("prune") && is_on(index));
-    clashes.map(|key| {
-        Check("txindex").problem(format!("Core does not start with prune and {key}")).fix(set(node, key, "0"))
-    })
 }
 
 struct Exam<'a> {
@@ -129,17 +114,6 @@ impl Exam<'_> {
             PruneMode::Automatic => check.problem("the node prunes by itself, whether or not its blocks are archived"),
         };
         finding.fix(set(self.node, "prune", "1"))
-    }
-
-    fn txindex(&self) -> Finding {
-        let check = Check("txindex");
-        match (self.survey.has_txindex, self.prune) {
-            (false, _) => check.ok("it is off, as pruning requires"),
-            (true, false) => check.ok("it is on, which does no harm with --no-prune"),
-            (true, true) => check
-                .advice("Core cannot prune with it, and the gateway cannot replace its look-ups by txid alone")
-                .fix(format!("if no client needs those, {}", set(self.node, "txindex", "0"))),
-        }
     }
 
     fn rest(&self) -> Finding {

@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format.
 
-use overlay::status::{Backlog, Gap, GroupStatus, Health, MemberStatus, Status};
+use overlay::status::{Backlog, Gap, GroupStatus, Health, IndexStatus, MemberStatus, Status};
 
 use crate::control::Report;
 
@@ -44,6 +44,7 @@ pub(super) fn render(Report { status, version, .. }: &Report) -> String {
     archive(&mut out, status);
     status.backlog.iter().for_each(|it| backlog(&mut out, it));
     node(&mut out, status);
+    indexes(&mut out, &status.indexes);
     out.value("in_group", "1 once the sidecar has founded or joined a group", status.group.is_some());
     status.group.iter().for_each(|it| group(&mut out, it));
     counters(&mut out, status);
@@ -83,6 +84,14 @@ fn node(out: &mut Exposition, Status { node, .. }: &Status) {
     out.known("node_height", "The node's tip", node.height);
     out.known("node_prune_height", "The lowest block that the node holds", node.prune_height);
     out.known("node_disk_bytes", "The node's block and undo files", node.disk_bytes);
+}
+
+fn indexes(out: &mut Exposition, indexes: &[IndexStatus]) {
+    let each =
+        |value: fn(&IndexStatus) -> u64| indexes.iter().map(move |it| (label("index", &it.name), value(it) as f64));
+    out.family("index_whole", "1 if the index has every block up to the node's tip", each(|it| it.whole.into()));
+    out.family("index_blocks", "The blocks that it has", each(|it| it.blocks));
+    out.family("index_bytes", "Its files", each(|it| it.stored_bytes));
 }
 
 fn group(out: &mut Exposition, group: &GroupStatus) {
