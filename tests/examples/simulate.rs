@@ -40,7 +40,8 @@ fn sabotage(rule: &str) -> Result<Sabotage, &'static str> {
         "5" => Ok(Sabotage::UnsyncedVotes),
         "6" => Ok(Sabotage::UnprovenSlices),
         "8" => Ok(Sabotage::ForgottenDamage),
-        _ => Err("it is 1, 4, 5, 6 or 8"),
+        "index" => Ok(Sabotage::OneWitness),
+        _ => Err("it is 1, 4, 5, 6, 8 or index"),
     }
 }
 

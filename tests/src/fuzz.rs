@@ -3,7 +3,8 @@
 use bridge_bitcoin::stand_in::StandInChain;
 use grouping::matrix::{Matrix, ReadOptions};
 use overlay::Ticket;
-use tfr::{Body, Codec, Height, Layout, Manifest, PlanRequest, Record, Scheme, Variant};
+use tfr::index::{self, BadRun, Footer, Form, IndexKind, Key, Posting, RunHead, RunWriter};
+use tfr::{Body, Codec, Digest, Height, Layout, Manifest, PlanRequest, Record, Scheme, Variant};
 
 use crate::sim::Patient;
 
@@ -19,13 +20,14 @@ pub struct Target {
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 8] = [
     Target { name: "request", run: request, examples: || PATIENT.with(|it| distinct(&it.traffic.requests)) },
     Target { name: "reply", run: reply, examples: || PATIENT.with(|it| distinct(&it.traffic.replies)) },
     Target { name: "entry", run: entry, examples: || PATIENT.with(|it| it.entries().collect()) },
     Target { name: "stored", run: stored, examples: || PATIENT.with(|it| it.stored_items().collect()) },
     Target { name: "record", run: record, examples: records },
     Target { name: "layout", run: layout, examples: layouts },
+    Target { name: "run", run: index_run, examples: index_runs },
     Target { name: "text", run: text, examples: || vec![b"a;b\n0;1,5\n1,5;0\n".into(), b"gcblock1aaaaaaaa".into()] },
 ];
 
@@ -97,6 +99,56 @@ fn layouts() -> Vec<Vec<u8>> {
         postcard::to_stdvec(&(&layout, encoded.manifest(), b"a record")).ok()
     };
     Scheme::ALL.iter().filter_map(example).collect()
+}
+
+/// As a run of an index. Its checksums are first made to fit, or nothing behind them would ever be reached.
+pub fn index_run(bytes: &[u8]) {
+    let Some(start) = Footer::len_by_trailer(bytes).ok().and_then(|len| bytes.len().checked_sub(len)) else { return };
+    let (body, mut footer) = (&bytes[..start], bytes[start..].to_vec());
+    let rows = footer.len()
+        - index::TRAILER_LEN
+        - 32 * body.len().div_ceil(index::PIECE_LEN).min((footer.len() - index::TRAILER_LEN) / 32);
+    let mut from = 0;
+    for row in footer[..rows].as_chunks_mut::<8>().0 {
+        let to = u32::from_le_bytes(row.as_chunks().0[0]) as usize;
+        row[4..].copy_from_slice(&crc32fast::hash(body.get(from..to).unwrap_or_default()).to_le_bytes());
+        from = to;
+    }
+    footer.truncate(footer.len() - 32);
+    footer.extend(Digest::tagged("gcblock index run 1", &footer).0);
+    let Ok(footer) = Footer::parse(footer) else { return };
+
+    let bucket =
+        |no| body.get(footer.bucket_span(no).start as usize..footer.bucket_span(no).end as usize).unwrap_or_default();
+    let find = |key| footer.find(key, bucket(footer.bucket_of(key)));
+    for key in [0, 1, u64::MAX].map(Key) {
+        assert!(find(key).into_iter().flatten().all(|posting| footer.head().heights.contains(posting.height)));
+    }
+    for no in 0..footer.buckets() {
+        let mut postings = Vec::new();
+        if footer.visit(no, bucket(no), &mut |posting| postings.push(posting)).is_ok() {
+            assert!(
+                postings.iter().take(20).all(|posting| find(posting.key).is_ok_and(|found| found.contains(posting)))
+            );
+        }
+    }
+    footer.check_piece(0, body).ok();
+}
+
+fn index_runs() -> Vec<Vec<u8>> {
+    let example = |(kind, form, postings): (IndexKind, Form, u32)| {
+        let (heights, hash) = (tfr::Heights::new(Height(32), Height(63))?, tfr::BlockHash::default());
+        let head = RunHead { kind, form, heights, parent_hash: hash, last_hash: hash, postings };
+        let key = |no: u32| Key(u64::from(no).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let scan = |visit: &mut dyn FnMut(Posting)| {
+            (0..postings)
+                .for_each(|no| visit(Posting { key: key(no), height: Height(32 + no % 32), is_coinbase: no == 0 }));
+            Ok(())
+        };
+        RunWriter::new(head, scan).collect::<Result<Vec<_>, BadRun>>().ok().map(|parts| parts.concat())
+    };
+    let forms = IndexKind::ALL.into_iter().flat_map(|kind| [(kind, Form::Long), (kind, Form::Short)]);
+    forms.flat_map(|(kind, form)| [5, 600].map(|postings| (kind, form, postings))).filter_map(example).collect()
 }
 
 /// As a ticket, a matrix and a `blk` file.

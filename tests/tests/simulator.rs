@@ -23,6 +23,9 @@ fn storms_break_no_promise() {
         "suppliers' bytes checked",
         "first archives on slow uplinks",
         "hoarded seals offered",
+        "indexes copied",
+        "forged runs offered",
+        "pieces of runs changed",
         "newcomers who found the group in the directory",
     ] {
         assert!(happened.contains(what), "there were no {what}");
@@ -77,4 +80,9 @@ fn signing_unproven_slices_is_caught() {
 #[test]
 fn damage_that_a_restart_forgets_is_caught() {
     assert_caught(Sabotage::ForgottenDamage, 4, Promise::TrueStatus);
+}
+
+#[test]
+fn copying_an_index_on_a_liars_word_is_caught() {
+    assert_caught(Sabotage::OneWitness, 4, Promise::TrueIndex);
 }

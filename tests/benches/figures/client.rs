@@ -1,10 +1,10 @@
-//! Times `getblock` over one lasting connection, the same way for Core and for the gateway.
+//! Times calls over one lasting connection, the same way for Core and for the gateway.
 
 use std::io::{BufRead as _, BufReader, Read as _, Write as _};
 use std::net::{SocketAddr, TcpStream};
 
 use gcblock_tests::sidecar::Sidecar;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::meter::timed;
 
@@ -32,7 +32,15 @@ impl Client {
 
     /// The seconds until the last byte of `getblock HASH 0`. Decoding it is not counted.
     pub(crate) fn time_getblock(&mut self, hash: &str) -> f64 {
-        let body = json!({ "id": 1, "method": "getblock", "params": [hash, 0] }).to_string();
+        self.time("getblock", json!([hash, 0]))
+    }
+
+    pub(crate) fn reply(&self) -> &[u8] {
+        &self.reply
+    }
+
+    pub(crate) fn time(&mut self, method: &str, params: Value) -> f64 {
+        let body = json!({ "id": 1, "method": method, "params": params }).to_string();
         let head = format!("Host: localhost\r\nAuthorization: Basic {}\r\nContent-Length: {}", self.login, body.len());
         let request = format!("POST / HTTP/1.1\r\n{head}\r\n\r\n{body}");
         let (outcome, seconds) = timed(|| self.exchange(&request));

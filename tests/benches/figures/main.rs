@@ -5,6 +5,8 @@
 mod archiving;
 mod beside_core;
 mod client;
+mod indexes;
+mod indexes_at_scale;
 mod long_log;
 mod meter;
 mod papers;
@@ -22,6 +24,8 @@ const PARTS: &[(&str, fn())] = &[
     ("sealing", sealing::run),
     ("reading", reading::run),
     ("core", beside_core::run),
+    ("index-core", indexes::beside_core),
+    ("index-sealing", indexes::sealing),
     ("scale", scale::run),
     ("papers", papers::run),
 ];
@@ -30,6 +34,7 @@ const PARTS: &[(&str, fn())] = &[
 const LONG_PARTS: &[(&str, fn())] = &[
     ("growth", archiving::growth),
     ("crowd", archiving::crowd),
+    ("index-mainnet", indexes_at_scale::run),
     ("idle", scale::idle),
     ("uplink-1-7", || uplink::run(1, 7, 4)),
     ("uplink-5-7", || uplink::run(5, 7, 8)),

@@ -1,6 +1,7 @@
 //! Measuring: clocks, quantiles, and what Linux tells of a process.
 
 use std::fs;
+use std::path::Path;
 use std::time::Instant;
 
 use gcblock_tests::sidecar::Sidecar;
@@ -49,7 +50,20 @@ pub(crate) fn cpu_timed(job: impl FnOnce()) -> f64 {
 }
 
 pub(crate) fn peak_memory_mb(sidecar: &Sidecar) -> f64 {
-    let status = proc_file(sidecar, "status");
+    peak_memory_in(&proc_file(sidecar, "status"))
+}
+
+pub(crate) fn own_peak_memory_mb() -> f64 {
+    peak_memory_in(&fs::read_to_string("/proc/self/status").expect("this is Linux"))
+}
+
+/// What the files directly in `folder` take. It is 0 while there is no such folder.
+pub(crate) fn folder_bytes(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+}
+
+fn peak_memory_in(status: &str) -> f64 {
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
     kibibytes.and_then(|count| count.parse::<f64>().ok()).expect("Linux tells the peak") * 1024.0 / 1e6
 }

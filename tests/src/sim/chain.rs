@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Backfill, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
+use overlay::{Backfill, BlockKeys, Chain, ChainError, HEADER_LEN, Header, Link, NodeInfo, PruneMode};
 use parking_lot::MutexGuard;
+use tfr::index::{Key, Tiling};
 use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
 
 use super::machine::Process;
@@ -25,6 +26,20 @@ impl Block {
     pub(super) fn record(&self, kind: RecordKind) -> Bytes {
         if kind == RecordKind::Block { self.bytes.clone() } else { self.bytes.slice(HEADER_LEN..) }
     }
+
+    pub(super) fn keys(&self) -> BlockKeys {
+        keys_of(&self.bytes)
+    }
+}
+
+/// As if each 32 bytes of its body were a transaction with one input.
+fn keys_of(block: &[u8]) -> BlockKeys {
+    let key = |what, number: usize| Key(u64::from_le_bytes(Digest::of(what, &(block, number)).0.as_chunks().0[0]));
+    let (others, mut keys) = (1..(block.len() - HEADER_LEN) / 32, BlockKeys::default());
+    keys.coinbase = Some(key("txid", 0));
+    keys.transactions = others.clone().map(|number| key("txid", number)).collect();
+    keys.spent = others.map(|number| key("outpoint", number)).collect();
+    keys
 }
 
 /// The best chain, which every node follows as far as it has got.
@@ -170,6 +185,14 @@ impl Chain for Node {
     fn check_block(&self, _: &str, _: Height, header: &Header, block: &[u8]) -> Result<(), String> {
         let body = block.strip_prefix(header).filter(|body| Digest::tagged("body", body).0 == header[32..64]);
         body.map(drop).ok_or_else(|| "it is not its header's block".to_owned())
+    }
+
+    fn tiling(&self, _: &str) -> Tiling {
+        Tiling::SHORT_CHAIN
+    }
+
+    fn block_keys(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<BlockKeys, String> {
+        self.check_block(chain, height, header, block).map(|()| keys_of(block))
     }
 
     fn check_spent(&self, spent: &[u8]) -> Result<(), String> {

@@ -10,9 +10,9 @@ use grouping::{
 use overlay::wire::{self, Beat, Challenge, GroupRequest, Piece, Refusal, Reply, Request, SealRequest, Want};
 use tfr::{Digest, FragmentNo, Manifest, merkle};
 
-use super::Sabotage;
 use super::machine::Machine;
 use super::world::World;
+use super::{Sabotage, indexes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Cheat {
@@ -115,6 +115,7 @@ impl World {
 
     /// `None` is silence.
     pub(super) fn on_reply(&self, from: &Machine, to: &Machine, request: &Bytes, bytes: Bytes) -> Option<Bytes> {
+        let bytes = indexes::tamper(self, from, request, bytes);
         let is_careless = self.sabotage == Some(Sabotage::UnprovenSlices) && from.disk.lock().has_rot();
         let Some(cheat) = from.cheat().or(is_careless.then_some(Cheat::Lies)) else { return Some(bytes) };
         let (Some(Request::InGroup { request, .. }), Some(mut reply)) = (wire::decode(request), wire::decode(&bytes))

@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 use tfr::{Digest, FragmentNo, FragmentSet};
 
 use super::machine::Process;
-use super::sealing_checks;
+use super::{indexes, sealing_checks};
 
 #[derive(Clone)]
 pub(super) struct File {
@@ -171,6 +171,9 @@ impl Disk for SimulatedDisk {
         let mut state = self.state()?;
         let file = state.files.remove(name).ok_or(io::ErrorKind::NotFound)?;
         state.unsynced.push((name.to_owned(), None, file));
+        if name.starts_with(indexes::FOLDER) {
+            return Ok(());
+        }
         drop(state);
         self.0.world.see_loss(&self.0.machine, name, Duration::ZERO);
         sealing_checks::see_file_change(&self.0.world, &self.0.machine, name, true);

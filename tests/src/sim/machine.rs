@@ -17,9 +17,8 @@ use super::chain::{Node, NodeState};
 use super::cheats::Cheat;
 use super::disk::{DiskState, SimulatedDisk};
 use super::network::Link;
-use super::nights;
 use super::world::World;
-use super::{Promise, Sabotage};
+use super::{Promise, Sabotage, indexes, nights};
 
 const FIRST_MOMENT: Timestamp = Timestamp(1_800_000_000_000);
 
@@ -157,6 +156,7 @@ impl Machine {
         });
         let mut settings = Settings::default();
         settings.min_margin = (world.sabotage == Some(Sabotage::ThinMargin)).then_some(1);
+        indexes::choose(world, self, &mut settings);
         let parts = Parts {
             identity: self.identity.clone(),
             settings,

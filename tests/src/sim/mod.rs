@@ -11,6 +11,7 @@ mod disk;
 mod files;
 mod harms;
 mod healing;
+mod indexes;
 mod machine;
 mod network;
 mod nights;
@@ -45,6 +46,8 @@ pub enum Sabotage {
     UnprovenSlices,
     /// Rule 8: a crash forgets the damage that `verify` has found.
     ForgottenDamage,
+    /// An index is copied on the word of one member.
+    OneWitness,
 }
 
 /// The promise that a run broke.
@@ -69,6 +72,8 @@ pub enum Promise {
     SealsAreHeld,
     /// No [`Plot`] gets its way.
     PlotsFail,
+    /// An index that says it is whole hides no key, and each becomes whole.
+    TrueIndex,
 }
 
 /// What a run did.

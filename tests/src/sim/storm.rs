@@ -17,7 +17,7 @@ use super::healing::{enrol, heal};
 use super::machine::Machine;
 use super::network::Weather;
 use super::world::{HEARTBEAT, World};
-use super::{Sabotage, discovery, files, harms, nights, openings, readers};
+use super::{Sabotage, discovery, files, harms, indexes, nights, openings, readers};
 
 const STEPS: usize = 24;
 const ORDERS_TO_EXPEL: &str = "orders to expel";
@@ -126,12 +126,14 @@ pub(super) async fn live_through(world: &Arc<World>, members: usize) {
         storm.strike();
         sleep(world.seconds(0..16)).await;
         world.check_statuses();
+        indexes::look_up_anywhere(world);
         storm.tend();
         world.check_nothing_lost(None);
     }
     heal(world).await;
     // A full disk gives up its fragments of files, to make room for the chain.
     files::get_all(world, storm.spent + world.counted(FULL_DISKS)).await;
+    indexes::copy_beside_a_liar(world).await;
 }
 
 pub(super) fn mine(world: &World, blocks: usize) {

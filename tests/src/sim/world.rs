@@ -49,6 +49,8 @@ pub(super) struct World {
     pub(super) ruse: Mutex<Option<(usize, Ruse)>>,
     /// What a node that is astray follows.
     pub(super) stray_chain: Mutex<Branch>,
+    /// The footers of the runs that a liar has made up, by their digests.
+    pub(super) forged_runs: Mutex<BTreeMap<Digest, Bytes>>,
     pub(super) seed: u64,
     machines: Mutex<Vec<Arc<Machine>>>,
     dice: Mutex<Xoshiro256PlusPlus>,
@@ -78,6 +80,7 @@ impl World {
             deleted_drafts: Mutex::default(),
             ruse: Mutex::default(),
             stray_chain: Mutex::default(),
+            forged_runs: Mutex::default(),
             seed,
             machines,
             dice,

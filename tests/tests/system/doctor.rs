@@ -155,6 +155,7 @@ fn real_core_doctor_prints_the_line_to_change_until_all_is_well() {
 
     let report = examine(&mut core, "# mine\ntxindex=1", true);
     assert!(has(&report, "advice txindex", "change line 2 to txindex=0"), "{report}");
+    assert!(has(&report, "advice txindex", "run the sidecar with --txindex and --rpc-listen"), "{report}");
     for (check, line) in [("prune", "prune=1"), ("rest", "rest=1"), ("filter_index", "blockfilterindex=1")] {
         assert!(
             has(&report, &format!("advice {check}"), &format!("add {line} at the top of {}", conf.display())),

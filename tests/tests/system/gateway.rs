@@ -13,7 +13,7 @@ use crate::gateway_site::{Site, wait_for};
 const KEY: &str = "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
 
 /// Mines blocks with every type of output, odd scripts, and more transactions than the gateway renders at once.
-fn mine_variety(archival: &Core) {
+pub(crate) fn mine_variety(archival: &Core) {
     let (hash20, hash32) = (&KEY[2..42], &KEY[2..]);
     let anyone_can_spend = ["51", "51024e73", &format!("5220{hash32}"), "", "0151"].map(str::to_owned);
     let others = [
@@ -45,14 +45,14 @@ fn mine_variety(archival: &Core) {
 }
 
 /// A request: a REST path, or the body of a call.
-type Request = (String, Option<String>);
+pub(crate) type Request = (String, Option<String>);
 
-fn rpc(request: Value) -> Request {
+pub(crate) fn rpc(request: Value) -> Request {
     ("/".to_owned(), Some(request.to_string()))
 }
 
 /// Every covered call about the block at `height`, with wrong ones among them.
-fn requests(archival: &Core, height: u32) -> Vec<Request> {
+pub(crate) fn requests(archival: &Core, height: u32) -> Vec<Request> {
     let hash = archival.call("getblockhash", json!([height])).unwrap();
     let txids = archival.call("getblock", json!([hash])).unwrap()["tx"].take();
     let (first, last, absent) = (&txids[0], txids.as_array().unwrap().last().unwrap(), &json!("11".repeat(32)));

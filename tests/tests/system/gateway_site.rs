@@ -34,7 +34,24 @@ pub(crate) fn wait_for(what: &str, mut done: impl FnMut() -> bool) {
 impl Site {
     /// Returns once the sidecar has had its node prune all that `history` mines.
     pub(crate) fn start(pruned_args: &[&str], history: impl FnOnce(&Core)) -> Self {
-        let (archival, pruned) = (Core::start(&["-rest"]), Core::start(&[pruned_args, &PRUNED].concat()));
+        Self::start_with(&["-rest"], pruned_args, &[], history)
+    }
+
+    /// The archival node has both of Core's indexes, and the gateway both of ours, which are whole.
+    pub(crate) fn start_indexed(history: impl FnOnce(&Core)) -> Self {
+        let archival_args = ["-rest", "-txindex", "-txospenderindex"];
+        let site = Self::start_with(&archival_args, &["-rest"], &["--txindex", "--spender-index"], history);
+        site.sidecar().wait_until(|status| status["indexes"].as_array().unwrap().iter().all(|it| it["whole"] == true));
+        site
+    }
+
+    pub(crate) fn start_with(
+        archival_args: &[&str],
+        pruned_args: &[&str],
+        flags: &[&str],
+        history: impl FnOnce(&Core),
+    ) -> Self {
+        let (archival, pruned) = (Core::start(archival_args), Core::start(&[pruned_args, &PRUNED].concat()));
         history(&archival);
         let end_of_history = archival.height().max(HALVING);
         mine(&archival, BLOCKS_ON_TOP);
@@ -44,7 +61,7 @@ impl Site {
         let beside_archival = |seat| sidecar_beside(&archival, &folder.path().join(format!("member-{seat}")), &[]);
         let mut sidecars: Vec<_> = (1..SEATS).map(beside_archival).collect();
         let gateway = ["--rpc-listen", "0", "--p2p-listen", "0", "--as-archival"];
-        sidecars.push(sidecar_beside(&pruned, &folder.path().join("gateway"), &gateway));
+        sidecars.push(sidecar_beside(&pruned, &folder.path().join("gateway"), &[&gateway, flags].concat()));
         found(&sidecars);
         sidecars.iter().for_each(|sidecar| _ = wait_for_archive(sidecar, archival.height() - 60));
         let status = wait_for_pruning(&sidecars[SEATS - 1], end_of_history);

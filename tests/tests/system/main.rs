@@ -17,6 +17,8 @@ mod gateway_clients;
 mod gateway_load;
 mod gateway_site;
 mod home_networks;
+mod indexed_replies;
+mod indexes;
 mod leaving;
 mod long_records;
 mod membership;
