@@ -96,6 +96,15 @@ impl Catalog {
         self.in_chain.range((kind, first)..=(kind, Height(u32::MAX))).filter_map(|(_, &no)| self.get(no))
     }
 
+    /// About how long the records at `heights` are, before compression.
+    pub fn raw_bytes_within(&self, kind: RecordKind, heights: Heights) -> u64 {
+        let part = |segment: &Arc<Segment>| {
+            let all = segment.extent.heights;
+            Some(segment.raw_bytes * all.overlap(heights)?.count() / all.count())
+        };
+        self.from(kind, heights.first()).map_while(part).sum()
+    }
+
     /// The highest archived height.
     pub fn top(&self, kind: RecordKind) -> Option<Height> {
         self.from(kind, Height(0)).next_back().map(|segment| segment.extent.heights.last())

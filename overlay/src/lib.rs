@@ -33,9 +33,10 @@ pub use api::{Damage, ReshapeCost, Verification, status};
 pub use context::{CommandError, Parts};
 pub use files::{FileError, FileHealth, FileInfo, FileList, NewFile};
 pub use ports::{
-    Access, Archive, Backfill, BlockKeys, Bounded, Candidate, Candidates, Chain, ChainError, Change, Disk, HEADER_LEN,
-    Header, Host, Inbox, Incoming, Lane, Link, Lookup, LookupScope, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN,
-    MAX_REQUEST_TIME, NodeInfo, PruneMode, ReadError, SystemHost, Transport, TransportError, USUAL_RECORD_LEN, Visitor,
+    Access, Archive, Backfill, BlockKeys, Bounded, Candidate, Candidates, Chain, ChainError, Change, Disk, FilterPart,
+    HEADER_LEN, Header, Host, Inbox, Incoming, Lane, Link, Lookup, LookupScope, MAX_MESSAGE_LEN,
+    MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, NodeFilter, NodeInfo, PruneMode, ReadError, SystemHost, Transport,
+    TransportError, USUAL_RECORD_LEN, Visitor,
 };
 pub use read::Restored;
 pub use runtime::Settings;

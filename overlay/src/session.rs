@@ -97,12 +97,18 @@ impl Session {
         let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);
         let sponsor = Sponsor::new(&foundation, &operations);
         let reporter = Reporter::new(&foundation, &operations, &pruner, &proposer, &sealer);
-        let run_server = RunServer::new(context, &priority);
+        let run_server = RunServer::new(context, node_client, &priority);
         let responder =
             Responder::new(&foundation, &slice_server, &reader, &sealer, &file_server, &measurer, &run_server);
         stocktaker.withdraw_short_packs();
         let Foundation { view, node, peers, consensus, .. } = foundation;
-        let for_indexing = GroupParts { view: view.clone(), peers: peers.clone(), reader: reader.clone(), priority };
+        let for_indexing = GroupParts {
+            view: view.clone(),
+            node: node.clone(),
+            peers: peers.clone(),
+            reader: reader.clone(),
+            priority,
+        };
         Ok(Arc::new(Self {
             view,
             node,

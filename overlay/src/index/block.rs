@@ -1,5 +1,8 @@
 //! One block's keys, in memory.
 
+use std::sync::OnceLock;
+
+use bytes::Bytes;
 use tfr::Height;
 use tfr::index::{IndexKind, Key, Posting};
 
@@ -11,6 +14,8 @@ pub(crate) struct IndexedBlock {
     pub(crate) link: Link,
     /// Sorted, and only those of the indexes that are kept.
     keys: BlockKeys,
+    /// Only the newest blocks get one, and only for the filter index.
+    pub(crate) filter: OnceLock<Bytes>,
 }
 
 impl IndexedBlock {
@@ -19,7 +24,7 @@ impl IndexedBlock {
         {
             if kinds.contains(&kind) { list.sort_unstable() } else { *list = Vec::new() }
         }
-        Self { height, link, keys }
+        Self { height, link, keys, filter: OnceLock::new() }
     }
 
     /// The coinbase's key, and the others.

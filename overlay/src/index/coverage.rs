@@ -9,6 +9,7 @@ use tfr::{BlockHash, Height, Heights};
 
 use super::block::IndexedBlock;
 use super::run::Run;
+use crate::ports::Link;
 
 /// Core's txindex goes on answering from blocks that a reorganisation has dropped. So do we, from this many.
 const STALE_BLOCKS_KEPT: usize = 32;
@@ -34,6 +35,30 @@ pub(crate) struct Coverage {
     pub(crate) recent: BTreeMap<Height, Arc<IndexedBlock>>,
     /// The latest to go stale first.
     pub(crate) stale: VecDeque<Arc<IndexedBlock>>,
+}
+
+/// Consecutive blocks that an index has.
+#[derive(Clone)]
+pub(crate) enum Stretch {
+    Run(Arc<Run>),
+    Block(Arc<IndexedBlock>),
+}
+
+impl Stretch {
+    pub(crate) fn heights(&self) -> Heights {
+        match self {
+            Self::Run(run) => run.head().heights,
+            Self::Block(block) => Heights::single(block.height),
+        }
+    }
+
+    /// The hash of its last block, and the parent of its first.
+    pub(crate) fn link(&self) -> Link {
+        match self {
+            Self::Run(run) => Link { hash: run.head().last_hash, parent: run.head().parent_hash },
+            Self::Block(block) => block.link,
+        }
+    }
 }
 
 /// How far an index is unbroken.
@@ -84,7 +109,7 @@ impl Coverage {
 
     /// The runs whose blocks a larger one has too.
     pub(crate) fn superseded(&self) -> Vec<Arc<Run>> {
-        let used: Vec<_> = IndexKind::ALL.into_iter().flat_map(|kind| self.runs(kind)).collect();
+        let used: Vec<_> = IndexKind::ALL.iter().flat_map(|&kind| self.runs(kind)).collect();
         let is_unused = |run: &&Arc<Run>| !used.iter().any(|it| Arc::ptr_eq(it, run));
         self.runs.iter().filter(|run| run.head().heights.last() <= self.tip.height).filter(is_unused).cloned().collect()
     }
@@ -114,18 +139,25 @@ impl Coverage {
         (leaf.last() <= within.last()).then_some(leaf)
     }
 
+    /// What one index has from `from` up, for as long as it links up by hash.
+    pub(crate) fn linked(&self, kind: IndexKind, from: Height) -> impl Iterator<Item = Stretch> {
+        let mut runs = self.runs(kind).skip_while(move |run| run.head().heights.last() < from).peekable();
+        let (mut next, mut hash) = (from, None);
+        std::iter::from_fn(move || {
+            let run = runs.next_if(|run| run.head().heights.contains(next)).cloned().map(Stretch::Run);
+            let block =
+                || self.recent.get(&next).filter(|block| kind != IndexKind::Filters || block.filter.get().is_some());
+            let stretch = run.or_else(|| block().cloned().map(Stretch::Block))?;
+            let links_up = hash.is_none_or(|hash| hash == stretch.link().parent);
+            (next, hash) = (stretch.heights().last().next(), Some(stretch.link().hash));
+            links_up.then_some(stretch)
+        })
+    }
+
     pub(crate) fn reach(&self, kind: IndexKind) -> Reach {
-        let mut runs = self.runs(kind).map(|run| run.head()).peekable();
-        let (mut next, mut hash) = (Height(0), BlockHash::default());
-        loop {
-            let run = runs.next_if(|run| run.heights.first() == next);
-            let step = run.map(|run| (run.parent_hash, run.heights.last(), run.last_hash));
-            let block = || self.recent.get(&next).map(|block| (block.link.parent, block.height, block.link.hash));
-            match step.or_else(block) {
-                Some((parent, last, last_hash)) if parent == hash => (next, hash) = (last.next(), last_hash),
-                _ => return Reach { indexed_to: next.previous(), is_whole: hash == self.tip.hash },
-            }
-        }
+        let last = self.linked(kind, Height(0)).last();
+        let is_whole = last.as_ref().is_some_and(|last| last.link().hash == self.tip.hash);
+        Reach { indexed_to: last.map(|last| last.heights().last()), is_whole }
     }
 
     /// How many blocks one index has, wherever they lie.

@@ -32,6 +32,11 @@ pub(crate) enum IndexError {
     NotCopied(Heights),
     #[error("blocks {0} are neither in the node nor archived, and too few members have indexed them")]
     NoSource(Heights),
+    #[error(
+        "too few members have the filters of blocks {0}, and they cannot be made, since neither this node nor two \
+         members' have confirmed what those blocks spend; a wallet's rescan reads them whole"
+    )]
+    NoFilterSource(Heights),
 }
 
 impl From<BadRun> for IndexError {

@@ -24,7 +24,7 @@ pub(crate) struct Folder {
 
 /// A node that is started on another network by mistake must not cost this one's index.
 fn prefix(chain: &str, kind: IndexKind) -> String {
-    format!("{}-{:.8}-", kind.name(), Digest::tagged("gcblock chain 1", chain.as_bytes()))
+    format!("{}-{:.8}-", kind.name().replace(' ', "-"), Digest::tagged("gcblock chain 1", chain.as_bytes()))
 }
 
 fn run_name(chain: &str, head: &RunHead, provenance: Provenance) -> String {

@@ -10,7 +10,6 @@ mod harvest;
 mod run;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use tfr::Height;
@@ -19,7 +18,7 @@ use tfr::index::IndexKind;
 use crate::ports::Disk;
 use crate::runtime::{Settings, Signal};
 pub(crate) use block::IndexedBlock;
-pub(crate) use coverage::{Coverage, Tip};
+pub(crate) use coverage::{Coverage, Stretch, Tip};
 pub(crate) use error::IndexError;
 pub(crate) use folder::Folder;
 use harvest::Harvest;
@@ -33,18 +32,19 @@ pub(crate) struct Index {
     pub(crate) harvest: Mutex<Harvest>,
     /// Raised when the coverage or the harvest has changed.
     pub(crate) changed: Signal,
-    is_failing: AtomicBool,
+    /// Those that cannot go on.
+    failing: Mutex<Vec<IndexKind>>,
 }
 
 impl Index {
     pub(crate) fn new(disk: Arc<dyn Disk>, settings: &Settings) -> Self {
         Self {
-            kinds: IndexKind::ALL.into_iter().filter(|kind| settings.indexes.contains(kind)).collect(),
+            kinds: IndexKind::ALL.iter().copied().filter(|kind| settings.indexes.contains(kind)).collect(),
             folder: Folder::new(disk),
             coverage: RwLock::default(),
             harvest: Mutex::default(),
             changed: Signal::default(),
-            is_failing: AtomicBool::new(false),
+            failing: Mutex::default(),
         }
     }
 
@@ -73,10 +73,14 @@ impl Index {
         is_in_use
     }
 
-    /// Whether some index lacks the block at `height`.
-    pub(crate) fn wants(&self, height: Height) -> bool {
-        let lacks = |kind: &IndexKind| self.coverage().is_none_or(|coverage| !coverage.has_run_at(*kind, height));
-        self.kinds.iter().any(lacks)
+    /// Those of [`kinds`](Self::kinds) that have keys.
+    pub(crate) fn keyed(&self) -> Vec<IndexKind> {
+        self.kinds.iter().copied().filter(|kind| IndexKind::KEYED.contains(kind)).collect()
+    }
+
+    /// Whether one of `kinds` lacks the block at `height`.
+    pub(crate) fn lacks(&self, kinds: &[IndexKind], height: Height) -> bool {
+        kinds.iter().any(|&kind| self.coverage().is_none_or(|coverage| !coverage.has_run_at(kind, height)))
     }
 
     /// The lowest block from `from` up that the indexes have yet to read from the node.
@@ -84,19 +88,17 @@ impl Index {
     /// An index that cannot go on asks for none. It can be made from the archive later, and the node's disk must not
     /// fill up on its account.
     pub(crate) fn lowest_wanted(&self, from: Height) -> Option<Height> {
-        if self.kinds.is_empty() || self.is_failing() {
-            return None;
-        }
-        let Some(coverage) = self.coverage() else { return Some(from) };
-        let gaps = self.kinds.iter().flat_map(|kind| coverage.gaps(*kind));
+        let mut kinds = self.kinds.iter().filter(|&&kind| !self.is_failing(kind));
+        let Some(coverage) = self.coverage() else { return kinds.next().map(|_| from) };
+        let gaps = kinds.flat_map(|kind| coverage.gaps(*kind));
         gaps.filter_map(|gap| coverage.first_leaf_from(gap, from)).map(|leaf| leaf.first()).min()
     }
 
-    pub(crate) fn is_failing(&self) -> bool {
-        self.is_failing.load(Ordering::Relaxed)
+    pub(crate) fn is_failing(&self, kind: IndexKind) -> bool {
+        self.failing.lock().contains(&kind)
     }
 
-    pub(crate) fn set_failing(&self, is_failing: bool) {
-        self.is_failing.store(is_failing, Ordering::Relaxed);
+    pub(crate) fn set_failing(&self, kinds: Vec<IndexKind>) {
+        *self.failing.lock() = kinds;
     }
 }

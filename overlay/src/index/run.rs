@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use tfr::Digest;
 use tfr::index::{BadRun, Footer, Key, PIECE_LEN, Posting, RunHead, TRAILER_LEN};
 
 use super::error::IndexError;
@@ -22,6 +24,8 @@ pub(crate) struct Run {
     name: String,
     pub(crate) footer: Footer,
     pub(crate) provenance: Provenance,
+    /// For filters: the header before its first, and what its last comes to after that one.
+    pub(crate) headers: Mutex<Option<(Digest, Digest)>>,
 }
 
 impl Run {
@@ -39,7 +43,7 @@ impl Run {
         if footer.file_len() != len {
             return Err(BadRun::Footer.into());
         }
-        Ok(Self { disk, name, footer, provenance })
+        Ok(Self { disk, name, footer, provenance, headers: Mutex::default() })
     }
 
     pub(super) fn name(&self) -> &str {
@@ -54,8 +58,17 @@ impl Run {
         self.disk.read_file(&self.name, span.start, (span.end - span.start) as usize).map_err(IndexError::of_read)
     }
 
-    pub(crate) fn find(&self, key: Key) -> Result<Vec<Posting>, IndexError> {
-        Ok(self.footer.find(key, &self.read(self.footer.bucket_span(self.footer.bucket_of(key)))?)?)
+    pub(crate) fn bucket(&self, bucket: u32) -> Result<Vec<u8>, IndexError> {
+        let bytes = self.read(self.footer.bucket_span(bucket))?;
+        self.footer.check_bucket(bucket, &bytes)?;
+        Ok(bytes)
+    }
+
+    /// For each key, the postings that may be its own.
+    pub(crate) fn find(&self, keys: &[Key]) -> Result<Vec<Vec<Posting>>, IndexError> {
+        let spans: Vec<_> = keys.iter().map(|&key| self.footer.bucket_span(self.footer.bucket_of(key))).collect();
+        let buckets = self.disk.read_spans(&self.name, &spans).map_err(IndexError::of_read)?;
+        Ok(keys.iter().zip(buckets).map(|(&key, bucket)| self.footer.find(key, &bucket)).collect::<Result<_, _>>()?)
     }
 
     /// Shows `visit` every posting of a long run.

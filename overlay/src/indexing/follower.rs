@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights};
 
 use super::sources::Sources;
@@ -109,11 +110,18 @@ impl Follower {
         if node.syncing && context.index.kinds.iter().any(|&kind| !stored.gaps(kind).is_empty()) {
             return Ok(());
         }
-        for (height, header) in open.iter().zip(headers).filter(|(height, _)| context.index.wants(*height)) {
+        for (height, header) in
+            open.iter().zip(headers).filter(|(height, _)| context.index.lacks(&context.index.kinds, *height))
+        {
             let Some(coverage) = context.index.coverage().filter(|it| !it.recent.contains_key(&height)) else {
                 continue;
             };
             let block = self.sources.local(&coverage, height, header).await?;
+            if context.index.kinds.contains(&IndexKind::Filters)
+                && let Some(filter) = self.sources.filter_from_node(&coverage, height, header).await?
+            {
+                block.filter.get_or_init(|| filter);
+            }
             context.index.update(|coverage| drop(coverage.recent.insert(height, block)));
         }
         Ok(())
@@ -129,7 +137,7 @@ impl Follower {
             faults.iter().for_each(|fault| tell_of_damage(context, kind, None, fault));
             for run in runs {
                 let is_distrusted = run.provenance == Provenance::Trusted && context.settings.index_witnesses.is_none();
-                if is_distrusted || coverage.tiling.form_of(run.head().heights) != Some(run.head().form) {
+                if is_distrusted || coverage.tiling.form_of(kind, run.head().heights) != Some(run.head().form) {
                     unwanted.push(run);
                 } else {
                     coverage.add(run);

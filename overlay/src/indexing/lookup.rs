@@ -5,45 +5,55 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tfr::index::{IndexKind, Key, Posting};
-use tfr::{BlockHash, Height};
+use tfr::{BlockHash, Height, Heights};
 
+use super::filter_reading::read_filters;
 use super::follower::{Follower, Look};
 use super::upkeep::give_up_if_damaged;
 use crate::context::Context;
 use crate::index::{Coverage, IndexError, Run};
-use crate::ports::{Candidate, Candidates, Lookup, LookupScope, ReadError};
+use crate::node::NodeClient;
+use crate::ports::{Candidate, Candidates, FilterPart, Lookup, LookupScope, ReadError};
 
 /// How long a look-up waits for an index that was whole a moment ago, as Core waits for its own.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A look-up starts again when a run turns out damaged or replaced.
 const MAX_ATTEMPTS: usize = 4;
+const KEYS_A_JOB: usize = 64;
 
 pub(crate) struct IndexReader {
     context: Arc<Context>,
+    node_client: Arc<NodeClient>,
     follower: Arc<Follower>,
     /// For each kind: a wait for it has run out, so none waits again until it has been whole.
     is_far_behind: [AtomicBool; IndexKind::ALL.len()],
 }
 
 impl IndexReader {
-    pub(crate) fn new(context: &Arc<Context>, follower: &Arc<Follower>) -> Self {
-        Self { context: context.clone(), follower: follower.clone(), is_far_behind: Default::default() }
+    pub(crate) fn new(context: &Arc<Context>, node_client: &Arc<NodeClient>, follower: &Arc<Follower>) -> Self {
+        Self {
+            context: context.clone(),
+            node_client: node_client.clone(),
+            follower: follower.clone(),
+            is_far_behind: Default::default(),
+        }
     }
 
     pub(crate) async fn look_up(&self, Lookup { kind, keys, scope }: Lookup) -> Result<Candidates, ReadError> {
         if !self.context.index.kinds.contains(&kind) {
             return Err(ReadError::NotArchived(format!("there is no {}", kind.name())));
         }
-        let keys: Arc<[Key]> = keys.into();
         let mut why = String::new();
         for _ in 0..MAX_ATTEMPTS {
             let (coverage, is_whole) = self.coverage_for(kind, scope).await;
             let Some(coverage) = coverage else {
                 return Ok(Candidates { of_keys: vec![Vec::new(); keys.len()], ..Candidates::default() });
             };
-            let (tip, indexed_to, keys) = (Some(coverage.tip.hash), coverage.reach(kind).indexed_to, keys.clone());
-            match self.context.offload(move || search(&coverage, kind, &keys, scope)).await {
+            let (tip, indexed_to) = (Some(coverage.tip.hash), coverage.reach(kind).indexed_to);
+            match self.search(&coverage, kind, &keys, scope).await {
                 Ok(of_keys) => return Ok(Candidates { of_keys, is_whole, tip, indexed_to }),
                 Err((run, error)) => {
                     give_up_if_damaged(&self.context, &run, &error).await;
@@ -52,6 +62,33 @@ impl IndexReader {
             }
         }
         Err(ReadError::Unavailable(format!("a run of the {} failed: {why}", kind.name())))
+    }
+
+    /// In several jobs, so that a long search takes little memory, and ends when its client has gone.
+    async fn search(&self, coverage: &Arc<Coverage>, kind: IndexKind, keys: &[Key], scope: LookupScope) -> Found {
+        let job = |keys: &[Key]| {
+            let (coverage, keys) = (coverage.clone(), keys.to_vec());
+            self.context.offload(move || search(&coverage, kind, &keys, scope))
+        };
+        let jobs: Vec<_> = keys.chunks(KEYS_A_JOB).map(job).collect();
+        stream::iter(jobs).buffered(self.context.host.threads().max(1)).try_concat().await
+    }
+
+    pub(crate) async fn block_filters(&self, heights: Heights, part: FilterPart) -> Result<Vec<Bytes>, ReadError> {
+        if !self.context.index.kinds.contains(&IndexKind::Filters) {
+            return Ok(Vec::new());
+        }
+        let (mut scope, mut why) = (LookupScope::ToHeight(heights.last()), String::new());
+        for _ in 0..MAX_ATTEMPTS {
+            let Some(coverage) = self.coverage_for(IndexKind::Filters, scope).await.0 else { return Ok(Vec::new()) };
+            match read_filters(&self.context, &self.node_client, &coverage, (heights, part)).await {
+                Ok(items) => return Ok(items),
+                Err(error) => why = error.to_string(),
+            }
+            // No block has this hash, so the node is looked at anew.
+            scope = LookupScope::ToTip(BlockHash::default());
+        }
+        Err(ReadError::Unavailable(format!("the filter index cannot be read: {why}")))
     }
 
     /// With whether it has every block in `scope`. It is waited for, unless that is known to be in vain.
@@ -71,7 +108,11 @@ impl IndexReader {
                 is_far_behind.store(false, Ordering::Relaxed);
             }
             let time_left = deadline.saturating_sub(self.context.uptime());
-            if is_whole || is_far_behind.load(Ordering::Relaxed) || index.is_failing() {
+            let is_stuck = || {
+                let has_gaps = coverage.as_ref().is_none_or(|coverage| !coverage.gaps(kind).is_empty());
+                index.is_failing(kind) && (has_gaps || self.follower.trouble().is_some())
+            };
+            if is_whole || is_far_behind.load(Ordering::Relaxed) || is_stuck() {
                 return (coverage, is_whole);
             }
             if time_left.is_zero() {
@@ -100,8 +141,7 @@ fn search(coverage: &Coverage, kind: IndexKind, keys: &[Key], scope: LookupScope
     };
     let mut found = vec![Vec::new(); keys.len()];
     for run in coverage.runs(kind).filter(|run| run.head().heights.first() <= top) {
-        for (key, found) in keys.iter().zip(&mut found) {
-            let postings = run.find(*key).map_err(|error| (run.clone(), error))?;
+        for (postings, found) in run.find(keys).map_err(|error| (run.clone(), error))?.into_iter().zip(&mut found) {
             found.extend(postings.into_iter().map(|posting| candidate(posting, None, false)));
         }
     }

@@ -2,15 +2,20 @@
 
 mod builder;
 mod copying;
+mod filter_copying;
+mod filter_reading;
+mod filter_sources;
 mod follower;
 mod lookup;
 mod plan;
+mod runs;
 mod serving;
 mod sources;
 mod upkeep;
 
 use std::sync::Arc;
 
+use crate::node::Node;
 use crate::peers::Peers;
 use crate::read::{ReadPriority, Reader};
 use crate::view::View;
@@ -24,6 +29,7 @@ pub(crate) use upkeep::check_all_runs;
 #[derive(Clone)]
 pub(crate) struct GroupParts {
     pub(crate) view: Arc<View>,
+    pub(crate) node: Arc<Node>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) reader: Arc<Reader>,
     pub(crate) priority: Arc<ReadPriority>,

@@ -28,6 +28,15 @@ pub(super) fn next_leaf(coverage: &Coverage, gaps: &[Heights], available: &[Heig
     both.filter_map(|within| coverage.first_leaf_from(within, within.first())).min()
 }
 
+/// The highest such tile.
+pub(super) fn last_leaf(coverage: &Coverage, gaps: &[Heights], available: &[Heights]) -> Option<Heights> {
+    let both = gaps.iter().flat_map(|gap| available.iter().filter_map(|heights| gap.overlap(*heights)));
+    let last_in = |within: Heights| {
+        Some(coverage.tiling.leaf_at(within.last())).filter(|&leaf| within.overlap(leaf) == Some(leaf))
+    };
+    both.filter_map(last_in).max()
+}
+
 /// A run that enough voters have.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Witnessed {
@@ -36,8 +45,22 @@ pub(super) struct Witnessed {
     pub(super) provenance: Provenance,
 }
 
-/// The runs that may be copied, the largest first. Among `proof` voters one is honest, and the operator may have
-/// `chosen` another number.
+/// `None` if the word of so many `witnesses` is not enough. Among `proof` voters one is honest, and the operator may
+/// have `chosen` another number.
+pub(super) fn provenance_of(
+    witnesses: usize,
+    is_contradicted: bool,
+    proof: usize,
+    chosen: Option<u16>,
+) -> Option<Provenance> {
+    if witnesses < chosen.map_or(proof, usize::from) {
+        return None;
+    }
+    // Honest members agree. Where members differ, one lies, and a word taken on trust may be that one's.
+    if witnesses >= proof { Some(Provenance::Proven) } else { (!is_contradicted).then_some(Provenance::Trusted) }
+}
+
+/// The runs that may be copied, the largest first.
 pub(super) fn witnessed(answers: Vec<(MemberId, Vec<RunOffer>)>, proof: usize, chosen: Option<u16>) -> Vec<Witnessed> {
     let mut holders = BTreeMap::<RunOffer, BTreeSet<MemberId>>::new();
     for (member, offers) in answers {
@@ -50,11 +73,8 @@ pub(super) fn witnessed(answers: Vec<(MemberId, Vec<RunOffer>)>, proof: usize, c
         holders.keys().filter(|other| block_range(other) == block_range(offer)).count()
     };
     let judge = |(offer, members): (&RunOffer, &BTreeSet<MemberId>)| {
-        let provenance = if members.len() >= proof { Provenance::Proven } else { Provenance::Trusted };
-        // Honest members have equal runs. Where they differ, one lies, and a word taken on trust may be that one's.
-        let is_enough = members.len() >= chosen.map_or(proof, usize::from)
-            && (provenance == Provenance::Proven || versions_of(offer) == 1);
-        is_enough.then(|| Witnessed { offer: *offer, holders: members.iter().copied().collect(), provenance })
+        let provenance = provenance_of(members.len(), versions_of(offer) > 1, proof, chosen)?;
+        Some(Witnessed { offer: *offer, holders: members.iter().copied().collect(), provenance })
     };
     let mut runs: Vec<_> = holders.iter().filter_map(judge).collect();
     runs.sort_by_key(|run| (run.provenance, Reverse(run.offer.head.heights.count())));
@@ -65,7 +85,7 @@ pub(super) fn witnessed(answers: Vec<(MemberId, Vec<RunOffer>)>, proof: usize, c
 pub(super) fn is_of_use(coverage: &Coverage, gaps: &[Heights], offer: &RunOffer) -> bool {
     let heights = offer.head.heights;
     heights.last() <= coverage.tip.height
-        && coverage.tiling.form_of(heights) == Some(offer.head.form)
+        && coverage.tiling.form_of(offer.head.kind, heights) == Some(offer.head.form)
         && gaps.iter().any(|gap| gap.overlap(heights).is_some())
 }
 

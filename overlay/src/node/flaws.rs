@@ -122,7 +122,7 @@ impl Node {
     ) -> Result<Record, Flaw> {
         let codec = self.view.group().rules().codec_for(kind, raw.len(), usual).ok_or(Flaw::of_length(raw.len()))?;
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
-        if kind == RecordKind::Block && self.context.index.wants(height) {
+        if kind == RecordKind::Block && self.context.index.lacks(&self.context.index.keyed(), height) {
             let uptime = self.context.uptime();
             let pack_and_harvest = move |index: &Index| {
                 let (record, keys) = chain.pack_block_with_keys(&chain_name, height, &header, &raw, codec)?;

@@ -8,7 +8,7 @@ use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::bounded::{Bounded, USUAL_RECORD_LEN};
-use super::index::{Candidates, Lookup};
+use super::index::{Candidates, FilterPart, Lookup};
 
 /// Why the archive gave no record.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,6 +50,16 @@ pub trait Archive: Send + Sync + 'static {
 
     async fn look_up(&self, lookup: Lookup) -> Result<Candidates, ReadError> {
         Err(ReadError::NotArchived(format!("there is no {}", lookup.kind.name())))
+    }
+
+    /// From the sidecar's own filter index, for the node's best chain: as many of `heights`, from the first, as it has.
+    async fn block_filters(&self, _heights: Heights, _part: FilterPart) -> Result<Vec<Bytes>, ReadError> {
+        Ok(Vec::new())
+    }
+
+    /// About how long the archived blocks among `heights` are.
+    fn block_bytes(&self, _heights: Heights) -> Option<u64> {
+        None
     }
 
     /// Call before putting `heights` back into the node: pruning spares them for `keep_for`, then removes them again.

@@ -4,10 +4,10 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tfr::index::Tiling;
-use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
+use tfr::{BlockHash, Codec, Digest, Height, Heights, Record, RecordKind};
 
 use super::bounded::Bounded;
-use super::index::BlockKeys;
+use super::index::{BlockKeys, NodeFilter};
 
 pub const HEADER_LEN: usize = 80;
 
@@ -161,6 +161,32 @@ pub trait Chain: Send + Sync + 'static {
     ) -> Result<(Record, Option<BlockKeys>), String> {
         let record = self.pack_block(chain, height, header, block, codec)?;
         Ok((record, self.block_keys(chain, height, header, block).ok()))
+    }
+
+    /// Checks a block, and makes its filter from it and from the outputs that it spends.
+    fn block_filter(
+        &self,
+        chain: &str,
+        _height: Height,
+        _header: &Header,
+        _block: &[u8],
+        _spent: &[u8],
+    ) -> Result<Vec<u8>, String> {
+        Err(format!("the blocks of {chain} have no filters"))
+    }
+
+    fn filter_hash(&self, filter: &[u8]) -> Digest {
+        Digest::tagged("filter", filter)
+    }
+
+    /// A filter's header commits to every filter up to it. The one before the first is all zeros.
+    fn filter_header(&self, filter_hash: Digest, previous: Digest) -> Digest {
+        Digest::of("filter header", &(filter_hash, previous))
+    }
+
+    /// From the node's own filter index. `None` unless that has them all.
+    async fn node_filters(&self, _blocks: &[BlockHash]) -> Result<Option<Vec<NodeFilter>>, ChainError> {
+        Ok(None)
     }
 
     /// Checks that `spent` is well formed. Headers do not commit to it, so that is all that can be checked.

@@ -1,7 +1,7 @@
 //! What the store needs from a disk: write-once files, and a small table that changes atomically.
 
 use std::io;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 /// A change to the table.
 #[derive(Clone, Debug)]
@@ -21,6 +21,11 @@ pub trait Disk: Send + Sync + 'static {
 
     /// Exactly `len` bytes, or an error.
     fn read_file(&self, name: &str, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+
+    /// As [`read_file`](Self::read_file), for several parts of one file.
+    fn read_spans(&self, name: &str, spans: &[Range<u64>]) -> io::Result<Vec<Vec<u8>>> {
+        spans.iter().map(|span| self.read_file(name, span.start, (span.end - span.start) as usize)).collect()
+    }
 
     /// A crash may undo this, and `remove_file` too.
     fn rename_file(&self, from: &str, to: &str) -> io::Result<()>;

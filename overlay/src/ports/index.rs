@@ -1,7 +1,11 @@
 //! What goes into an index from a chain, and what comes out of it for a reader.
 
+use std::num::NonZeroU32;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use tfr::index::{IndexKind, Key};
-use tfr::{BlockHash, Height};
+use tfr::{BlockHash, Digest, Height};
 
 /// What one block adds to the indexes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -63,4 +67,33 @@ pub struct Candidate {
     pub is_coinbase: bool,
     /// A reorganisation has taken the block off the best chain.
     pub is_stale: bool,
+}
+
+/// What to give of each block's filter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum FilterPart {
+    /// The filter itself. An answer stops after a few megabytes.
+    Filter,
+    Hash,
+    /// The header of every so many blocks, from the first. Headers need every filter below them.
+    HeaderOfEvery(NonZeroU32),
+}
+
+impl FilterPart {
+    pub const HEADER: Self = Self::HeaderOfEvery(NonZeroU32::MIN);
+}
+
+/// A filter from a node's own index.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeFilter {
+    pub filter: Bytes,
+    pub header: Digest,
+}
+
+impl NodeFilter {
+    pub fn new(filter: Bytes, header: Digest) -> Self {
+        Self { filter, header }
+    }
 }

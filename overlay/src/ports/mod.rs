@@ -17,7 +17,7 @@ pub use discovery::{Discovery, Errand, Found, Scope};
 pub(crate) use discovery::{MAX_FOUND, SHELVES};
 pub use disk::{Change, Disk, Visitor};
 pub use host::{Host, SystemHost};
-pub use index::{BlockKeys, Candidate, Candidates, Lookup, LookupScope};
+pub use index::{BlockKeys, Candidate, Candidates, FilterPart, Lookup, LookupScope, NodeFilter};
 pub(crate) use kinds::{KindRules, Position};
 pub use transport::{
     Access, Inbox, Incoming, Lane, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, MAX_REQUEST_TIME, Transport,

@@ -164,6 +164,7 @@ impl Pruner {
         };
         let endangered = range.into_iter().flat_map(in_range).find(|segment| margins.of(segment).online < Some(1));
         let waived = settings.waive_spent_at.iter().filter_map(|&height| group.catalog().at(RecordKind::Block, height));
+        let lowest_own = if low_blocks.start() < low_blocks.end() { low_blocks.start() } else { node.first_block };
         let facts = Facts {
             allowed: settings.prune,
             prune_mode: node.prune_mode,
@@ -177,7 +178,7 @@ impl Pruner {
             has_quorum: self.peers.has_quorum(&group),
             fork: self.node.fork().map(|fork| fork.height),
             lowest_pinned: put_back.lowest_pinned(self.context.now().wall),
-            lowest_unindexed: self.context.index.lowest_wanted(node.first_block),
+            lowest_unindexed: self.context.index.lowest_wanted(lowest_own),
             endangered: endangered.map(|segment| segment.extent.heights),
         };
         facts.keep_from(|kind, height| {

@@ -75,6 +75,10 @@ pub enum Topic {
     Clock,
     /// An index cannot be made whole.
     Index,
+    /// A wallet lacks history that it has asked for.
+    Rescan,
+    /// `--as-archival` is not in force.
+    Archival,
     /// One that only a newer gcblock knows.
     #[serde(other)]
     Other,

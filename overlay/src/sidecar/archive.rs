@@ -11,7 +11,7 @@ use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::Sidecar;
-use crate::ports::{Archive, Bounded, Candidates, Lookup, ReadError};
+use crate::ports::{Archive, Bounded, Candidates, FilterPart, Lookup, ReadError};
 use crate::read::{Reader, Restored};
 
 impl Sidecar {
@@ -60,6 +60,14 @@ impl Archive for Sidecar {
 
     async fn look_up(&self, lookup: Lookup) -> Result<Candidates, ReadError> {
         self.membership.index_reader.look_up(lookup).await
+    }
+
+    async fn block_filters(&self, heights: Heights, part: FilterPart) -> Result<Vec<Bytes>, ReadError> {
+        self.membership.index_reader.block_filters(heights, part).await
+    }
+
+    fn block_bytes(&self, heights: Heights) -> Option<u64> {
+        Some(self.group()?.catalog().raw_bytes_within(RecordKind::Block, heights))
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {

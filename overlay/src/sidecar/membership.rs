@@ -39,7 +39,7 @@ impl Membership {
         let (context, (session, changed, working, entering)) = (Arc::new(Context::open(parts)?), Default::default());
         let node_client = NodeClient::new(&context);
         let follower = Follower::new(&context, &node_client);
-        let index_reader = IndexReader::new(&context, &follower);
+        let index_reader = IndexReader::new(&context, &node_client, &follower);
         let membership =
             Arc::new(Self { context, node_client, follower, index_reader, session, changed, working, entering });
         if let Err(error) = membership.load() {

@@ -2,6 +2,7 @@
 
 use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
 use std::io::Write as _;
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt as _, FileExt as _, OpenOptionsExt as _};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -119,6 +120,15 @@ impl Disk for DataDir {
         let mut bytes = vec![0; len];
         File::open(self.root.join(name))?.read_exact_at(&mut bytes, offset)?;
         Ok(bytes)
+    }
+
+    fn read_spans(&self, name: &str, spans: &[Range<u64>]) -> io::Result<Vec<Vec<u8>>> {
+        let file = File::open(self.root.join(name))?;
+        let read = |span: &Range<u64>| {
+            let mut bytes = vec![0; (span.end - span.start) as usize];
+            file.read_exact_at(&mut bytes, span.start).map(|()| bytes)
+        };
+        spans.iter().map(read).collect()
     }
 
     fn rename_file(&self, from: &str, to: &str) -> io::Result<()> {

@@ -23,8 +23,8 @@ use serde::{Deserialize, Serialize};
 use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, RecordKind, SegmentId};
 
 use crate::ports::Lane;
-pub(crate) use indexes::MAX_RUN_OFFERS;
 pub use indexes::{IndexRequest, RunOffer};
+pub(crate) use indexes::{MAX_FILTERS, MAX_RUN_OFFERS};
 pub use items::{Item, Items};
 pub(crate) use peer_error::PeerError;
 pub use sealing::{DraftReport, Inflow, Order, SealRequest, SealingPace, Task, TaskState};
@@ -201,6 +201,9 @@ pub enum Reply {
     Report(Box<DraftReport>),
     RunOffers(#[serde(deserialize_with = "at_most::<_, _, MAX_RUN_OFFERS>")] Vec<RunOffer>),
     RunPiece(Bytes),
+    FilterHeader(Digest),
+    /// With the header of the block before them.
+    Filters(Digest, #[serde(deserialize_with = "at_most::<_, _, MAX_FILTERS>")] Vec<Bytes>),
 }
 
 /// Why a request was not carried out.

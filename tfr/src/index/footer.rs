@@ -84,7 +84,8 @@ fn read_trailer(end: &[u8]) -> Option<(RunHead, u32)> {
     let (numbers, hashes) = rest.split_first_chunk::<16>()?;
     let [first, last, postings, body_len] = std::array::from_fn(|at| u32::from_le_bytes(numbers.as_chunks().0[at]));
     let [parent_hash, last_hash] = std::array::from_fn(|at| BlockHash(Digest(hashes.as_chunks().0[at])));
-    let (kind, form) = (*IndexKind::ALL.get(usize::from(kind))?, *[Form::Long, Form::Short].get(usize::from(form))?);
+    let (kind, form) =
+        (*IndexKind::ALL.get(usize::from(kind))?, *[Form::Long, Form::Short, Form::Filters].get(usize::from(form))?);
     let heights = Heights::new(Height(first), Height(last))?;
     Some((RunHead { kind, form, heights, parent_hash, last_hash, postings }, body_len))
 }
@@ -149,10 +150,17 @@ impl Footer {
         bucket.checked_sub(1).map_or(0, |before| self.row(before).0.into())..self.row(bucket).0.into()
     }
 
-    fn decoder<'a>(&'a self, bucket: u32, bytes: &'a [u8]) -> Result<Decoder<'a>, BadRun> {
+    pub fn check_bucket(&self, bucket: u32, bytes: &[u8]) -> Result<(), BadRun> {
         let span = self.bucket_span(bucket);
         let is_sound = bytes.len() as u64 == span.end - span.start && crc32fast::hash(bytes) == self.row(bucket).1;
-        if is_sound { Ok(Decoder::new(&self.geometry, bucket, bytes)) } else { Err(BadRun::Bucket) }
+        if is_sound { Ok(()) } else { Err(BadRun::Bucket) }
+    }
+
+    fn decoder<'a>(&'a self, bucket: u32, bytes: &'a [u8]) -> Result<Decoder<'a>, BadRun> {
+        if self.head.form == Form::Filters {
+            return Err(BadRun::Postings);
+        }
+        self.check_bucket(bucket, bytes).map(|()| Decoder::new(&self.geometry, bucket, bytes))
     }
 
     fn posting(&self, key: Key, value: u64) -> Result<Posting, BadRun> {

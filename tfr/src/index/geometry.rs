@@ -32,6 +32,7 @@ impl Geometry {
                 let buckets = filled.max(2).next_power_of_two();
                 (buckets, u64::BITS - buckets.ilog2(), None)
             }
+            Form::Filters => (u32::try_from(head.heights.count() + 1).unwrap_or(u32::MAX), 0, None),
             Form::Short => {
                 // The first bytes are the zeros of its proof of work.
                 let salt = head.last_hash.0.0.last_chunk().expect("a hash has 32 bytes");
@@ -43,7 +44,7 @@ impl Geometry {
         Self {
             buckets,
             width_bits,
-            remainder_bits: mean_gap.ilog2().min(width_bits),
+            remainder_bits: mean_gap.max(1).ilog2().min(width_bits),
             value_bits: head.heights.count().next_power_of_two().ilog2() + coinbase_bits,
             coinbase_bits,
             first: head.heights.first(),
@@ -58,7 +59,7 @@ impl Geometry {
     }
 
     pub(super) fn bucket_at(&self, position: u64) -> u32 {
-        (position >> self.width_bits) as u32
+        ((position >> self.width_bits) as u32).min(self.buckets - 1)
     }
 
     pub(super) fn first_position(&self, bucket: u32) -> u64 {

@@ -2,6 +2,7 @@
 //! of those blocks. docs/formats.md gives the bytes.
 
 mod footer;
+mod framer;
 mod geometry;
 mod rice;
 mod tiling;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockHash, Height, Heights};
 pub use footer::{BadRun, Footer, MAX_FOOTER_LEN, PIECE_LEN, TRAILER_LEN};
+pub use framer::Framer;
 pub use tiling::Tiling;
 pub use writer::RunWriter;
 
@@ -26,16 +28,21 @@ pub enum IndexKind {
     Transactions,
     /// The block that spends an output.
     Spenders,
+    /// Each block's filter. It has no keys.
+    Filters,
 }
 
 impl IndexKind {
-    pub const ALL: [Self; 2] = [Self::Transactions, Self::Spenders];
+    pub const ALL: &[Self] = &[Self::Transactions, Self::Spenders, Self::Filters];
+    /// Those that map keys to heights.
+    pub const KEYED: [Self; 2] = [Self::Transactions, Self::Spenders];
 
     /// Bitcoin Core's name for it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Transactions => "txindex",
             Self::Spenders => "txospenderindex",
+            Self::Filters => "basic block filter index",
         }
     }
 }
@@ -57,6 +64,8 @@ pub enum Form {
     Long,
     /// A prefix of a salted hash.
     Short,
+    /// None. The first bucket has the hash of each block's filter, and each further one a filter.
+    Filters,
 }
 
 /// Which run this is.

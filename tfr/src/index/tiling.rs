@@ -1,6 +1,6 @@
 //! Which heights share a run. All members cut the chain alike, so that their runs can be compared.
 
-use super::Form;
+use super::{Form, IndexKind};
 use crate::{Height, Heights};
 
 /// The bounds on how deep a run's last block must be. A reorganisation that reaches a run costs its rebuilding.
@@ -25,9 +25,13 @@ impl Tiling {
     }
 
     /// `None` unless `heights` are a tile.
-    pub fn form_of(self, heights: Heights) -> Option<Form> {
+    pub fn form_of(self, kind: IndexKind, heights: Heights) -> Option<Form> {
         let size = self.sizes.into_iter().find(|&size| tile_at(heights.first(), size) == heights)?;
-        Some(if size == self.sizes[2] { Form::Short } else { Form::Long })
+        Some(match kind {
+            IndexKind::Filters => Form::Filters,
+            _ if size == self.sizes[2] => Form::Short,
+            _ => Form::Long,
+        })
     }
 
     /// The tile of the next size that holds `tile`.

@@ -1,14 +1,14 @@
-//! Makes a run's bytes from its postings, in memory that does not grow with them.
+//! Sorts a run's postings into its buckets, in memory that does not grow with them.
 
-use super::footer::{BadRun, FooterBuilder, PIECE_LEN};
+use super::footer::BadRun;
 use super::geometry::Geometry;
 use super::rice::{self, Entry};
-use super::{Posting, RunHead};
+use super::{Framer, Posting, RunHead};
 
 /// About this many postings are sorted at a time, in 64 MiB.
 const POSTINGS_A_PASS: u32 = 4 << 20;
 
-/// Gives the run's file, a piece at a time.
+/// Gives a run's buckets in order.
 ///
 /// `scan` shows every posting to its argument, in any order. A large run calls it several times, and keeps another
 /// part of the postings each time.
@@ -21,10 +21,6 @@ pub struct RunWriter<S> {
     entries: Vec<Entry>,
     written: usize,
     next_bucket: u32,
-    /// The start of the next piece.
-    body: Vec<u8>,
-    /// `None` once the run has ended.
-    footer: Option<FooterBuilder>,
 }
 
 impl<S, E> RunWriter<S>
@@ -32,25 +28,17 @@ where
     S: FnMut(&mut dyn FnMut(Posting)) -> Result<(), E>,
     E: From<BadRun>,
 {
-    pub fn new(head: RunHead, scan: S) -> Self {
-        Self::in_passes(head, head.postings.div_ceil(POSTINGS_A_PASS), scan)
+    /// The run's file, a piece at a time.
+    pub fn file(head: RunHead, scan: S) -> Framer<Self> {
+        Self::file_in_passes(head, head.postings.div_ceil(POSTINGS_A_PASS), scan)
     }
 
     /// The number of passes changes the time and the memory, and never the bytes.
-    pub fn in_passes(head: RunHead, passes: u32, scan: S) -> Self {
+    pub fn file_in_passes(head: RunHead, passes: u32, scan: S) -> Framer<Self> {
         let (geometry, passes) = (Geometry::of(&head), passes.max(1));
-        let expected = (head.postings / passes) as usize;
-        Self {
-            head,
-            buckets_a_pass: geometry.buckets.div_ceil(passes),
-            geometry,
-            scan,
-            entries: Vec::with_capacity(expected + expected / 32),
-            written: 0,
-            next_bucket: 0,
-            body: Vec::new(),
-            footer: Some(FooterBuilder::default()),
-        }
+        let (buckets_a_pass, expected) = (geometry.buckets.div_ceil(passes), (head.postings / passes) as usize);
+        let entries = Vec::with_capacity(expected + expected / 32);
+        Framer::new(head, Self { head, geometry, scan, buckets_a_pass, entries, written: 0, next_bucket: 0 })
     }
 
     fn begin_pass(&mut self) -> Result<(), E> {
@@ -71,20 +59,17 @@ where
         if within_heights == u64::from(self.head.postings) { Ok(()) } else { Err(BadRun::Postings.into()) }
     }
 
-    /// Empty after the last.
-    fn next_piece(&mut self, footer: &mut FooterBuilder) -> Result<Vec<u8>, E> {
-        while self.body.len() < PIECE_LEN && self.next_bucket < self.geometry.buckets {
-            if self.next_bucket.is_multiple_of(self.buckets_a_pass) {
-                self.begin_pass()?;
-            }
-            let (rest, start) = (&self.entries[self.written..], self.body.len());
-            let count = rest.partition_point(|&(position, _)| self.geometry.bucket_at(position) == self.next_bucket);
-            rice::encode(&self.geometry, self.next_bucket, &rest[..count], &mut self.body);
-            footer.add_bucket(&self.body[start..])?;
-            self.written += count;
-            self.next_bucket += 1;
+    fn next_bucket(&mut self) -> Result<Vec<u8>, E> {
+        if self.next_bucket.is_multiple_of(self.buckets_a_pass) {
+            self.begin_pass()?;
         }
-        Ok(self.body.drain(..self.body.len().min(PIECE_LEN)).collect())
+        let rest = &self.entries[self.written..];
+        let count = rest.partition_point(|&(position, _)| self.geometry.bucket_at(position) == self.next_bucket);
+        let mut bytes = Vec::with_capacity(8 * count);
+        rice::encode(&self.geometry, self.next_bucket, &rest[..count], &mut bytes);
+        self.written += count;
+        self.next_bucket += 1;
+        Ok(bytes)
     }
 }
 
@@ -96,14 +81,6 @@ where
     type Item = Result<Vec<u8>, E>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let mut footer = self.footer.take()?;
-        Some(self.next_piece(&mut footer).map(|piece| {
-            if piece.is_empty() {
-                return footer.finish(&self.head);
-            }
-            footer.add_piece(&piece);
-            self.footer = Some(footer);
-            piece
-        }))
+        (self.next_bucket < self.geometry.buckets).then(|| self.next_bucket())
     }
 }

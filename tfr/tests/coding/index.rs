@@ -29,7 +29,7 @@ fn write(head: RunHead, passes: u32, postings: &[Posting]) -> Result<Vec<u8>, Ba
         postings.iter().copied().for_each(visit);
         Ok(())
     };
-    Ok(RunWriter::in_passes(head, passes, scan).collect::<Result<Vec<_>, BadRun>>()?.concat())
+    Ok(RunWriter::file_in_passes(head, passes, scan).collect::<Result<Vec<_>, BadRun>>()?.concat())
 }
 
 fn footer_of(file: &[u8]) -> Result<Footer, BadRun> {
@@ -120,10 +120,10 @@ fn tiles_nest_and_close_deeper_the_larger_they_are() {
     assert_eq!(tiles, [heights(8992, 9023), heights(8704, 9215), heights(8192, 16383)]);
     let forms = [Form::Long, Form::Long, Form::Short];
     for ((tile, form), depth) in tiles.into_iter().zip(forms).zip([8, 128, 288]) {
-        assert_eq!(tiling.form_of(tile), Some(form));
+        assert_eq!(tiling.form_of(IndexKind::Spenders, tile), Some(form));
         assert_eq!([depth - 1, depth].map(|it| tiling.is_closed(tile, Height(tile.last().0 + it))), [false, true]);
     }
-    assert_eq!([heights(1, 32), heights(0, 63)].map(|it| tiling.form_of(it)), [None, None]);
+    assert_eq!([heights(1, 32), heights(0, 63)].map(|it| tiling.form_of(IndexKind::Spenders, it)), [None, None]);
     assert_eq!([0, 38, 39, 70, 71].map(|tip| tiling.first_open(Height(tip)).0), [0, 0, 32, 32, 64]);
     assert_eq!([8, 9, 12, 13].map(|tip| Tiling::SHORT_CHAIN.first_open(Height(tip)).0), [0, 4, 4, 8]);
 }
@@ -138,9 +138,23 @@ fn golden_runs() {
     };
     let (few, many): (Vec<_>, Vec<_>) = ((1..6).map(posting).collect(), (0..150_000).map(posting).collect());
     let mut lines = String::new();
-    for (kind, form) in IndexKind::ALL.into_iter().flat_map(|kind| [(kind, Form::Long), (kind, Form::Short)]) {
+    for (kind, form) in IndexKind::KEYED.into_iter().flat_map(|kind| [(kind, Form::Long), (kind, Form::Short)]) {
         let file = |postings| write(RunHead { kind, ..head(form, heights(128, 255), postings) }, 1, postings).unwrap();
         lines += &format!("{}\n{}\n", hex::encode(file(&few)), footer_of(&file(&many)).unwrap().digest());
     }
     assert_eq!(lines, include_str!("golden/runs.hex"));
+}
+
+#[test]
+fn a_golden_run_of_filters() {
+    let head = RunHead { kind: IndexKind::Filters, ..head(Form::Filters, heights(4, 5), &[]) };
+    let buckets = [vec![7; 64], vec![0], vec![1, 2, 3]];
+    let file = Framer::new(head, buckets.iter().cloned().map(Ok)).collect::<Result<Vec<_>, BadRun>>().unwrap().concat();
+    let footer = footer_of(&file).unwrap();
+    assert!(
+        (0..)
+            .zip(&buckets)
+            .all(|(no, bytes)| bucket(&file, &footer, no) == bytes && footer.check_bucket(no, bytes).is_ok())
+    );
+    assert_eq!(footer.digest().to_string(), "5742b614313e52bda24422792c249363971394ea72009a3674d3adadd6abf92e");
 }

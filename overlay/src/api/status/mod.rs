@@ -63,6 +63,11 @@ impl Status {
         self.warnings_by_topic.iter().find(|warning| warning.topic == topic).map(|warning| warning.text.as_str())
     }
 
+    /// For what runs beside the sidecar, such as its gateway.
+    pub fn add_warning(&mut self, topic: Topic, text: String) {
+        self.add_warnings(vec![topic.warn(text)]);
+    }
+
     fn add_warnings(&mut self, warnings: Vec<Warning>) {
         self.warnings.extend(warnings.iter().map(|warning| warning.text.clone()));
         self.warnings_by_topic.extend(warnings);
