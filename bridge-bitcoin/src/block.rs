@@ -2,6 +2,8 @@
 
 use std::iter;
 
+use bitcoin::hashes::Hash as _;
+use bitcoin::merkle_tree::PartialMerkleTree;
 use bitcoin_slices::bsl;
 use overlay::{HEADER_LEN, Header};
 
@@ -44,6 +46,12 @@ impl<'a> Block<'a> {
         3 * self.stripped_len() + self.raw.len()
     }
 
+    /// Its header, and the part of its merkle tree that proves the transactions whose `matches` are true.
+    pub(crate) fn proof(&self, txids: &[Hash], matches: &[bool]) -> Vec<u8> {
+        let txids: Vec<_> = txids.iter().copied().map(bitcoin::Txid::from_byte_array).collect();
+        [&self.header[..], &bitcoin::consensus::serialize(&PartialMerkleTree::from_txids(&txids, matches))].concat()
+    }
+
     /// The block as a client from before segwit wants it.
     pub(crate) fn without_witnesses(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.stripped_len());
@@ -77,6 +85,10 @@ impl<'a> Tx<'a> {
 
     fn stripped_parts(&self) -> [&'a [u8]; 3] {
         [&self.raw[..4], self.lists, &self.raw[self.raw.len() - 4..]]
+    }
+
+    pub(crate) fn without_witnesses(&self) -> Vec<u8> {
+        self.stripped_parts().concat()
     }
 
     pub(crate) fn txid(&self) -> Hash {

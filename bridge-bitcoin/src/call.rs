@@ -1,6 +1,7 @@
 //! One JSON-RPC call, read as Core reads it.
 
 use serde::de::DeserializeOwned;
+use serde_json::json;
 use serde_json::value::RawValue;
 use tfr::BlockHash;
 
@@ -46,6 +47,29 @@ impl Call {
             Some(name) => named.parse(name),
             None => in_list(named.get("args")?),
         }
+    }
+
+    /// Whether a flag is on, in the object of options at `position` or as a named parameter of its own.
+    pub(crate) fn option(&self, position: usize, name: &str) -> bool {
+        let in_options = self.param::<Object>(position, &["options"]).and_then(|options| options.parse(name));
+        in_options.or_else(|| self.0.parse::<Object>("params")?.parse(name)) == Some(true)
+    }
+
+    /// The method of a call that may be too long to be parsed whole.
+    pub(crate) fn method_of(text: &[u8]) -> Option<String> {
+        #[derive(serde::Deserialize)]
+        struct Named {
+            method: String,
+        }
+        serde_json::from_slice::<Named>(text).ok().map(|named| named.method)
+    }
+
+    pub(crate) fn has_no_params(&self) -> bool {
+        self.0.parse::<serde_json::Value>("params").is_none_or(|it| [json!(null), json!([]), json!({})].contains(&it))
+    }
+
+    pub(crate) fn params(&self) -> Raw {
+        self.0.get("params").map_or_else(|| raw(&[(); 0]), ToOwned::to_owned)
     }
 
     /// The parameters, with the first, which is also called `name`, set to `value`.

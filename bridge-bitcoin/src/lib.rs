@@ -2,10 +2,13 @@
 
 pub mod blk;
 mod block;
+mod bloom;
 mod call;
 mod check;
 mod connection;
 pub mod crawl;
+mod descriptors;
+mod filters;
 #[cfg(test)]
 mod fixture;
 #[cfg(fuzzing)]
@@ -26,8 +29,8 @@ pub mod stand_in;
 pub mod wallet;
 mod wire;
 
-pub use gateway::{Gateway, GatewayOptions, ListenError};
-pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, Survey};
+pub use gateway::{Gateway, GatewayOptions, GatewayStatus, GatewayWatch, ListenError};
+pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, StartFailure, Survey};
 
 #[cfg(test)]
 fn shared_data(name: &str) -> std::path::PathBuf {

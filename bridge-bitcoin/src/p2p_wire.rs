@@ -82,6 +82,7 @@ pub(crate) struct Item {
 
 impl Item {
     pub(crate) const BLOCK: u32 = 2;
+    pub(crate) const FILTERED_BLOCK: u32 = 3;
     const COMPACT_BLOCK: u32 = 4;
     const WITNESS_BLOCK: u32 = 1 << 30 | Self::BLOCK;
 

@@ -8,9 +8,10 @@ use anyhow::{Context as _, bail};
 use async_trait::async_trait;
 use bridge_bitcoin::NodeOptions;
 use bytes::Bytes;
-use overlay::{Archive, ReadError};
+use overlay::{Archive, FilterPart, ReadError};
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::de::DeserializeOwned;
+use tfr::index::IndexKind;
 use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use crate::control::{Call, ControlCard, Failure, Frame, Frames, Report, Setup};
@@ -143,6 +144,19 @@ impl Archive for Client {
             StatusCode::NOT_FOUND => Err(ReadError::NotArchived(complaint(response).await)),
             _ => Err(ReadError::Unavailable(complaint(response).await)),
         }
+    }
+
+    /// Commands use only the filters.
+    fn keeps_index(&self, kind: IndexKind) -> bool {
+        kind == IndexKind::Filters && self.setup.has_filters
+    }
+
+    async fn block_filters(&self, heights: Heights, part: FilterPart) -> Result<Vec<Bytes>, ReadError> {
+        let read = async {
+            let texts: Vec<String> = self.call(&Call::BlockFilters { heights, part }).await?;
+            texts.into_iter().map(|text| Ok(hex::decode(text)?.into())).collect::<anyhow::Result<_>>()
+        };
+        read.await.map_err(|error| ReadError::Unavailable(output::explain(&error)))
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use overlay::status::{Activity, Backlog, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch};
+use bridge_bitcoin::GatewayStatus;
+use bridge_bitcoin::wallet::{JobState, JobStatus};
+use overlay::status::{Activity, Backlog, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch, Topic};
 
 use crate::control::Report;
 use crate::output::{counted, rough_duration, size};
@@ -10,7 +12,7 @@ use crate::output::{counted, rough_duration, size};
 /// A label, and what there is to say under it.
 pub(crate) type Fact = (&'static str, String);
 
-pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact> {
+pub(crate) fn facts(Report { status, listeners, version, gateway }: &Report) -> Vec<Fact> {
     let archive = &status.archive;
     let mut facts: Vec<Fact> = status.pruning_waits.iter().map(|why| ("Pruning", format!("waits: {why}"))).collect();
     if !archive.stretches.is_empty() {
@@ -19,6 +21,7 @@ pub(crate) fn facts(Report { status, listeners, version }: &Report) -> Vec<Fact>
     }
     facts.extend(status.backlog.iter().map(|it| ("Sealing", backlog(it))));
     facts.extend(status.indexes.iter().map(|it| ("Index", index(it))));
+    facts.extend(gateway.rescans.iter().map(|it| ("Wallet", wallet_job(it))));
     facts.push(("Node", node(&status.node)));
     facts.extend(status.group.iter().flat_map(group));
     facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
@@ -49,6 +52,32 @@ fn backlog(backlog: &Backlog) -> String {
         text += &format!("; the slowest uplink is member {:.8}'s, at {}", link.member, megabits(link.bytes_per_second));
     }
     text
+}
+
+fn wallet_job(job: &JobStatus) -> String {
+    let work = if job.is_load {
+        "loading".to_owned()
+    } else {
+        format!("rescanning, {:.0}% done", (100.0 * job.progress).floor())
+    };
+    let state = match job.state {
+        JobState::Waiting => "; it waits its turn",
+        JobState::Paused => "; paused",
+        JobState::Failed => "; it has failed, and is tried again",
+        _ => "",
+    };
+    format!("{:?}: {work}{state}", job.wallet)
+}
+
+pub(crate) fn gateway_warnings(gateway: &GatewayStatus) -> Vec<(Topic, String)> {
+    let held_up = |job: &JobStatus| {
+        let (wallet, reason) = (&job.wallet, job.reason.as_ref()?.escape_debug().to_string().replace("\\'", "'"));
+        let way_out = "`abortrescan`, or `gcblock rescan --cancel --wallet NAME`, gives it up";
+        Some((Topic::Rescan, format!("The wallet {wallet:?} does not have its history yet: {reason}. {way_out}.")))
+    };
+    let not_archival =
+        gateway.not_archival.iter().map(|why| (Topic::Archival, format!("--as-archival is not in force: {why}.")));
+    gateway.rescans.iter().filter_map(held_up).chain(not_archival).collect()
 }
 
 fn index(index: &IndexStatus) -> String {

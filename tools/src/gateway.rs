@@ -1,9 +1,12 @@
 //! The gateway's flags, and starting it from them.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
 use std::sync::Arc;
 
-use bridge_bitcoin::{GatewayOptions, Node};
+use bridge_bitcoin::wallet::JobOptions;
+use bridge_bitcoin::{GatewayOptions, GatewayWatch, Node};
+use bytesize::ByteSize;
 use overlay::Archive;
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -24,6 +27,10 @@ pub(crate) struct GatewayArgs {
     /// Make getblockchaininfo report an unpruned node, while archive and node cover the whole chain
     #[arg(long)]
     pub as_archival: bool,
+
+    /// A wallet that restores through the gateway may have the node's block files grow by this much
+    #[arg(long, value_name = "SIZE", default_value = "10GiB")]
+    pub rescan_disk: ByteSize,
 }
 
 fn host_and_port(text: &str) -> Result<String, String> {
@@ -43,17 +50,27 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
 /// The running gateway, which may have no listener at all.
 pub(crate) struct Gateway(bridge_bitcoin::Gateway);
 
-pub(crate) async fn start(args: &GatewayArgs, node: Node, archive: Arc<dyn Archive>) -> anyhow::Result<Gateway> {
+pub(crate) async fn start(
+    args: &GatewayArgs,
+    node: Node,
+    archive: Arc<dyn Archive>,
+    datadir: &Path,
+) -> anyhow::Result<Gateway> {
     if args.as_archival && args.rpc_listen.is_none() {
         tracing::warn!("--as-archival does nothing without --rpc-listen");
     }
     let mut options = GatewayOptions::default();
     (options.rpc_listen, options.p2p_listen) = (args.rpc_listen, args.p2p_listen);
     (options.node_p2p, options.as_archival) = (args.bitcoin_p2p.clone(), args.as_archival);
+    options.wallets = Some(JobOptions::new(datadir.to_owned(), args.rescan_disk.as_u64()));
     Ok(Gateway(bridge_bitcoin::Gateway::start(options, node, archive).await?))
 }
 
 impl Gateway {
+    pub(crate) fn watch(&self) -> GatewayWatch {
+        self.0.watch()
+    }
+
     pub(crate) fn rpc_address(&self) -> Option<SocketAddr> {
         self.0.rpc_address()
     }

@@ -1,17 +1,22 @@
 //! Asks the node again as the client that is waiting, so that its credentials and its whitelist still decide.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::TryStreamExt as _;
+use hyper::StatusCode;
 use hyper::http::request::Parts;
-use serde::Deserialize;
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::history::Miss;
 use super::render::TRANSACTION_JSON_NEED;
-use super::upstream::{NoReply, Upstream};
+use super::upstream::{NoReply, NodeReply, Upstream};
 use crate::connection::Connection;
 use crate::json::{self, Object, Raw};
-use crate::node::rpc::Refusal;
+use crate::node::rpc::{Refusal, code};
 
 /// It lives no longer than the client's request.
 #[derive(Clone)]
@@ -33,19 +38,48 @@ impl Caller {
     }
 
     /// Only for a call that is safe to repeat, and in room for [`TRANSACTION_JSON_NEED`].
-    pub(super) async fn call(&self, method: &str, params: impl serde::Serialize) -> Result<Result<Raw, Refusal>, Miss> {
+    pub(super) async fn call(&self, method: &str, params: impl Serialize) -> Result<Result<Raw, Refusal>, Miss> {
+        let outcome = self.call_once(method, params).await;
+        outcome.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))
+    }
+
+    /// The error says whether the node may have run it.
+    pub(super) async fn call_once(
+        &self,
+        method: &str,
+        params: impl Serialize,
+    ) -> Result<Result<Raw, Refusal>, NoReply> {
         let request = json::text(&Object::default().with("id", 0).with("method", method).with("params", params));
-        let reply = self.upstream.forward(&self.head, &request.into()).await;
-        let reply = reply.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))?;
+        let reply = self.forward(&request.into()).await?;
         if reply.len() > TRANSACTION_JSON_NEED {
-            return Err(Miss::TooMany);
+            return Ok(Err(Refusal::new(code::MISC, Miss::TooMany.to_string())));
         }
         let (status, chunks) = (reply.status(), reply.into_chunks().map_ok(Vec::from));
-        let body = chunks.try_concat().await.map_err(|error| Miss::Unavailable(error.to_string()))?;
-        match serde_json::from_slice(&body) {
+        match serde_json::from_slice(&chunks.try_concat().await?) {
             Ok(Reply { error: Some(refusal), .. }) => Ok(Err(refusal)),
             Ok(Reply { result, .. }) => Ok(Ok(result.unwrap_or_else(|| json::raw(&())))),
-            Err(_) => Err(Miss::Unavailable(format!("the node answered {method} with HTTP status {status}"))),
+            Err(_) => Err(NoReply::NotRun(format!("the node answered {method} with HTTP status {status}"))),
         }
+    }
+
+    pub(super) async fn forward(&self, request: &Bytes) -> Result<NodeReply, NoReply> {
+        self.upstream.forward(&self.head, request).await
+    }
+
+    /// Whether the node lets this client call all of `methods`. None of them runs: Core holds a batch against the
+    /// whitelist first, and then refuses each call whose parameters are no list.
+    pub(super) async fn may_call(&self, methods: &BTreeSet<String>) -> Result<bool, NoReply> {
+        let calls: Vec<_> = methods.iter().map(|method| json!({ "id": 0, "method": method, "params": 0 })).collect();
+        let reply = self.forward(&json::text(&calls).into()).await;
+        let reply = reply.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| NoReply::NotRun(reason))?;
+        let is_allowed = reply.status() == StatusCode::OK;
+        reply.into_chunks().try_for_each(async |_| Ok(())).await.ok();
+        Ok(is_allowed)
+    }
+
+    /// The wallet that the request's path names.
+    pub(super) fn wallet(&self) -> Option<String> {
+        let name = self.head.uri.path_and_query()?.as_str().strip_prefix("/wallet/")?;
+        Some(percent_decode_str(name).decode_utf8_lossy().into_owned())
     }
 }

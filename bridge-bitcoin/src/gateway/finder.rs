@@ -11,12 +11,13 @@ use tfr::{BlockHash, Height};
 
 use super::history::{History, Miss};
 use crate::block::{Block, NO_OUTPOINT, Tx};
-use crate::check::MerkleTree;
-use crate::wire::{Hash, field, parse_block_hash};
+use crate::wire::{Hash, parse_block_hash};
 use crate::{Method, keys};
 
 /// How often to start over when the best chain changes under a search.
 const ATTEMPTS: usize = 3;
+/// One may be a false candidate, and its target turn up elsewhere. With more, the group is down.
+const MAX_UNREAD_BLOCKS: usize = 1;
 const MAX_FOUND_BYTES: usize = 8 << 20;
 
 /// What is looked for: a transaction, or the one that spends an outpoint.
@@ -62,7 +63,6 @@ pub(super) struct Hit {
     pub block: BlockHash,
     /// Its number in the block.
     pub position: usize,
-    pub is_in_node: bool,
 }
 
 pub(super) struct Findings {
@@ -128,6 +128,7 @@ impl Finder {
                 }
             }
             let (mut hits, mut unread, mut went_by_height) = (HashMap::new(), Vec::new(), false);
+            let mut failures = 0;
             for ((is_stale, Reverse(height), hash), mut wanted) in blocks {
                 // A stale block has the last word only if every other has been read.
                 let is_open = |target: &Target| !is_stale || unread.iter().all(|(doubtful, _)| doubtful != target);
@@ -136,12 +137,18 @@ impl Finder {
                     Err(Miss::TooMany) => return Err(Miss::TooMany),
                     // Nobody keeps a stale block for ever.
                     Err(Miss::NotArchived(_) | Miss::Unknown) if is_stale => {}
-                    Err(miss) => unread.extend(wanted.iter().map(|target| (*target, miss.clone()))),
+                    Err(miss) if failures == MAX_UNREAD_BLOCKS => return Err(Miss::Unavailable(miss.to_string())),
+                    Err(miss) => {
+                        failures += 1;
+                        unread.extend(wanted.iter().map(|target| (*target, miss.clone())));
+                    }
                     Ok(()) => {}
                 }
                 went_by_height |= hash.is_none() && wanted.iter().any(|target| !hits.contains_key(target));
             }
-            if went_by_height && candidates.tip != Some(self.best_block().await?) {
+            if let Some(tip) = candidates.tip.filter(|_| went_by_height)
+                && self.history.place(tip).await?.confirmations < 1
+            {
                 continue;
             }
             return match unread.into_iter().find(|(target, _)| !hits.contains_key(target)) {
@@ -164,7 +171,7 @@ impl Finder {
             return Ok(());
         }
         let hash = if let Some(hash) = hash { hash } else { self.history.hash_at(height).await? };
-        let (bytes, is_in_node) = self.history.any_block(hash).await?;
+        let bytes = self.history.any_block(hash).await?;
         let (block, mut left): (_, HashSet<_>) = (Block::parse(&bytes)?, wanted.iter().copied().collect());
         let mut held: usize = hits.values().map(|hit| hit.bytes.len()).sum();
         for (position, tx) in block.txs.iter().enumerate() {
@@ -177,15 +184,11 @@ impl Finder {
             if held > MAX_FOUND_BYTES {
                 return Err(Miss::TooMany);
             }
-            let hit = Hit { txid: tx.txid(), bytes, block: hash, position, is_in_node };
+            let hit = Hit { txid: tx.txid(), bytes, block: hash, position };
             hits.extend(found.into_iter().map(|target| (target, hit.clone())));
             if left.is_empty() {
                 return Ok(());
             }
-        }
-        // The group's blocks are checked as they come. The node's disk may have rotted just where the target was.
-        if is_in_node && MerkleTree::over(block.txs.iter().map(Tx::txid).collect()).root != field(block.header, 36) {
-            return Err(Miss::Unavailable(format!("the node's copy of block {height} is damaged: check its disk")));
         }
         Ok(())
     }

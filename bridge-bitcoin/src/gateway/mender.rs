@@ -2,31 +2,31 @@
 
 use std::sync::Arc;
 
+use super::GatewayWatch;
+use super::archival::Archival;
 use super::budget::{Budget, Share};
-use super::content::Content;
 use super::finder::Finder;
 use super::history::{History, Miss, Room};
 use super::render::Renderer;
+use super::rpc::Scans;
 use crate::connection::Connection;
-use crate::json::Object;
+use crate::wallet::Jobs;
 
 pub(super) struct Mender {
     pub history: History,
     pub finder: Finder,
     pub renderer: Renderer,
     pub budget: Arc<Budget>,
-    pub as_archival: bool,
+    pub archival: Option<Arc<Archival>>,
+    pub wallets: Option<Arc<Jobs>>,
+    pub scans: Scans,
 }
 
 impl Mender {
-    pub(super) fn new(history: History, budget: Arc<Budget>, as_archival: bool) -> Self {
-        Self {
-            finder: Finder::new(history.clone()),
-            renderer: Renderer::new(history.clone()),
-            history,
-            budget,
-            as_archival,
-        }
+    pub(super) fn new(history: History, budget: Arc<Budget>, watch: &GatewayWatch) -> Self {
+        let (finder, renderer) = (Finder::new(history.clone()), Renderer::new(history.clone()));
+        let GatewayWatch { archival, wallets } = watch.clone();
+        Self { history, finder, renderer, budget, archival, wallets, scans: Scans::default() }
     }
 
     /// Waits for room to make a reply in. If the group turns out to be stuck meanwhile, the turn would be of no use.
@@ -54,15 +54,5 @@ impl Mender {
         }
         let turn = self.budget.to_hold_long_record(client).await;
         (answer(Room::Long).await, turn)
-    }
-
-    /// `getblockchaininfo` as an unpruned node gives it. `None` unless that was asked for, and is true in effect.
-    pub(super) fn archival_info(&self, info: &[u8]) -> Option<Content> {
-        let mut info: Object = serde_json::from_slice(info).ok()?;
-        if !self.as_archival || !self.history.covers_below(info.parse("pruneheight")?) {
-            return None;
-        }
-        info.0.retain(|(key, _)| !["pruneheight", "automatic_pruning", "prune_target_size"].contains(&key.as_str()));
-        Some(Content::json(&info.with("pruned", false)))
     }
 }

@@ -2,11 +2,13 @@
 //!
 //! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
 
+mod archival;
 mod budget;
 mod caller;
 mod coins;
 mod content;
 mod dialect;
+mod filters;
 mod finder;
 mod history;
 mod mender;
@@ -14,6 +16,7 @@ mod p2p;
 mod proxy;
 mod render;
 mod rest;
+mod rest_filters;
 mod rpc;
 mod stats;
 #[cfg(test)]
@@ -27,13 +30,16 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use overlay::Archive;
+use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use self::archival::Archival;
 use self::budget::Budget;
 use self::history::History;
 use self::mender::Mender;
 use self::proxy::Proxy;
+use crate::wallet::{JobOptions, JobStatus, Jobs};
 use crate::{Node, http};
 
 /// Which listeners to open. By default, none.
@@ -46,6 +52,39 @@ pub struct GatewayOptions {
     pub node_p2p: Option<String>,
     /// Report an unpruned node while archive and node together cover the whole chain.
     pub as_archival: bool,
+    /// With these, the gateway finds wallets their history in pruned blocks.
+    pub wallets: Option<JobOptions>,
+}
+
+/// What the gateway is doing, or cannot do.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct GatewayStatus {
+    pub rescans: Vec<JobStatus>,
+    /// Why `as_archival` is not in force, if it was asked for.
+    pub not_archival: Option<String>,
+}
+
+/// A handle through which a running gateway is watched.
+#[derive(Clone, Default)]
+pub struct GatewayWatch {
+    archival: Option<Arc<Archival>>,
+    wallets: Option<Arc<Jobs>>,
+}
+
+impl GatewayWatch {
+    pub fn status(&self) -> GatewayStatus {
+        GatewayStatus {
+            rescans: self.wallets.as_ref().map(|jobs| jobs.statuses()).unwrap_or_default(),
+            not_archival: self.archival.as_ref().and_then(|archival| archival.obstacle()),
+        }
+    }
+
+    /// Gives up the work for one wallet, also if the node does not have it loaded. Returns whether there was any.
+    pub fn cancel_rescan(&self, wallet: &str) -> bool {
+        self.wallets.as_ref().is_some_and(|jobs| jobs.abort(wallet))
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,18 +99,28 @@ pub struct ListenError {
 pub struct Gateway {
     rpc_address: Option<SocketAddr>,
     p2p_address: Option<SocketAddr>,
+    watch: GatewayWatch,
     listeners: JoinSet<Infallible>,
 }
 
 impl Gateway {
     /// Opens the listeners. The node need not be running yet.
     pub async fn start(options: GatewayOptions, node: Node, archive: Arc<dyn Archive>) -> Result<Self, ListenError> {
-        let (history, budget) = (History::new(node, archive), Arc::<Budget>::default());
-        let mut gateway = Self { rpc_address: None, p2p_address: None, listeners: JoinSet::new() };
+        let (history, budget) = (History::new(node.clone(), archive.clone()), Arc::<Budget>::default());
+        let mut gateway =
+            Self { rpc_address: None, p2p_address: None, watch: GatewayWatch::default(), listeners: JoinSet::new() };
         if let Some(address) = options.rpc_listen {
             let risk = "passwords cross the network in clear, REST needs none, and rpcallowip sees only this machine";
             let (listener, address) = listen("RPC", address, risk).await?;
-            let proxy = Arc::new(Proxy::new(Mender::new(history.clone(), budget.clone(), options.as_archival)));
+            if options.as_archival {
+                let archival = gateway.watch.archival.insert(Arc::new(Archival::new(history.clone()))).clone();
+                gateway.listeners.spawn(async move { archival.watch().await });
+            }
+            if let Some(options) = options.wallets {
+                let jobs = gateway.watch.wallets.insert(Arc::new(Jobs::open(node, archive, options))).clone();
+                gateway.listeners.spawn(async move { jobs.work().await });
+            }
+            let proxy = Arc::new(Proxy::new(Mender::new(history.clone(), budget.clone(), &gateway.watch)));
             gateway.listeners.spawn(http::serve(listener, move |request, at| proxy.clone().answer(request, at)));
             gateway.rpc_address = Some(address);
         }
@@ -82,6 +131,10 @@ impl Gateway {
             gateway.p2p_address = Some(address);
         }
         Ok(gateway)
+    }
+
+    pub fn watch(&self) -> GatewayWatch {
+        self.watch.clone()
     }
 
     pub fn rpc_address(&self) -> Option<SocketAddr> {

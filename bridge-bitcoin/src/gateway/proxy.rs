@@ -10,6 +10,7 @@ use hyper::{Method, StatusCode};
 
 use super::caller::Caller;
 use super::mender::Mender;
+use super::rpc::wallets::WalletRequest;
 use super::upstream::{NoReply, Upstream};
 use super::{rest, rpc};
 use crate::connection::Connection;
@@ -39,11 +40,25 @@ impl Proxy {
             Err(_) => return text_error(StatusCode::REQUEST_TIMEOUT, "The request did not arrive within 30 s"),
         };
         client.working();
-        match self.relay(&head, &body, &client).await {
-            Ok(response) => response,
-            Err(NoReply::NotRun(reason) | NoReply::Broken(reason)) if rest_path(&head).is_some() => {
-                text_error(StatusCode::SERVICE_UNAVAILABLE, reason)
+        let caller = Caller::new(&client, &self.upstream, &head);
+        let is_rpc = head.method == Method::POST && rest_path(&head).is_none();
+        let for_wallets = if is_rpc { WalletRequest::of(&self.mender, &body, &caller).await } else { Ok(None) };
+        let (outcome, body) = match for_wallets {
+            Ok(Some(request)) => {
+                let envelopes = rpc::envelopes_of(&body);
+                drop(head);
+                (request.answer(&self.mender, body, caller).await, envelopes)
             }
+            Ok(None) => match self.relay(&head, &body, &caller).await {
+                Err(NoReply::NotRun(reason) | NoReply::Broken(reason)) if rest_path(&head).is_some() => {
+                    return text_error(StatusCode::SERVICE_UNAVAILABLE, reason);
+                }
+                outcome => (outcome, body),
+            },
+            Err(no_reply) => (Err(no_reply), body),
+        };
+        match outcome {
+            Ok(response) => response,
             Err(NoReply::NotRun(reason)) => rpc::not_now(&self.mender, body, &reason, &client).await,
             // Any error of ours would say that the call had no effect, so the client gets what we got.
             Err(NoReply::Broken(reason)) => {
@@ -54,12 +69,12 @@ impl Proxy {
         }
     }
 
-    async fn relay(&self, head: &Parts, body: &Bytes, client: &Connection) -> Result<Response, NoReply> {
-        let reply = self.upstream.forward(head, body).await?;
+    async fn relay(&self, head: &Parts, body: &Bytes, caller: &Caller) -> Result<Response, NoReply> {
+        let (reply, client) = (caller.forward(body).await?, &caller.connection);
         Ok(match rest_path(head) {
             _ if head.method == Method::HEAD => reply.pass(),
             Some(path) => rest::mend(&self.mender, path, head.uri.query().unwrap_or_default(), reply, client).await?,
-            None => rpc::mend(&self.mender, body, reply, &Caller::new(client, &self.upstream, head)).await?,
+            None => rpc::mend(&self.mender, body, reply, caller).await?,
         })
     }
 

@@ -13,6 +13,7 @@ use super::finder::{Hit, Search};
 use super::history::{Miss, Room};
 use super::mender::Mender;
 use super::render::{BLOCK_JSON_NEED, Detail, TRANSACTION_JSON_NEED, lacks_fees};
+use super::rest_filters;
 use super::upstream::NodeReply;
 use crate::connection::Connection;
 use crate::http::{self, Response, text_error};
@@ -60,6 +61,9 @@ pub(super) async fn mend(
     reply: NodeReply,
     client: &Connection,
 ) -> io::Result<Response> {
+    if path.starts_with("blockfilter") && reply.status() == StatusCode::BAD_REQUEST && mender.history.keeps_filters() {
+        return rest_filters::mend(mender, path, query, reply, client).await;
+    }
     let question = Question::of(path, query);
     let matters = |question: &Question| reply.status() == StatusCode::NOT_FOUND || question.needs_spent();
     if path != "chaininfo.json" && !question.as_ref().is_some_and(matters) {
@@ -68,7 +72,8 @@ pub(super) async fn mend(
     let Some(share) = mender.budget.to_inspect(reply.len(), client).await else { return Ok(reply.pass()) };
     let reply = reply.read(share).await?;
     let Some(question) = question else {
-        let Some(info) = mender.archival_info(&reply.body) else { return Ok(reply.pass()) };
+        let Some(archival) = &mender.archival else { return Ok(reply.pass()) };
+        let Some(info) = archival.chain_info(&reply.body).await else { return Ok(reply.pass()) };
         return Ok(json(info, mender.budget.to_reply(0, client).await));
     };
     let text = str::from_utf8(&reply.body).unwrap_or_default().trim_end();
@@ -83,9 +88,7 @@ pub(super) async fn mend(
     Ok(match question.answer(mender, client).await {
         Ok(response) => response,
         // Clients take a 404 as final, and try again after a 503.
-        Err(Miss::Unavailable(reason)) if is_pruned => {
-            text_error(StatusCode::SERVICE_UNAVAILABLE, format!("Service temporarily unavailable: {reason}"))
-        }
+        Err(Miss::Unavailable(reason)) if is_pruned => unavailable(reason),
         Err(miss @ (Miss::TooLarge | Miss::TooMany | Miss::Long)) if is_pruned => {
             text_error(StatusCode::INTERNAL_SERVER_ERROR, miss)
         }
@@ -151,29 +154,41 @@ impl<'a> Question<'a> {
     }
 
     fn number(&self, name: &str) -> Option<usize> {
-        let mut pairs = self.query.split('&').filter_map(|pair| pair.split_once('='));
-        pairs.find(|(key, _)| *key == name)?.1.parse().ok()
+        number_in(self.query, name)
     }
 
     fn encode(&self, bytes: Bytes, share: Share) -> Response {
-        let mut content = Content::default();
-        match self.format {
-            "bin" => {
-                content.push_shared(bytes);
-                content.respond(StatusCode::OK, http::BINARY, share)
-            }
-            "hex" => {
-                content.push_hex(bytes);
-                content.push("\n");
-                content.respond(StatusCode::OK, http::TEXT, share)
-            }
-            "json" => text_error(StatusCode::BAD_REQUEST, "JSON output is not supported for this request type"),
-            _ => text_error(StatusCode::NOT_FOUND, "output format not found (available: .bin, .hex, .json)"),
-        }
+        encode(bytes, self.format, share)
     }
 }
 
-fn json(mut content: Content, share: Share) -> Response {
+pub(super) fn number_in(query: &str, name: &str) -> Option<usize> {
+    let mut pairs = query.split('&').filter_map(|pair| pair.split_once('='));
+    pairs.find(|(key, _)| *key == name)?.1.parse().ok()
+}
+
+pub(super) fn encode(bytes: Bytes, format: &str, share: Share) -> Response {
+    let mut content = Content::default();
+    match format {
+        "bin" => {
+            content.push_shared(bytes);
+            content.respond(StatusCode::OK, http::BINARY, share)
+        }
+        "hex" => {
+            content.push_hex(bytes);
+            content.push("\n");
+            content.respond(StatusCode::OK, http::TEXT, share)
+        }
+        "json" => text_error(StatusCode::BAD_REQUEST, "JSON output is not supported for this request type"),
+        _ => text_error(StatusCode::NOT_FOUND, "output format not found (available: .bin, .hex, .json)"),
+    }
+}
+
+pub(super) fn unavailable(reason: impl std::fmt::Display) -> Response {
+    text_error(StatusCode::SERVICE_UNAVAILABLE, format!("Service temporarily unavailable: {reason}"))
+}
+
+pub(super) fn json(mut content: Content, share: Share) -> Response {
     content.push("\n");
     content.respond(StatusCode::OK, http::JSON, share)
 }

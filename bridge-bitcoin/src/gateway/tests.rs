@@ -34,6 +34,7 @@ impl Scene {
             p2p_listen: Some(any_port),
             node_p2p: Some(node_p2p.local_addr().unwrap().to_string()),
             as_archival: true,
+            wallets: None,
         };
         let gateway = Gateway::start(options, pruned.node.clone(), pruned.archive.clone()).await.unwrap();
         Self { pruned, gateway, node_p2p }

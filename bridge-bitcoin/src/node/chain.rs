@@ -4,20 +4,22 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use overlay::{Backfill, BlockKeys, Bounded, Chain, ChainError, Header, Link, NodeInfo, PruneMode, USUAL_RECORD_LEN};
+use overlay::{
+    Backfill, BlockKeys, Bounded, Chain, ChainError, Header, Link, NodeFilter, NodeInfo, PruneMode, USUAL_RECORD_LEN,
+};
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 use tfr::index::Tiling;
-use tfr::{BlockHash, Codec, Height, Heights, Record, RecordKind};
+use tfr::{BlockHash, Codec, Digest, Height, Heights, Record, RecordKind};
 
 use super::rpc::{RpcError, code};
 use super::{Method, Node, Survey, prevouts};
 use crate::block::Block;
 use crate::network::{Network, REGTEST, signet_name};
-use crate::{check, keys, spent, wire};
+use crate::{check, filters, keys, spent, wire};
 
 /// The most that Core's REST gives at once.
 const HEADERS_PER_REQUEST: u32 = 2000;
@@ -320,6 +322,42 @@ impl Chain for Node {
     ) -> Result<(Record, Option<BlockKeys>), String> {
         let (block, txids) = checked(chain, height, header, block)?;
         Ok((Record::pack_block(block.raw, codec, &txids), Some(keys::of_block(height, &block, &txids))))
+    }
+
+    fn block_filter(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        spent: &[u8],
+    ) -> Result<Vec<u8>, String> {
+        filters::of_block(&checked(chain, height, header, block)?.0, spent)
+    }
+
+    fn filter_hash(&self, filter: &[u8]) -> Digest {
+        filters::hash(filter)
+    }
+
+    fn filter_header(&self, filter_hash: Digest, previous: Digest) -> Digest {
+        filters::header(filter_hash, previous)
+    }
+
+    async fn node_filters(&self, blocks: &[BlockHash]) -> Result<Option<Vec<NodeFilter>>, ChainError> {
+        #[derive(Deserialize)]
+        struct Hex {
+            filter: String,
+            header: String,
+        }
+        let params: Vec<_> = blocks.iter().map(|hash| json!([hash.to_string()])).collect();
+        let read = |it: Hex| {
+            Some(NodeFilter::new(const_hex::decode(it.filter).ok()?.into(), Digest(wire::hash_from_hex(&it.header)?)))
+        };
+        match self.rpc().batch::<Hex>(Method::GetBlockFilter, params).await {
+            Ok(filters) => Ok(filters.into_iter().map(read).collect()),
+            Err(RpcError::Refused { .. }) => Ok(None),
+            Err(RpcError::NoAnswer(error)) => Err(error),
+        }
     }
 
     fn check_spent(&self, record: &[u8]) -> Result<(), String> {

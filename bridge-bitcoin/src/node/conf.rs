@@ -107,6 +107,15 @@ impl Conf {
         Some(ConfLine { path: path.clone(), line: *line, value: value.as_deref().unwrap_or("0").to_owned() })
     }
 
+    /// Every line that adds to a list which applies to `network`.
+    pub(super) fn lines(&self, network: &Network, key: &str) -> Vec<ConfLine> {
+        let applies = |section: &str| section == network.name || (section.is_empty() && network.name == "main");
+        let entries = self.0.iter().filter(|entry| entry.key == key && applies(&entry.section));
+        entries
+            .filter_map(|it| Some(ConfLine { path: it.path.clone(), line: it.line, value: it.value.clone()? }))
+            .collect()
+    }
+
     pub(super) fn includes(&self, network: &Network) -> Vec<String> {
         let sections = [network.name, ""].into_iter();
         sections.filter_map(|section| self.values(section, "includeconf")).flatten().map(str::to_owned).collect()

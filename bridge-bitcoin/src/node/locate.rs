@@ -78,6 +78,11 @@ pub(super) struct Location {
     /// The `bitcoin.conf` that applies, whether or not it exists yet.
     pub conf_path: Option<PathBuf>,
     pub blocks_dir: Option<PathBuf>,
+    /// The network's folder in the data directory.
+    pub network_dir: Option<PathBuf>,
+    pub log_path: Option<PathBuf>,
+    pub wallet_dir: Option<PathBuf>,
+    pub wallet_lines: Vec<ConfLine>,
     pub p2p_port: Option<u16>,
     pub signet_challenge: Option<String>,
     pub advised_lines: Vec<(&'static str, ConfLine)>,
@@ -128,7 +133,23 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
     let blocks_dir = needs_files.then(|| blocks_base.join(files.network.folder).join("blocks"));
     let advised_lines =
         ADVISED_SETTINGS.into_iter().filter_map(|key| Some((key, files.conf.line(files.network, key)?))).collect();
-    Ok(Location { url, credentials, blocks_dir, p2p_port, signet_challenge, advised_lines, conf_path: files.conf_path })
+    let network_dir = needs_files.then(|| files.datadir.join(files.network.folder));
+    let log_path = network_dir.as_ref().map(|dir| dir.join(setting("debuglogfile").unwrap_or("debug.log")));
+    let (wallet_dir, wallet_lines) =
+        (setting("walletdir").map(PathBuf::from), files.conf.lines(files.network, "wallet"));
+    Ok(Location {
+        url,
+        credentials,
+        blocks_dir,
+        network_dir,
+        log_path,
+        wallet_dir,
+        wallet_lines,
+        p2p_port,
+        signet_challenge,
+        advised_lines,
+        conf_path: files.conf_path,
+    })
 }
 
 pub(super) fn default_datadir() -> PathBuf {

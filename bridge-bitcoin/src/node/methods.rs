@@ -19,6 +19,8 @@ pub enum Feature {
     Crawl,
     /// `gettxoutproof` without a block hash, and without an index.
     Proofs,
+    /// Filters, and the calls that search old blocks for descriptors.
+    Filters,
 }
 
 impl fmt::Display for Feature {
@@ -27,9 +29,10 @@ impl fmt::Display for Feature {
             Self::Archiving => "archiving",
             Self::Pruning => "pruning",
             Self::Gateway => "the gateway",
-            Self::Wallets => "`rescan` and `restore --into-node`",
+            Self::Wallets => "wallets, `rescan` and `restore --into-node`",
             Self::Doctor => "`doctor`",
             Self::Crawl => "`crawl`",
+            Self::Filters => "filters and searches by descriptor",
             Self::Proofs => "`gettxoutproof` by an unspent output",
         })
     }
@@ -89,6 +92,10 @@ methods! {
     GetChainTxStats: "getchaintxstats" for Doctor,
     GetNodeAddresses: "getnodeaddresses" for Crawl,
     GetTxOut: "gettxout" for Proofs,
+    RestoreWallet: "restorewallet" for Wallets,
+    GetBlockFilter: "getblockfilter" for Filters,
+    GetDescriptorInfo: "getdescriptorinfo" for Filters,
+    DeriveAddresses: "deriveaddresses" for Filters,
 }
 
 impl fmt::Display for Method {

@@ -9,9 +9,10 @@ mod prevouts;
 pub(crate) mod rpc;
 mod setup;
 mod snapshot;
+mod start_failure;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use conf::ConfLine;
@@ -19,6 +20,7 @@ pub use locate::{LocateError, NodeOptions};
 pub use methods::{Feature, Method};
 use parking_lot::Mutex;
 pub use setup::Survey;
+pub use start_failure::StartFailure;
 
 use self::chain::RestRoutes;
 use self::locate::Location;
@@ -59,6 +61,16 @@ impl Node {
     /// The line that sets `key`, for the settings that `doctor` advises on.
     pub fn conf_line(&self, key: &str) -> Option<&ConfLine> {
         self.0.location.advised_lines.iter().find(|(name, _)| *name == key).map(|(_, line)| line)
+    }
+
+    /// Where its wallets may be, as far as its configuration tells.
+    pub(crate) fn wallet_folders(&self) -> Vec<PathBuf> {
+        let Location { wallet_dir, network_dir, .. } = &self.0.location;
+        wallet_dir
+            .iter()
+            .cloned()
+            .chain(network_dir.iter().flat_map(|dir| [dir.join("wallets"), dir.clone()]))
+            .collect()
     }
 
     pub(crate) fn rpc(&self) -> &Rpc {

@@ -28,6 +28,7 @@ const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(500);
 /// Core's error codes.
 pub(crate) mod code {
     pub(crate) const MISC: i64 = -1;
+    pub(crate) const TYPE: i64 = -3;
     pub(crate) const WALLET: i64 = -4;
     pub(crate) const NOT_FOUND: i64 = -5;
     pub(crate) const INVALID_PARAMETER: i64 = -8;

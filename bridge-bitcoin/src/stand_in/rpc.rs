@@ -92,6 +92,7 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
         "getchainstates" if state.version >= VERSION_WITH_SNAPSHOTS => raw(&chainstates(state)),
         "getindexinfo" => raw(&json!({})),
         "getrawtransaction" if call.block_hash(2).is_none() => return Err(Refusal::new(code::NOT_FOUND, NO_TXINDEX)),
+        "getblockfilter" => return Err(Refusal::new(code::MISC, "Index is not enabled for filtertype basic")),
         "getpeerinfo" => raw(&json!([])),
         "getblockcount" => raw(&state.tip),
         "getbestblockhash" => raw(&state.chain.hash(state.tip).to_string()),

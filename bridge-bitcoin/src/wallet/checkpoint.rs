@@ -26,9 +26,10 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn new(dir: &Path, wallet: &str, from: Height, scripts: &Scripts) -> Self {
+    /// `name` is a wallet's, or that of one of the gateway's jobs.
+    pub(super) fn new(dir: &Path, name: &str, from: Height, scripts: &Scripts) -> Self {
         // A wallet's name may be any path.
-        let path = dir.join(format!("rescan-{:.16}.json", Digest::tagged("gcblock/rescan/wallet", wallet.as_bytes())));
+        let path = dir.join(format!("rescan-{:.16}.json", Digest::tagged("gcblock/rescan/wallet", name.as_bytes())));
         let job = Digest::of("gcblock/rescan/job", &(from, scripts.0.keys().collect::<Vec<_>>())).to_string();
         Self { path, job }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use overlay::ChainError;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tfr::{Height, Heights};
 
@@ -62,15 +62,6 @@ impl Wallet<'_> {
         }
     }
 
-    /// `false` if it last synced before the blocks that the node holds.
-    pub(super) async fn load(&self) -> Result<bool, RpcError> {
-        match self.node.rpc().call_at::<IgnoredAny>("/", None, Method::LoadWallet, json!([self.name])).await {
-            // The words around the option's name may be translated.
-            Err(error) if error.is(code::WALLET, "-reindex") => Ok(false),
-            loaded => loaded.map(|_| true),
-        }
-    }
-
     /// Empty for a wallet from before descriptors.
     pub(super) async fn scripts(&self) -> Result<Scripts, RpcError> {
         #[derive(Deserialize)]
@@ -88,9 +79,13 @@ impl Wallet<'_> {
         }
     }
 
-    /// Has it read the blocks from `first` to `last`, or to the tip and then the mempool.
-    pub(super) async fn scan(&self, first: Height, last: Option<Height>) -> Result<(), RpcError> {
-        self.call::<IgnoredAny>(Method::RescanBlockchain, json!([first, last])).await.map(drop)
+    /// Has it read the blocks from `first` to `last`, or to the tip and then the mempool. Gives the last that it read.
+    pub(super) async fn scan(&self, first: Height, last: Option<Height>) -> Result<Option<Height>, RpcError> {
+        #[derive(Deserialize)]
+        struct Scanned {
+            stop_height: Option<Height>,
+        }
+        Ok(self.call::<Scanned>(Method::RescanBlockchain, json!([first, last])).await?.stop_height)
     }
 
     /// The heights whose filters match any of `scripts`, in order. `None` if the node cannot derive them.

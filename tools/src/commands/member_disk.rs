@@ -12,6 +12,8 @@ const PRUNED_NODE_BYTES: u64 = 16 << 30;
 const TRANSACTIONS: f64 = 1.4e9;
 /// An estimate, at two and a half inputs a transaction.
 const INPUTS: f64 = 3.5e9;
+/// Also an estimate.
+const FILTER_BYTES: f64 = 13e9;
 /// From docs/benchmarks.md. The spender index has a bit less, since it marks no coinbases.
 const BYTES_A_TRANSACTION: f64 = 4.4;
 const BYTES_AN_INPUT: f64 = BYTES_A_TRANSACTION - 1.0 / 8.0;
@@ -26,8 +28,11 @@ pub(super) struct MemberDisk {
 
 impl MemberDisk {
     pub(super) fn of(share_bytes: u64, indexes: IndexArgs) -> Self {
-        let parts =
-            [(indexes.txindex, TRANSACTIONS * BYTES_A_TRANSACTION), (indexes.spender_index, INPUTS * BYTES_AN_INPUT)];
+        let parts = [
+            (indexes.txindex, TRANSACTIONS * BYTES_A_TRANSACTION),
+            (indexes.spender_index, INPUTS * BYTES_AN_INPUT),
+            (indexes.filter_index, FILTER_BYTES),
+        ];
         let index_bytes =
             parts.into_iter().filter(|(is_kept, _)| *is_kept).map(|(_, bytes)| bytes.round() as u64).sum();
         let node_bytes = PRUNED_NODE_BYTES;
@@ -52,8 +57,9 @@ mod tests {
 
     #[test]
     fn the_total_has_the_node_and_the_indexes_that_were_asked_for() {
-        let text =
-            |txindex, spender_index| MemberDisk::of(100_000_000_000, IndexArgs { txindex, spender_index }).to_string();
+        let text = |txindex, spender_index| {
+            MemberDisk::of(100_000_000_000, IndexArgs { txindex, spender_index, filter_index: false }).to_string()
+        };
         assert_eq!(text(false, false), "about 117.2 GB a member: the share, with 17.2 GB for its pruned node");
         assert!(text(true, false).starts_with("about 123.3 GB") && text(true, false).ends_with("6.2 GB for indexes"));
         assert!(text(true, true).ends_with("21.1 GB for indexes"));

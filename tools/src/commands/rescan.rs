@@ -9,10 +9,12 @@ use bridge_bitcoin::wallet::{self, Method, Progress, RescanOptions, Rescanned};
 use bytesize::ByteSize;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use overlay::Archive;
 use tfr::Height;
 
+use crate::client::Client;
+use crate::control::Call;
 use crate::height_arg::height;
+use crate::output;
 
 const LINE_EVERY: Duration = Duration::from_secs(30);
 
@@ -37,15 +39,29 @@ pub(crate) struct RescanArgs {
     /// How long to wait for pruning to make room, before stopping
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = humantime::parse_duration)]
     disk_wait: Duration,
+
+    /// Give up the work that the gateway has taken on for this wallet, and start none
+    #[arg(long, conflicts_with_all = ["from", "window", "max_disk", "disk_wait"])]
+    cancel: bool,
 }
 
 pub(crate) async fn run(
     args: RescanArgs,
     node: &Node,
-    archive: &dyn Archive,
+    client: &Client,
     datadir: &Path,
     json: bool,
 ) -> anyhow::Result<()> {
+    if args.cancel {
+        let had_work: bool = client.call(&Call::CancelRescan { wallet: args.wallet.clone() }).await?;
+        anyhow::ensure!(
+            had_work,
+            "the gateway has no work for the wallet {:?}; `gcblock status` lists it",
+            args.wallet
+        );
+        let text = || format!("The work for the wallet {:?} is given up. It may lack transactions.", args.wallet);
+        return output::report(json, &serde_json::json!({ "cancelled": true }), text);
+    }
     let options = RescanOptions {
         wallet: args.wallet,
         from: args.from,
@@ -56,7 +72,7 @@ pub(crate) async fn run(
     };
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{spinner} {msg} {wide_bar} {eta} left")?);
     bar.enable_steady_tick(Duration::from_millis(200));
-    let rescanned = wallet::rescan(node, archive, &options, &mut display(bar.clone())).await;
+    let rescanned = wallet::rescan(node, client, &options, &mut display(bar.clone())).await;
     bar.finish_and_clear();
     let rescanned = rescanned?;
     if json {

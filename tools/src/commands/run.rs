@@ -110,10 +110,10 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     };
     let sidecar = tokio::task::spawn_blocking(|| Sidecar::open(parts)).await?;
     let sidecar = sidecar.with_context(|| format!("cannot open {}", datadir.display()))?;
-    let mut gateway = gateway::start(&args.gateway, node.clone(), Arc::new(sidecar.clone())).await?;
+    let mut gateway = gateway::start(&args.gateway, node.clone(), Arc::new(sidecar.clone()), datadir).await?;
 
     if !args.sidecar.settings().indexes.is_empty() && args.gateway.rpc_listen.is_none() {
-        tracing::warn!("Without --rpc-listen, the indexes serve only members that copy them.");
+        tracing::warn!("Without --rpc-listen, no client can look anything up in the indexes.");
     }
 
     let listener = control::listen(args.control).await?;
@@ -130,8 +130,14 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         tracing::info!("It is in no group yet: run `gcblock group create --seats N` or `gcblock group join TICKET`.");
     }
     let finder = Arc::new(Finder::new(sidecar.clone(), network, args.directory.options()));
-    let controls =
-        Controls { sidecar: sidecar.clone(), finder: finder.clone(), node: node_options, listeners, token: card.token };
+    let controls = Controls {
+        sidecar: sidecar.clone(),
+        finder: finder.clone(),
+        node: node_options,
+        listeners,
+        gateway: gateway.watch(),
+        token: card.token,
+    };
     Err(tokio::select! {
         Err(fatal) = sidecar.run(inbox) => fatal.into(),
         fatal = finder.run() => fatal.into(),

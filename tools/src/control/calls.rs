@@ -9,9 +9,10 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse as _, Response};
 use bridge_bitcoin::NodeOptions;
 use grouping::{FORMAT_LEVEL, Invites, MemberId, Policy};
-use overlay::{Archive as _, CommandError};
+use overlay::{Archive as _, CommandError, FilterPart};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tfr::index::IndexKind;
 use tfr::{BlockHash, Heights, Layout, PlanRequest, RecordKind};
 
 use super::{Controls, failure};
@@ -89,6 +90,14 @@ pub(crate) enum Call {
         heights: Heights,
         keep_for: Duration,
     },
+    /// They come as hex.
+    BlockFilters {
+        heights: Heights,
+        part: FilterPart,
+    },
+    CancelRescan {
+        wallet: String,
+    },
 }
 
 /// What a command needs to know of the sidecar before it starts.
@@ -100,6 +109,8 @@ pub(crate) struct Setup {
     pub(crate) layout: Option<Layout>,
     pub(crate) blocks: Option<Heights>,
     pub(crate) spent: Option<Heights>,
+    #[serde(default)]
+    pub(crate) has_filters: bool,
 }
 
 pub(super) async fn answer(State(controls): State<Arc<Controls>>, Json(call): Json<Call>) -> Response {
@@ -120,6 +131,7 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
             layout: sidecar.group().map(|group| group.current_shape().layout().clone()),
             blocks: sidecar.heights(RecordKind::Block),
             spent: sidecar.heights(RecordKind::Spent),
+            has_filters: sidecar.keeps_index(IndexKind::Filters),
         }),
         Call::Create { layout, policy, format_level } => {
             json!(sidecar.create_group_at(format_level.unwrap_or(FORMAT_LEVEL), layout, policy).await?.to_string())
@@ -145,6 +157,10 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::Withdraw => done(sidecar.withdraw().await)?,
         Call::Verify { deep } => json!(sidecar.verify(deep).await?),
         Call::HeightOf { hash } => json!(sidecar.height_of(hash).await?),
+        Call::BlockFilters { heights, part } => {
+            sidecar.block_filters(heights, part).await?.into_iter().map(hex::encode).collect()
+        }
+        Call::CancelRescan { wallet } => json!(controls.gateway.cancel_rescan(&wallet)),
         Call::KeepInNode { heights, keep_for } => {
             done(sidecar.keep_in_node(heights, keep_for).await.map_err(Into::into))?
         }

@@ -16,7 +16,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use bridge_bitcoin::NodeOptions;
+use bridge_bitcoin::{GatewayStatus, GatewayWatch, NodeOptions};
 use overlay::Sidecar;
 use overlay::finding::Finder;
 use overlay::status::Status;
@@ -46,6 +46,8 @@ pub(crate) struct Report {
     pub(crate) status: Status,
     pub(crate) version: String,
     pub(crate) listeners: Listeners,
+    #[serde(default)]
+    pub(crate) gateway: GatewayStatus,
 }
 
 /// The body of every error.
@@ -64,16 +66,17 @@ pub(crate) struct Controls {
     pub(crate) finder: Arc<Finder>,
     pub(crate) node: NodeOptions,
     pub(crate) listeners: Listeners,
+    pub(crate) gateway: GatewayWatch,
     pub(crate) token: String,
 }
 
 impl Controls {
     fn report(&self) -> Report {
-        Report {
-            status: self.sidecar.status(),
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            listeners: self.listeners,
-        }
+        let (mut status, gateway) = (self.sidecar.status(), self.gateway.status());
+        crate::describe::gateway_warnings(&gateway)
+            .into_iter()
+            .for_each(|(topic, text)| status.add_warning(topic, text));
+        Report { status, version: env!("CARGO_PKG_VERSION").to_owned(), listeners: self.listeners, gateway }
     }
 }
 

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{Either, select};
-use overlay::{Archive, Chain as _, ChainError, ReadError};
+use overlay::{Archive, Chain as _, ChainError, ReadError, USUAL_RECORD_LEN};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
@@ -56,7 +56,7 @@ pub(super) enum Miss {
     Long,
     #[error("this block is too large for JSON: ask for it as hex")]
     TooLarge,
-    #[error("these transactions take over 8 MiB together: ask for fewer at once")]
+    #[error("the answer is too long for the gateway: ask for less at once")]
     TooMany,
 }
 
@@ -186,13 +186,30 @@ impl History {
         self.node().hashes(vec![height]).await?.and_then(|mut hashes| hashes.pop()).ok_or(Miss::Unknown)
     }
 
-    /// A block that the node has not been asked for yet, and whether it came from there.
-    pub(super) async fn any_block(&self, hash: BlockHash) -> Result<(Bytes, bool), Miss> {
+    /// A block that the node has not been asked for yet. Its disk may have rotted, so its copy is checked too.
+    pub(super) async fn any_block(&self, hash: BlockHash) -> Result<Bytes, Miss> {
         let is_cached = self.0.cache.lock().get((RecordKind::Block, hash)).is_some();
-        if !is_cached && let Some(block) = self.node().record(RecordKind::Block, hash).await? {
-            return Ok((block, true));
+        let held = if is_cached { None } else { self.node().record(RecordKind::Block, hash).await? };
+        let Some((block, header)) = held.and_then(|block| Some((block.clone(), *block.first_chunk()?))) else {
+            return self.record(RecordKind::Block, hash).await;
+        };
+        let (height, chain) = (self.place(hash).await?.height, self.node().info().await?.chain);
+        if let Err(fault) = self.node().check_block(&chain, height, &header, &block) {
+            let damaged = |_| Miss::Unavailable(format!("the node's {fault}; check its disk"));
+            return self.read_from_group(RecordKind::Block, height, hash).await.map_err(damaged);
         }
-        Ok((self.record(RecordKind::Block, hash).await?, false))
+        self.0.cache.lock().insert((RecordKind::Block, hash), height, &block);
+        Ok(block)
+    }
+
+    /// What a block spends, from the node if it still has that.
+    pub(super) async fn any_spent(&self, hash: BlockHash, room: Room) -> Result<Bytes, Miss> {
+        let limit = if room == Room::Usual { USUAL_RECORD_LEN } else { usize::MAX };
+        match self.node().record_within(RecordKind::Spent, hash, limit).await {
+            Ok(Some(spent)) => spent.whole().ok_or(Miss::Long),
+            // It fails to read those of a block that was put back.
+            Ok(None) | Err(_) => self.spent(hash, room).await,
+        }
     }
 
     /// A block with the outputs that it spends, unless those were never archived.

@@ -1,5 +1,6 @@
 //! Turns archived records into Core's JSON. The node decodes headers and scripts, so replies are true to its version.
 
+mod activity;
 mod long;
 mod prevouts;
 mod transaction;
@@ -7,7 +8,6 @@ mod transaction;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bitcoin::hashes::Hash as _;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -40,7 +40,7 @@ const MAX_DECODINGS: usize = 2;
 pub(super) const BLOCK_JSON_NEED: usize = 10 * RECORD_LEN;
 pub(super) const TRANSACTION_JSON_NEED: usize = 4 * RECORD_LEN;
 /// Only a block that is made for the purpose passes this.
-const MAX_JSON_LEN: usize = 64 << 20;
+pub(super) const MAX_JSON_LEN: usize = 64 << 20;
 
 /// A result as JSON text, or the error that an archival node would give.
 pub(super) type Answer = Result<Content, Refusal>;
@@ -142,19 +142,17 @@ impl Renderer {
     }
 
     pub(super) async fn proof(&self, wanted: &BTreeSet<Hash>, hash: BlockHash) -> Result<Answer, Miss> {
-        let (bytes, _) = self.history.any_block(hash).await?;
+        let bytes = self.history.any_block(hash).await?;
         let block = Block::parse(&bytes)?;
-        let txids: Vec<_> = block.txs.iter().map(|tx| bitcoin::Txid::from_byte_array(tx.txid())).collect();
-        let matches: Vec<bool> = txids.iter().map(|txid| wanted.contains(txid.as_byte_array())).collect();
+        let txids: Vec<_> = block.txs.iter().map(Tx::txid).collect();
+        let matches: Vec<bool> = txids.iter().map(|txid| wanted.contains(txid)).collect();
         if matches.iter().filter(|is_match| **is_match).count() != wanted.len() {
             return Ok(Err(Refusal::new(
                 code::NOT_FOUND,
                 "Not all transactions found in specified or retrieved block",
             )));
         }
-        let tree =
-            bitcoin::consensus::serialize(&bitcoin::merkle_tree::PartialMerkleTree::from_txids(&txids, &matches));
-        Ok(Ok(Content::hex_string([&block.header[..], &tree].concat().into())))
+        Ok(Ok(Content::hex_string(block.proof(&txids, &matches).into())))
     }
 
     pub(super) async fn stats(&self, hash: BlockHash, selected: &BTreeSet<String>, room: Room) -> Result<Answer, Miss> {

@@ -6,7 +6,8 @@ use serde_json::value::RawValue;
 
 use crate::gateway::content::Content;
 use crate::gateway::render::Answer;
-use crate::node::rpc::Refusal;
+use crate::json::{self, Object};
+use crate::node::rpc::{Refusal, code};
 
 /// A reply, or a call, of which only the version and the `id` are read.
 #[derive(Default, Deserialize)]
@@ -32,6 +33,12 @@ impl<'a> Envelope<'a> {
         serde_json::from_slice(text).unwrap_or_default()
     }
 
+    /// Its version and its `id` alone, for when the rest is not to be kept.
+    pub(super) fn to_text(&self) -> String {
+        let members = [("jsonrpc", self.jsonrpc), ("id", self.id)].into_iter();
+        json::text(&Object(members.filter_map(|(name, value)| Some((name.to_owned(), value?.to_owned()))).collect()))
+    }
+
     fn is_version_2(&self) -> bool {
         self.jsonrpc.is_some_and(|version| version.get() == r#""2.0""#)
     }
@@ -42,11 +49,16 @@ impl<'a> Envelope<'a> {
 
     /// The reply with `answer` in it, and the status that Core would give it.
     pub(super) fn around(&self, answer: Answer) -> (StatusCode, Content) {
+        let failure = match answer.as_ref().err().map(|refusal| refusal.code) {
+            Some(code::INVALID_REQUEST) => StatusCode::BAD_REQUEST,
+            Some(code::NO_SUCH_METHOD) => StatusCode::NOT_FOUND,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
         let (status, before, after) = match (self.is_version_2(), answer.is_ok()) {
             (true, true) => (StatusCode::OK, r#"{"jsonrpc":"2.0","result":"#, ""),
             (true, false) => (StatusCode::OK, r#"{"jsonrpc":"2.0","error":"#, ""),
             (false, true) => (StatusCode::OK, r#"{"result":"#, r#","error":null"#),
-            (false, false) => (StatusCode::INTERNAL_SERVER_ERROR, r#"{"result":null,"error":"#, ""),
+            (false, false) => (failure, r#"{"result":null,"error":"#, ""),
         };
         let mut content = Content::default();
         content.push(before);

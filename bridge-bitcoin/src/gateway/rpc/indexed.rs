@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use data_encoding::BASE64;
-use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 use tfr::index::IndexKind;
@@ -68,14 +67,11 @@ impl IndexedQuestion {
         let keeps = |kind| mender.finder.keeps(kind);
         match call.method().as_str() {
             "gettxspendingprevout" if keeps(IndexKind::Spenders) => {
-                let options: Object = call.param(1, &["options"]).unwrap_or_default();
-                let option =
-                    |name| options.parse::<bool>(name).or_else(|| call.param(usize::MAX, &[name])) == Some(true);
-                let (outputs, with_transactions) = (call.param(0, &["outputs"])?, option("return_spending_tx"));
-                (!option("mempool_only")).then_some(Self::Spenders { outputs, with_transactions })
+                let (outputs, with_transactions) = (call.param(0, &["outputs"])?, call.option(1, "return_spending_tx"));
+                (!call.option(1, "mempool_only")).then_some(Self::Spenders { outputs, with_transactions })
             }
             "utxoupdatepsbt" | "descriptorprocesspsbt" if keeps(IndexKind::Transactions) => Some(Self::Psbt(call)),
-            "getindexinfo" if IndexKind::ALL.into_iter().any(keeps) => {
+            "getindexinfo" if IndexKind::ALL.iter().copied().any(keeps) => {
                 Some(Self::IndexInfo { name: call.param(0, &["index_name"]).unwrap_or_default() })
             }
             _ => None,
@@ -84,12 +80,7 @@ impl IndexedQuestion {
 
     /// The node's own reply to this would say that spent outputs are unspent.
     pub(super) fn of_long_call(call: &[u8], mender: &Mender) -> Option<Self> {
-        #[derive(Deserialize)]
-        struct Named {
-            method: String,
-        }
-        let is_for_spenders =
-            || serde_json::from_slice(call).is_ok_and(|it: Named| it.method == "gettxspendingprevout");
+        let is_for_spenders = || Call::method_of(call).is_some_and(|method| method == "gettxspendingprevout");
         (mender.finder.keeps(IndexKind::Spenders) && is_for_spenders()).then_some(Self::TooManyOutputs)
     }
 
@@ -142,7 +133,7 @@ impl IndexedQuestion {
                     }
                 };
                 match in_mempool {
-                    Ok(in_mempool) => spenders(mender, &in_mempool, *with_transactions).await,
+                    Ok(in_mempool) => spenders(mender, &in_mempool, *with_transactions, reply.result.is_some()).await,
                     Err(refusal) => Ok(Err(refusal)),
                 }
             }
@@ -162,7 +153,6 @@ async fn transaction(mender: &Mender, caller: &Caller, txid: Hash, verbosity: i6
         return Ok(Err(Refusal::new(code::NOT_FOUND, message)));
     };
     if verbosity >= 2
-        && hit.is_in_node
         && let Some(mut object) = with_the_nodes_prevouts(caller, &hit).await?
     {
         object.0.retain(|(key, _)| key != "in_active_chain");
@@ -171,7 +161,7 @@ async fn transaction(mender: &Mender, caller: &Caller, txid: Hash, verbosity: i6
     mender.renderer.found_transaction(&hit, verbosity, room).await.map(Ok)
 }
 
-/// The newest blocks' spent outputs are in the node alone. `None` if it has the block without them.
+/// The newest blocks' spent outputs are in the node alone. `None` if it has pruned them.
 async fn with_the_nodes_prevouts(caller: &Caller, hit: &Hit) -> Result<Option<Object>, Miss> {
     let reply = caller.call("getrawtransaction", (hash_to_hex(hit.txid), 2, hit.block.to_string())).await?;
     Ok(reply.ok().filter(|result| !lacks_fees(result.get())).and_then(|result| serde_json::from_str(result.get()).ok()))
@@ -192,7 +182,13 @@ async fn proof(mender: &Mender, txids: &BTreeSet<Hash>, is_unspent: bool) -> Res
     mender.renderer.proof(txids, block).await
 }
 
-async fn spenders(mender: &Mender, in_mempool: &RawValue, with_transactions: bool) -> Result<Answer, Miss> {
+/// With `was_first_reply`, a node that has the index itself has consulted it.
+async fn spenders(
+    mender: &Mender,
+    in_mempool: &RawValue,
+    with_transactions: bool,
+    was_first_reply: bool,
+) -> Result<Answer, Miss> {
     let unreadable = || Miss::Unavailable("cannot read the node's answer to gettxspendingprevout".to_owned());
     let mut entries: Vec<Object> = serde_json::from_str(in_mempool.get()).map_err(|_| unreadable())?;
     let mut open = Vec::new();
@@ -204,7 +200,7 @@ async fn spenders(mender: &Mender, in_mempool: &RawValue, with_transactions: boo
     }
     let targets: Vec<_> = open.iter().map(|(target, ..)| *target).collect();
     let findings = mender.finder.find(Search::spenders(with_transactions), &targets).await?;
-    let is_final = findings.is_final || mender.finder.is_kept_by_node(IndexKind::Spenders).await;
+    let is_final = findings.is_final || (was_first_reply && mender.finder.is_kept_by_node(IndexKind::Spenders).await);
     let mut hex_len = 0;
     for (target, name, entry) in open {
         match findings.hits.get(&target) {
@@ -256,7 +252,7 @@ async fn with_previous_transactions(mender: &Mender, caller: &Caller, call: &Cal
 
 async fn index_info(mender: &Mender, of_node: &RawValue, name: &str) -> Result<Content, Miss> {
     let mut indexes: Object = serde_json::from_str(of_node.get()).map_err(|_| Miss::Unknown)?;
-    for kind in IndexKind::ALL.into_iter().filter(|&kind| mender.finder.keeps(kind)) {
+    for kind in IndexKind::ALL.iter().copied().filter(|&kind| mender.finder.keeps(kind)) {
         if indexes.get(kind.name()).is_none() && ["", kind.name()].contains(&name) {
             let state = mender.finder.candidates(kind, Vec::new()).await?;
             let summary =

@@ -5,6 +5,8 @@ mod elements;
 mod envelope;
 mod indexed;
 mod question;
+mod searches;
+pub(super) mod wallets;
 
 use std::io;
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use hyper::StatusCode;
 
 use self::envelope::Envelope;
 use self::question::Question;
+pub(super) use self::searches::Scans;
 use super::caller::Caller;
 use super::content::Content;
 use super::history::Miss;
@@ -80,6 +83,11 @@ fn replacement(question: &Question, reply: &[u8], outcome: Result<Answer, Miss>)
 /// Core's error while it starts is the only one that says "not now", and so the one that clients retry.
 fn try_again(reason: &str) -> Refusal {
     Refusal::new(code::WARMING_UP, format!("Temporarily unavailable: {reason}"))
+}
+
+/// As much of a request as [`not_now`] needs. A batch is kept until its end anyway.
+pub(super) fn envelopes_of(request: &Bytes) -> Bytes {
+    if elements::is_array(request) { request.clone() } else { Envelope::of(request).to_text().into() }
 }
 
 /// The reply to a request that the node has not run.

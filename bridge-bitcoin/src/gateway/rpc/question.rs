@@ -6,6 +6,8 @@ use tfr::{BlockHash, Height};
 
 use super::envelope::Envelope;
 use super::indexed::IndexedQuestion;
+use super::searches::Search;
+use super::wallets;
 use crate::call::Call;
 use crate::gateway::budget::RECORD_LEN;
 use crate::gateway::caller::Caller;
@@ -33,6 +35,12 @@ pub(super) fn lacks_block(refusal: &Refusal) -> bool {
     [code::MISC, code::INTERNAL].contains(&refusal.code) && NO_BLOCK.contains(&refusal.message.as_str())
 }
 
+/// It lacks a block, or the outputs that one spends.
+pub(super) fn lacks_data(refusal @ Refusal { code, message }: &Refusal) -> bool {
+    let about_undo = message.starts_with("Undo data") || message.starts_with("Can't read undo data");
+    lacks_block(refusal) || ([code::MISC, code::INTERNAL].contains(code) && about_undo)
+}
+
 /// The node has accepted its parameters by the time that we use them.
 pub(super) enum Question {
     Block { hash: BlockHash, detail: Detail },
@@ -40,7 +48,10 @@ pub(super) enum Question {
     Proof { txids: BTreeSet<Hash>, block: BlockHash },
     Stats { block: BlockName, selected: BTreeSet<String> },
     ChainInfo,
+    NetworkInfo,
+    WalletInfo,
     Indexed(IndexedQuestion),
+    Search(Search),
 }
 
 pub(super) enum BlockName {
@@ -79,7 +90,10 @@ impl Question {
                 let selected: BTreeSet<String> = call.param(1, &["stats"]).unwrap_or_default();
                 Self::Stats { block, selected: selected.into_iter().take(MAX_STATISTICS).collect() }
             }
-            "getblockchaininfo" if mender.as_archival => Self::ChainInfo,
+            "getblockchaininfo" if mender.archival.is_some() => Self::ChainInfo,
+            "getnetworkinfo" if mender.archival.is_some() => Self::NetworkInfo,
+            "getwalletinfo" if mender.wallets.is_some() => Self::WalletInfo,
+            "getblockfilter" | "scanblocks" | "getdescriptoractivity" => Self::Search(Search::of(call)?),
             _ => Self::Indexed(IndexedQuestion::of(call, mender)?),
         })
     }
@@ -90,25 +104,24 @@ impl Question {
             Self::Block { detail, .. } => *detail >= Detail::Transactions,
             Self::Transaction { verbosity, .. } => *verbosity >= 2,
             Self::Proof { .. } | Self::Stats { .. } => false,
-            Self::ChainInfo => true,
+            Self::ChainInfo | Self::NetworkInfo | Self::WalletInfo => true,
+            Self::Search(_) => false,
             Self::Indexed(_) => self.has_misleading_result(),
         }
     }
 
     /// Whether an error is better than the node's success, where that cannot be mended.
     pub(super) fn has_misleading_result(&self) -> bool {
-        matches!(self, Self::Indexed(question) if question.has_misleading_result())
+        matches!(self, Self::WalletInfo) || matches!(self, Self::Indexed(question) if question.has_misleading_result())
     }
 
     pub(super) fn is_left_open_by(&self, reply: &Envelope, mender: &Mender) -> bool {
         match (self, &reply.error) {
             (Self::Indexed(question), _) => question.is_left_open_by(reply, mender),
-            (Self::ChainInfo, error) => error.is_none(),
+            (Self::Search(search), _) => search.is_left_open_by(reply, mender),
+            (Self::ChainInfo | Self::NetworkInfo | Self::WalletInfo, error) => error.is_none(),
             (_, None) => self.may_succeed_in_part() && reply.result.is_some_and(|result| lacks_fees(result.get())),
-            (_, Some(refusal @ Refusal { code, message })) => {
-                let about_undo = message.starts_with("Undo data") || message.starts_with("Can't read undo data");
-                lacks_block(refusal) || ([code::MISC, code::INTERNAL].contains(code) && about_undo)
-            }
+            (_, Some(refusal)) => lacks_data(refusal),
         }
     }
 
@@ -119,7 +132,8 @@ impl Question {
             Self::Transaction { verbosity: 1.., .. } => TRANSACTION_JSON_NEED,
             Self::Transaction { .. } | Self::Proof { .. } => RECORD_LEN,
             Self::Stats { .. } => 2 * RECORD_LEN,
-            Self::ChainInfo => 0,
+            Self::ChainInfo | Self::NetworkInfo | Self::WalletInfo => 0,
+            Self::Search(search) => search.need(),
             Self::Indexed(question) => question.need(),
         }
     }
@@ -142,9 +156,16 @@ impl Question {
                 renderer.stats(mender.history.hash_at(*height).await?, selected, room).await
             }
             Self::Indexed(question) => question.answer(mender, caller, reply, room).await,
-            Self::ChainInfo => {
-                let info = Envelope::of(reply).result.and_then(|info| mender.archival_info(info.get().as_bytes()));
-                info.map(Ok).ok_or(Miss::Unknown)
+            Self::Search(search) => search.answer(mender, caller, reply, room).await,
+            Self::ChainInfo | Self::NetworkInfo | Self::WalletInfo => {
+                let info = Envelope::of(reply).result.ok_or(Miss::Unknown)?.get().as_bytes();
+                let mended = match (self, &mender.archival, &mender.wallets) {
+                    (Self::ChainInfo, Some(archival), _) => archival.chain_info(info).await,
+                    (Self::NetworkInfo, Some(archival), _) => archival.network_info(info).await,
+                    (Self::WalletInfo, _, Some(jobs)) => wallets::with_scanning(jobs, info).await,
+                    _ => None,
+                };
+                mended.map(Ok).ok_or(Miss::Unknown)
             }
         }
     }

@@ -6,16 +6,7 @@ use super::finding::{Check, Finding};
 use super::node::{Needs, set};
 
 /// Each one's name in Core, and the flag that replaces it.
-const INDEXES: [(&str, &str); 2] = [("txindex", "--txindex"), ("txospenderindex", "--spender-index")];
-
-/// Settings with which the node refuses to start, and which the advice to prune leads to.
-pub(super) fn reasons_not_to_start(node: &Node) -> impl Iterator<Item = Finding> {
-    let is_on = |key| node.conf_line(key).is_some_and(|line| line.is_on());
-    INDEXES.into_iter().filter(move |(name, _)| is_on("prune") && is_on(name)).map(|(name, flag)| {
-        let fix = format!("{}; `gcblock run {flag}` takes its place", set(node, name, "0"));
-        Check("txindex").problem(format!("Core does not start with prune and {name}")).fix(fix)
-    })
-}
+pub(super) const INDEXES: [(&str, &str); 2] = [("txindex", "--txindex"), ("txospenderindex", "--spender-index")];
 
 pub(super) fn check(node: &Node, survey: &Survey, needs: &Needs<'_>) -> Vec<Finding> {
     let [txindex, spender_index] = INDEXES;

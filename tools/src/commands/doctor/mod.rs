@@ -6,6 +6,7 @@ mod indexes;
 mod node;
 mod reachability;
 mod snapshot;
+mod starting;
 mod whitelist;
 
 use std::path::Path;

@@ -6,11 +6,12 @@ use bridge_bitcoin::{Node, Survey};
 use overlay::status::IndexStatus;
 use overlay::{Chain, ChainError, NodeInfo, PruneMode};
 use tfr::Height;
+use tfr::index::IndexKind;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::finding::{Check, Finding};
-use super::{indexes, snapshot, whitelist};
+use super::{indexes, snapshot, starting, whitelist};
 
 pub(super) const NODE: Check = Check("node");
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -32,7 +33,7 @@ pub(super) struct Needs<'a> {
 pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
     let forbidden = match promptly(node, node.forbidden_methods()).await {
         Ok(forbidden) => forbidden,
-        Err(error) => return [NODE.problem(error)].into_iter().chain(indexes::reasons_not_to_start(node)).collect(),
+        Err(error) => return [NODE.problem(error)].into_iter().chain(starting::reasons_not_to_start(node)).collect(),
     };
     let whitelist = whitelist::check(&forbidden, needs);
     let (info, survey) = match promptly(node, async { Ok((node.info().await?, node.survey().await?)) }).await {
@@ -41,7 +42,8 @@ pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
         Err(error) => return [NODE.problem(error)].into_iter().chain(whitelist).collect(),
     };
     let exam = Exam { node, info, survey, prune: needs.prune };
-    let mut findings = vec![exam.state(), exam.version(), exam.prune_mode(), exam.rest(), exam.filters(), exam.clock()];
+    let mut findings =
+        vec![exam.state(), exam.version(), exam.prune_mode(), exam.rest(), exam.filters(needs), exam.clock()];
     findings.extend(indexes::check(node, &exam.survey, needs));
     findings.extend(whitelist);
     let snapshot = promptly(node, async { Ok(snapshot::check(node, &exam.info.chain).await) }).await;
@@ -129,15 +131,18 @@ impl Exam<'_> {
         }
     }
 
-    fn filters(&self) -> Finding {
+    fn filters(&self, needs: &Needs<'_>) -> Finding {
         let check = Check("filter_index");
         let cost = "so a wallet's rescan must fetch every block";
         match self.survey.filter_index_synced {
             Some(true) => check.ok("a wallet's rescan fetches only the blocks that match"),
             Some(false) => check.ok("it is being built, and Core prunes no block that it still needs"),
-            None if self.info.first_block > Height(0) => check.advice(format!(
-                "it is off, {cost}; it cannot be built now that blocks are pruned, short of a -reindex"
-            )),
+            None if needs.served_indexes.iter().any(|index| index.name == IndexKind::Filters.name()) => {
+                check.ok("the sidecar keeps the filters, so a wallet's rescan fetches only the blocks that match")
+            }
+            None if self.info.first_block > Height(0) => check
+                .advice(format!("it is off, {cost}; Core cannot be given it now that blocks are pruned"))
+                .fix("run the sidecar with --filter-index; do not set blockfilterindex, or Core will not start"),
             None => check.advice(format!("it is off, {cost}; it can be built only before the first prune")).fix(set(
                 self.node,
                 "blockfilterindex",
