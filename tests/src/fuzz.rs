@@ -145,9 +145,9 @@ fn index_runs() -> Vec<Vec<u8>> {
                 .for_each(|no| visit(Posting { key: key(no), height: Height(32 + no % 32), is_coinbase: no == 0 }));
             Ok(())
         };
-        RunWriter::new(head, scan).collect::<Result<Vec<_>, BadRun>>().ok().map(|parts| parts.concat())
+        RunWriter::file(head, scan).collect::<Result<Vec<_>, BadRun>>().ok().map(|parts| parts.concat())
     };
-    let forms = IndexKind::ALL.into_iter().flat_map(|kind| [(kind, Form::Long), (kind, Form::Short)]);
+    let forms = IndexKind::KEYED.into_iter().flat_map(|kind| [(kind, Form::Long), (kind, Form::Short)]);
     forms.flat_map(|(kind, form)| [5, 600].map(|postings| (kind, form, postings))).filter_map(example).collect()
 }
 

@@ -25,6 +25,7 @@ fn storms_break_no_promise() {
         "hoarded seals offered",
         "indexes copied",
         "forged runs offered",
+        "filters emptied",
         "pieces of runs changed",
         "newcomers who found the group in the directory",
     ] {

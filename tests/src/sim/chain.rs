@@ -27,9 +27,17 @@ impl Block {
         if kind == RecordKind::Block { self.bytes.clone() } else { self.bytes.slice(HEADER_LEN..) }
     }
 
+    pub(super) fn filter(&self) -> Vec<u8> {
+        filter_of(&self.bytes, &self.record(RecordKind::Spent))
+    }
+
     pub(super) fn keys(&self) -> BlockKeys {
         keys_of(&self.bytes)
     }
+}
+
+fn filter_of(block: &[u8], spent: &[u8]) -> Vec<u8> {
+    Digest::of("filter", &(block, spent)).0.into()
 }
 
 /// As if each 32 bytes of its body were a transaction with one input.
@@ -193,6 +201,17 @@ impl Chain for Node {
 
     fn block_keys(&self, chain: &str, height: Height, header: &Header, block: &[u8]) -> Result<BlockKeys, String> {
         self.check_block(chain, height, header, block).map(|()| keys_of(block))
+    }
+
+    fn block_filter(
+        &self,
+        chain: &str,
+        height: Height,
+        header: &Header,
+        block: &[u8],
+        spent: &[u8],
+    ) -> Result<Vec<u8>, String> {
+        self.check_block(chain, height, header, block).map(|()| filter_of(block, spent))
     }
 
     fn check_spent(&self, spent: &[u8]) -> Result<(), String> {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use overlay::wire::{self, GroupRequest, IndexRequest, Reply, Request, RunOffer};
-use overlay::{Archive as _, Lookup, LookupScope, Settings, Sidecar};
-use tfr::Height;
+use overlay::{Archive as _, FilterPart, Lookup, LookupScope, Settings, Sidecar};
 use tfr::index::{BadRun, Footer, IndexKind, Key, Posting, RunHead, RunWriter};
+use tfr::{Digest, Height, Heights};
 use tokio::time::sleep;
 
 use super::chain::Block;
@@ -40,7 +40,7 @@ pub(super) fn choose(world: &World, machine: &Machine, settings: &mut Settings) 
 /// A run that is sound in every way, and has none of its blocks' keys.
 fn empty_run(head: RunHead) -> Footer {
     let nothing = |_: &mut dyn FnMut(Posting)| Ok::<(), BadRun>(());
-    let footer = RunWriter::new(RunHead { postings: 0, ..head }, nothing).last();
+    let footer = RunWriter::file(RunHead { postings: 0, ..head }, nothing).last();
     footer.and_then(|bytes| bytes.and_then(Footer::parse).ok()).expect("an empty run is its footer")
 }
 
@@ -64,6 +64,11 @@ pub(super) fn tamper(world: &World, from: &Machine, request: &Bytes, reply: Byte
         (_, Some(Reply::RunOffers(offers))) if forges => Reply::RunOffers(offers.into_iter().flat_map(forge).collect()),
         (IndexRequest::Footer { run, .. }, _) if forges => {
             Reply::RunPiece(world.forged_runs.lock().get(&run).cloned().unwrap_or_default())
+        }
+        (_, Some(Reply::FilterHeader(_))) if forges => Reply::FilterHeader(Digest::default()),
+        (_, Some(Reply::Filters(previous, filters))) => {
+            world.count("filters emptied");
+            Reply::Filters(previous, vec![Bytes::new(); filters.len()])
         }
         (_, Some(Reply::RunPiece(piece))) if world.percent(70) => {
             world.count("pieces of runs changed");
@@ -96,11 +101,20 @@ async fn check(world: &World, sidecar: &Sidecar, kind: IndexKind, branch: &[Bloc
     its_tip + 1 == branch.len()
 }
 
+/// Returns whether the member has every filter of `branch`, which is the chain that all nodes follow now.
+async fn check_filters(world: &World, sidecar: &Sidecar, branch: &[Block]) -> bool {
+    let all = Heights::new(Height(0), Height(branch.len() as u32 - 1)).expect("a chain has a first block");
+    let filters = sidecar.block_filters(all, FilterPart::Filter).await.unwrap_or_default();
+    let wrong = filters.iter().zip(branch).position(|(filter, block)| *filter != block.filter());
+    world.demand(wrong.is_none(), Promise::TrueIndex, || format!("{:?} has a wrong filter at {wrong:?}", sidecar.id()));
+    filters.len() == branch.len()
+}
+
 pub(super) fn look_up_anywhere(world: &Arc<World>) {
     let keepers = world.machines().into_iter().filter(|machine| keeps_indexes(world, machine));
     let Some(sidecar) = world.pick(keepers.filter_map(|machine| machine.sidecar())) else { return };
     let (world, branch) = (world.clone(), world.chain.lock().0.clone());
-    tokio::spawn(async move { check(&world, &sidecar, IndexKind::ALL[world.within(0..2)], &branch).await });
+    tokio::spawn(async move { check(&world, &sidecar, IndexKind::KEYED[world.within(0..2)], &branch).await });
 }
 
 /// After healing: a member whose node has pruned loses its indexes, and then every member's must become whole.
@@ -117,10 +131,20 @@ pub(super) async fn copy_beside_a_liar(world: &Arc<World>) {
     loser.start(world);
     let (began, branch) = (world.now(), world.chain.lock().0.clone());
     for (sidecar, kind) in
-        members.iter().filter_map(|it| it.sidecar()).flat_map(|it| IndexKind::ALL.map(|kind| (it.clone(), kind)))
+        members.iter().filter_map(|it| it.sidecar()).flat_map(|it| IndexKind::KEYED.map(|kind| (it.clone(), kind)))
     {
         while !check(world, &sidecar, kind, &branch).await && !world.is_broken() {
             let why = || format!("{:?}'s {kind:?} is not whole: {:?}", sidecar.id(), sidecar.status().warnings);
+            world.demand(world.now() < began + LONGEST_INDEXING, Promise::TrueIndex, why);
+            sleep(HEARTBEAT).await;
+        }
+    }
+    for sidecar in members.iter().filter_map(|it| it.sidecar()) {
+        // Filters cannot be made from spent outputs that only one node has confirmed, so they may never be whole.
+        let is_unconfirmed = |it: &Arc<grouping::Segment>| it.extent.kind == tfr::RecordKind::Spent && it.confirmed < 2;
+        let may_lack = world.sabotage.is_some() || world.agreed().catalog().iter().any(is_unconfirmed);
+        while !check_filters(world, &sidecar, &branch).await && !may_lack && !world.is_broken() {
+            let why = || format!("{:?} lacks filters: {:?}", sidecar.id(), sidecar.status().warnings);
             world.demand(world.now() < began + LONGEST_INDEXING, Promise::TrueIndex, why);
             sleep(HEARTBEAT).await;
         }

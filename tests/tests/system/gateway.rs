@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::gateway_site::{Site, wait_for};
 
-const KEY: &str = "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
+pub(crate) const KEY: &str = "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798";
 
 /// Mines blocks with every type of output, odd scripts, and more transactions than the gateway renders at once.
 pub(crate) fn mine_variety(archival: &Core) {

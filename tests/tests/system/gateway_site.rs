@@ -78,6 +78,33 @@ impl Site {
         self.sidecars[..SEATS - 1].iter_mut().for_each(Sidecar::kill);
     }
 
+    pub(crate) fn restart_others(&mut self) {
+        self.sidecars[..SEATS - 1].iter_mut().for_each(Sidecar::restart);
+    }
+
+    /// Kills the gateway's sidecar, and starts it with `flags` in place of those that it had beside its listeners.
+    pub(crate) fn restart_gateway(&mut self, flags: &[&str]) {
+        let sidecar = &mut self.sidecars[SEATS - 1];
+        let (node_dir, [rpc, p2p]) =
+            (self.pruned.datadir().display().to_string(), [self.rpc, self.p2p].map(|it| it.to_string()));
+        let own =
+            sidecar.flags.iter().position(|flag| flag == "--listen").map(|at| sidecar.flags[at + 1].clone()).unwrap();
+        let fixed = [
+            "--bitcoin-datadir",
+            &node_dir,
+            "--rpc-listen",
+            &rpc,
+            "--p2p-listen",
+            &p2p,
+            "--listen",
+            &own,
+            "--control",
+            "0",
+        ];
+        sidecar.flags = [&fixed[..], flags].concat().into_iter().map(str::to_owned).collect();
+        sidecar.restart();
+    }
+
     /// The pruned node's.
     pub(crate) fn sidecar(&self) -> &Sidecar {
         &self.sidecars[SEATS - 1]
@@ -98,5 +125,9 @@ impl Site {
     /// A call through the gateway.
     pub(crate) fn call(&self, method: &str, params: Value) -> Result<Value, String> {
         call(self.rpc, "/", &self.pruned.cookie(), method, params)
+    }
+
+    pub(crate) fn call_wallet(&self, wallet: &str, method: &str, params: Value) -> Result<Value, String> {
+        call(self.rpc, &format!("/wallet/{wallet}"), &self.pruned.cookie(), method, params)
     }
 }

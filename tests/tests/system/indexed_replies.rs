@@ -19,7 +19,7 @@ fn reply(to: SocketAddr, core: &Core, (path, body): &Request) -> (u16, String) {
 
 /// Gives the number of requests that the pruned node alone answers otherwise.
 #[track_caller]
-fn compare(site: &Site, requests: &[Request]) -> usize {
+pub(crate) fn compare(site: &Site, requests: &[Request]) -> usize {
     let mut mended = 0;
     for request in requests {
         let expected = reply(site.archival.rpc_address(), &site.archival, request);
@@ -29,7 +29,7 @@ fn compare(site: &Site, requests: &[Request]) -> usize {
     mended
 }
 
-fn singly_and_as_a_batch(calls: Vec<(&str, Value)>) -> Vec<Request> {
+pub(crate) fn singly_and_as_a_batch(calls: Vec<(&str, Value)>) -> Vec<Request> {
     let old = calls.iter().map(|(method, params)| json!({ "id": 1, "method": method, "params": params }));
     let new =
         calls.iter().map(|(method, params)| json!({ "jsonrpc": "2.0", "id": 2, "method": method, "params": params }));

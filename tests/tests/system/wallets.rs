@@ -13,12 +13,12 @@ use crate::gateway_site::{Site, wait_for};
 const PAID_ADDRESSES: [usize; 4] = [0, 18, 36, 54];
 const TRANSACTIONS: usize = PAID_ADDRESSES.len() + 1;
 
-fn wallet_call(core: &Core, wallet: &str, method: &str, params: Value) -> Value {
+pub(crate) fn wallet_call(core: &Core, wallet: &str, method: &str, params: Value) -> Value {
     core.call_at(&format!("/wallet/{wallet}"), method, params).unwrap()
 }
 
 /// Gives the wallet `owner` four payments and a spend, and leaves a backup from before the third payment.
-fn mine_history(archival: &Core) {
+pub(crate) fn mine_history(archival: &Core) {
     let mut miner = Miner::new(archival);
     archival.call("createwallet", json!(["owner"])).unwrap();
     let owner = |method, params| wallet_call(archival, "owner", method, params);
@@ -54,7 +54,7 @@ fn import(site: &Site, into: &Core, name: &str) {
 }
 
 /// A wallet's balance and what it says of its transactions.
-fn state(core: &Core, wallet: &str) -> (Value, BTreeSet<String>) {
+pub(crate) fn state(core: &Core, wallet: &str) -> (Value, BTreeSet<String>) {
     let entries = wallet_call(core, wallet, "listtransactions", json!(["*", 1000]));
     let facts = |entry: &Value| {
         json!(["txid", "vout", "category", "amount", "fee", "blockhash"].map(|key| &entry[key])).to_string()
