@@ -16,7 +16,7 @@ use super::render::TRANSACTION_JSON_NEED;
 use super::upstream::{NoReply, NodeReply, Upstream};
 use crate::connection::Connection;
 use crate::json::{self, Object, Raw};
-use crate::node::rpc::{Refusal, code};
+use crate::node::rpc::Refusal;
 
 /// It lives no longer than the client's request.
 #[derive(Clone)]
@@ -39,26 +39,29 @@ impl Caller {
 
     /// Only for a call that is safe to repeat, and in room for [`TRANSACTION_JSON_NEED`].
     pub(super) async fn call(&self, method: &str, params: impl Serialize) -> Result<Result<Raw, Refusal>, Miss> {
-        let outcome = self.call_once(method, params).await;
-        outcome.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))
+        let outcome = self.exchange(method, params).await;
+        outcome.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))?.ok_or(Miss::TooMany)
     }
 
     /// The error says whether the node may have run it.
-    pub(super) async fn call_once(
-        &self,
-        method: &str,
-        params: impl Serialize,
-    ) -> Result<Result<Raw, Refusal>, NoReply> {
+    pub(super) async fn call_once(&self, method: &str, params: impl Serialize) -> Result<Result<Raw, Refusal>, NoReply> {
+        self.exchange(method, params).await?.ok_or_else(|| NoReply::Broken(format!("the reply to {method} is too long")))
+    }
+
+    /// `None` if the reply is too long to hold.
+    async fn exchange(&self, method: &str, params: impl Serialize) -> Result<Option<Result<Raw, Refusal>>, NoReply> {
         let request = json::text(&Object::default().with("id", 0).with("method", method).with("params", params));
         let reply = self.forward(&request.into()).await?;
         if reply.len() > TRANSACTION_JSON_NEED {
-            return Ok(Err(Refusal::new(code::MISC, Miss::TooMany.to_string())));
+            return Ok(None);
         }
         let (status, chunks) = (reply.status(), reply.into_chunks().map_ok(Vec::from));
+        let reason = || format!("the node answered {method} with HTTP status {status}");
         match serde_json::from_slice(&chunks.try_concat().await?) {
-            Ok(Reply { error: Some(refusal), .. }) => Ok(Err(refusal)),
-            Ok(Reply { result, .. }) => Ok(Ok(result.unwrap_or_else(|| json::raw(&())))),
-            Err(_) => Err(NoReply::NotRun(format!("the node answered {method} with HTTP status {status}"))),
+            Ok(Reply { error: Some(refusal), .. }) => Ok(Some(Err(refusal))),
+            Ok(Reply { result, .. }) => Ok(Some(Ok(result.unwrap_or_else(|| json::raw(&()))))),
+            Err(_) if status.is_client_error() => Err(NoReply::NotRun(reason())),
+            Err(_) => Err(NoReply::Broken(reason())),
         }
     }
 

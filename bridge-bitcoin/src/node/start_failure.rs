@@ -26,11 +26,13 @@ impl Node {
     pub fn start_failure(&self) -> Option<StartFailure> {
         let location = &self.0.location;
         let log = tail(location.log_path.as_ref()?, TAIL_LEN)?;
-        let last_start = log.rsplit("Bitcoin Core version").next().filter(|log| !log.contains("Done loading"))?;
+        let last_start = log.rsplit("Bitcoin Core version").next()?;
+        // Core starts its indexes only after it has said that it is done loading.
         if last_start.contains("block filter index best block of the index goes beyond pruned data") {
             return Some(StartFailure::FilterIndex);
         }
-        last_start.contains("last wallet synchronisation goes beyond pruned data").then(|| StartFailure::StaleWallet {
+        let has_stale_wallet = last_start.contains("last wallet synchronisation goes beyond pruned data");
+        (has_stale_wallet && !last_start.contains("Done loading")).then(|| StartFailure::StaleWallet {
             lines: location.wallet_lines.clone(),
             in_settings: location.network_dir.as_ref().and_then(|dir| wallets_in(dir.join("settings.json"))),
         })

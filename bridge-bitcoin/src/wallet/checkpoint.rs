@@ -17,12 +17,16 @@ struct Saved {
     job: String,
     /// A wallet that knows fewer was made anew since.
     transactions: u64,
+    /// How many scripts it watched. Any that it has gained since may be in the blocks that were read.
+    #[serde(default)]
+    scripts: Option<u64>,
     next: Height,
 }
 
 pub(super) struct Checkpoint {
     path: PathBuf,
     job: String,
+    scripts: u64,
 }
 
 impl Checkpoint {
@@ -31,18 +35,19 @@ impl Checkpoint {
         // A wallet's name may be any path.
         let path = dir.join(format!("rescan-{:.16}.json", Digest::tagged("gcblock/rescan/wallet", name.as_bytes())));
         let job = Digest::of("gcblock/rescan/job", &(from, scripts.0.keys().collect::<Vec<_>>())).to_string();
-        Self { path, job }
+        Self { path, job, scripts: scripts.count() }
     }
 
     /// Where an earlier run of the same job stopped. A file that cannot be used only costs starting over.
     pub(super) fn load(&self, transactions: u64) -> Option<Height> {
         let saved: Saved = serde_json::from_slice(&fs::read(&self.path).ok()?).ok()?;
-        (saved.version == VERSION && saved.job == self.job && saved.transactions <= transactions).then_some(saved.next)
+        let is_same_wallet = saved.transactions <= transactions && saved.scripts.is_none_or(|count| count == self.scripts);
+        (saved.version == VERSION && saved.job == self.job && is_same_wallet).then_some(saved.next)
     }
 
-    pub(super) fn save(&self, next: Height, transactions: u64) -> io::Result<()> {
+    pub(super) fn save(&self, next: Height, transactions: u64, scripts: &Scripts) -> io::Result<()> {
         let draft = self.path.with_extension("tmp");
-        fs::write(&draft, crate::json::text(&Saved { version: VERSION, job: self.job.clone(), transactions, next }))?;
+        fs::write(&draft, crate::json::text(&Saved { version: VERSION, job: self.job.clone(), transactions, scripts: Some(scripts.count()), next }))?;
         fs::rename(draft, &self.path)
     }
 
@@ -61,7 +66,9 @@ mod tests {
         let checkpoint = |wallet, from, descriptor: &str| {
             Checkpoint::new(dir.path(), wallet, Height(from), &Scripts([(descriptor.to_owned(), None)].into()))
         };
-        checkpoint("../a", 1, "x").save(Height(500), 7).unwrap();
+        checkpoint("../a", 1, "x").save(Height(500), 7, &Scripts([("x".to_owned(), None)].into())).unwrap();
+        let wider = Scripts([("x".to_owned(), Some([0, 9]))].into());
+        assert_eq!(Checkpoint::new(dir.path(), "../a", Height(1), &wider).load(8), None);
         assert_eq!(checkpoint("../a", 1, "x").load(8), Some(Height(500)));
         assert_eq!(checkpoint("../a", 1, "x").load(0), None);
         for other in [checkpoint("b", 1, "x"), checkpoint("../a", 2, "x"), checkpoint("../a", 1, "y")] {

@@ -50,7 +50,7 @@ pub enum JobState {
     #[default]
     Waiting,
     Running,
-    /// Until the wallet is unlocked.
+    /// Until the wallet is unlocked, or pruning has made room.
     Paused,
     /// It is tried again from time to time.
     Failed,
@@ -109,6 +109,8 @@ pub(super) struct Job {
 #[derive(Default)]
 pub(super) struct Attempts {
     pub state: JobState,
+    /// The first height, once it has been worked out from a time.
+    pub start: Option<Height>,
     pub progress: f64,
     pub reason: Option<String>,
     /// In a row, without progress.
@@ -237,13 +239,19 @@ impl Jobs {
         Ok(Intent { jobs: self.clone(), id })
     }
 
-    /// The job goes on if the receiver is dropped, and after a failure that it reports. It takes the place of an equal
-    /// one that is held up.
+    /// The job goes on if the receiver is dropped, and after a failure that it reports. A caller that tries again gets
+    /// the job that has failed, with its progress.
     pub(crate) fn begin(&self, wallet: &str, task: Task) -> io::Result<oneshot::Receiver<Outcome>> {
         let (caller, outcome) = oneshot::channel();
-        self.add(wallet, task.clone(), Attempts { caller: Some(caller), ..Attempts::default() })?;
-        self.remove(|job| job.wallet == wallet && job.task == task && job.run.state == JobState::Failed);
-        Ok(outcome)
+        let mut run = Attempts { caller: Some(caller), ..Attempts::default() };
+        let is_same = |job: &&mut Job| job.wallet == wallet && job.task == task && job.run.state == JobState::Failed;
+        if let Some(job) = self.queue.lock().jobs.iter_mut().find(is_same) {
+            (run.start, run.progress) = (job.run.start, job.run.progress);
+            job.run = run;
+            self.changed.send_replace(());
+            return Ok(outcome);
+        }
+        self.add(wallet, task, run).map(|_| outcome)
     }
 
     pub(super) fn update<T>(&self, id: u64, change: impl FnOnce(&mut Attempts) -> T) -> Option<T> {

@@ -1,18 +1,15 @@
 //! Loading a wallet that last synced before the node's oldest block. Core needs the whole gap at once.
 
-use std::time::Duration;
-
 use overlay::Chain as _;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tfr::{Height, Heights};
 
+use super::put_back::keeping;
+use super::scan::KEEP_WINDOW;
 use super::rescan::{Progress, RescanError, Run};
 use crate::node::rpc::{Refusal, RpcError, code};
 use crate::{Method, Node};
-
-/// Blocks are released once the wallet is loaded. This matters only if the work is killed.
-const KEEP_GAP: Duration = Duration::from_secs(24 * 3600);
 
 /// A call of `loadwallet`, or with a `backup` of `restorewallet`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,9 +78,11 @@ impl Run<'_> {
             if self.is_over_limit().await? {
                 return Err(RescanError::GapTooLarge(low));
             }
-            self.lend(window, KEEP_GAP).await?;
+            self.lend(window, KEEP_WINDOW).await?;
             self.show(Progress::FillingGap { from: first });
-            if let Some(answer) = call.attempt(self.node, self.wallet.name).await? {
+            // The lowest window holds up all pruning above it, so only that one's time is renewed.
+            let attempt = async { Ok(call.attempt(self.node, self.wallet.name).await) };
+            if let Some(answer) = keeping(self.archive, window, KEEP_WINDOW, attempt).await?? {
                 return Ok(answer);
             }
             (low, last) = (first, Height(first.0.saturating_sub(1)));

@@ -67,7 +67,7 @@ pub async fn put_back(
 }
 
 /// Keeps `heights` in the node for as long as `work` takes, and for `keep_for` after it.
-async fn keeping<T>(
+pub(super) async fn keeping<T>(
     archive: &dyn Archive,
     heights: Heights,
     keep_for: Duration,
@@ -101,10 +101,11 @@ async fn submit_pruned(
     for chunk in pruned.chunks(HASHES_AT_ONCE) {
         let changed = || ChainError::Unavailable("the node's chain got shorter; try again".to_owned());
         let hashes = node.hashes(chunk.to_vec()).await?.ok_or_else(changed)?;
-        let reads: Vec<_> = chunk.iter().zip(hashes).map(|(height, hash)| read(archive, *height, hash)).collect();
+        let reads: Vec<_> = chunk.iter().zip(hashes).map(|(height, hash)| read(node, archive, *height, hash)).collect();
         let mut reads = stream::iter(reads).buffered(READS_AT_ONCE);
         while let Some((height, block)) = reads.next().await.transpose()? {
-            if submit(node, height, &block).await? {
+            if let Some(block) = block
+ && submit(node, height, &block).await? {
                 total.blocks += 1;
                 total.bytes += block.len() as u64;
             }
@@ -138,9 +139,13 @@ pub(super) async fn pruned_part(
     }
 }
 
-async fn read(archive: &dyn Archive, height: Height, hash: BlockHash) -> Result<(Height, bytes::Bytes), PutBackError> {
+/// `None` if the node still has it from an earlier time, which spares the group's uplinks.
+async fn read(node: &Node, archive: &dyn Archive, height: Height, hash: BlockHash) -> Result<(Height, Option<bytes::Bytes>), PutBackError> {
+    if node.record(RecordKind::Block, hash).await.is_ok_and(|held| held.is_some()) {
+        return Ok((height, None));
+    }
     let block = archive.read(RecordKind::Block, height, hash).await;
-    Ok((height, block.map_err(|error| PutBackError::Read(height, error))?))
+    Ok((height, Some(block.map_err(|error| PutBackError::Read(height, error))?)))
 }
 
 /// Whether the block was new to the node.

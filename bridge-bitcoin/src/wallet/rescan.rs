@@ -100,8 +100,6 @@ pub enum RescanError {
     Node(#[from] ChainError),
     #[error("the node no longer has the wallet loaded")]
     NotLoaded,
-    #[error("the rescan was aborted")]
-    Aborted,
 }
 
 impl From<RpcError> for RescanError {
@@ -109,7 +107,6 @@ impl From<RpcError> for RescanError {
         match error {
             _ if error.is(code::WALLET_LOCKED, "") => Self::Locked,
             _ if error.is(code::NO_SUCH_WALLET, "") => Self::NotLoaded,
-            _ if error.is(code::MISC, "Rescan aborted") => Self::Aborted,
             _ => Self::Node(error.into()),
         }
     }

@@ -25,6 +25,10 @@ pub(super) struct Wallet<'a> {
 pub(super) struct Scripts(pub BTreeMap<String, Option<[u32; 2]>>);
 
 impl Scripts {
+    pub(super) fn count(&self) -> u64 {
+        self.0.values().map(|range| range.map_or(1, |[first, last]| u64::from(last.saturating_sub(first)) + 1)).sum()
+    }
+
     /// Those that `earlier` lacks, as `scanblocks` takes them. A range only ever grows at its end.
     pub(super) fn beyond(&self, earlier: &Self) -> Vec<Value> {
         let mut objects = Vec::new();
@@ -60,6 +64,14 @@ impl Wallet<'_> {
             Err(error) if error.is(code::NO_SUCH_WALLET, "") => Ok(None),
             info => Ok(Some(info?.txcount)),
         }
+    }
+
+    pub(super) async fn is_locked(&self) -> Result<bool, RpcError> {
+        #[derive(Deserialize)]
+        struct Info {
+            unlocked_until: Option<i64>,
+        }
+        Ok(self.call::<Info>(Method::GetWalletInfo, json!([])).await?.unlocked_until == Some(0))
     }
 
     /// Empty for a wallet from before descriptors.

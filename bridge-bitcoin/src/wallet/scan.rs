@@ -14,7 +14,7 @@ use crate::node::rpc::RpcError;
 use crate::{descriptors, filters};
 
 /// Blocks are released once they are read. This matters only if the work is killed.
-const KEEP_WINDOW: Duration = Duration::from_secs(30 * 60);
+pub(super) const KEEP_WINDOW: Duration = Duration::from_secs(30 * 60);
 /// Filters that the node searches in one go, and so the most work that an interruption loses.
 const FILTERS_AT_ONCE: u32 = 10_000;
 const DISK_POLL: Duration = Duration::from_millis(250);
@@ -40,6 +40,10 @@ enum Filters {
 impl Run<'_> {
     /// Up to `last`, or to the tip and then the mempool. The progress is kept under the name `job`.
     pub(super) async fn scan(&mut self, last: Option<Height>, job: &str) -> Result<Scanned, RescanError> {
+        // Core would say so only once blocks have been fetched.
+        if self.wallet.is_locked().await? {
+            return Err(RescanError::Locked);
+        }
         let info = self.node.info().await?;
         let end = last.unwrap_or(info.height);
         // The first block's coinbase belongs to no wallet.
@@ -71,7 +75,7 @@ impl Run<'_> {
                     window.last().next()
                 }
             };
-            checkpoint.save(next, self.transactions().await?)?;
+            checkpoint.save(next, self.transactions().await?, &self.wallet.scripts().await?)?;
         }
         let last = if last.is_none() { self.wallet.scan(next, None).await? } else { last };
         checkpoint.clear()?;

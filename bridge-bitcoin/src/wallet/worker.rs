@@ -19,7 +19,8 @@ use crate::node::rpc::{Refusal, code};
 use crate::wire::field;
 
 const WINDOW: NonZeroU32 = NonZeroU32::new(100).expect("it is not zero");
-const DISK_PATIENCE: Duration = Duration::from_secs(600);
+/// After that, other wallets get their turns while it waits.
+const DISK_PATIENCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// A caller waits through this many failures that may pass, which take some 15 s of backoff.
@@ -76,7 +77,7 @@ impl Jobs {
     async fn attempt(&self, turn: &Turn) -> Result<Outcome, RescanError> {
         let from = match turn.task {
             Task::Scan { start: Start::Height(height), .. } => Some(height),
-            Task::Scan { start: Start::Time(time), last } => Some(self.settle_start(turn.id, time, last).await?),
+            Task::Scan { start: Start::Time(time), .. } => Some(self.settle_start(turn.id, time).await?),
             Task::Load(_) => None,
         };
         let options = RescanOptions {
@@ -95,9 +96,10 @@ impl Jobs {
                 Task::Load(call) => Ok(self.load(&mut run, call).await?.map_err(Failure::Refused)),
             }
         };
+        // Core also says "aborted" when it shuts down, so only the job's removal counts as that.
         let outcome = tokio::select! {
             outcome = work => outcome,
-            () = self.removal_of(turn.id) => Err(RescanError::Aborted),
+            () = self.removal_of(turn.id) => Ok(Err(Failure::Aborted)),
         };
         run.release().await.unwrap_or_else(|error| tracing::debug!(%error, "lent blocks stay until their time is up"));
         outcome
@@ -126,7 +128,10 @@ impl Jobs {
     }
 
     /// Finds the first block that Core would read for this timestamp, once. Blocks' times are not in order.
-    async fn settle_start(&self, id: u64, time: i64, last: Option<Height>) -> Result<Height, RescanError> {
+    async fn settle_start(&self, id: u64, time: i64) -> Result<Height, RescanError> {
+        if let Some(start) = self.update(id, |run| run.start).flatten() {
+            return Ok(start);
+        }
         let (tip, earliest) = (self.node.info().await?.height, time.saturating_sub(TIMESTAMP_WINDOW_SECS));
         let mut start = tip;
         for first in (0..=tip.0).step_by(HEADERS_AT_ONCE as usize) {
@@ -142,12 +147,7 @@ impl Jobs {
                 break;
             }
         }
-        let mut queue = self.queue.lock();
-        queue
-            .jobs
-            .iter_mut()
-            .filter(|job| job.id == id)
-            .for_each(|job| job.task = Task::Scan { start: Start::Height(start), last });
+        self.update(id, |run| run.start = Some(start));
         Ok(start)
     }
 
@@ -157,6 +157,8 @@ impl Jobs {
             return Ok(answer);
         }
         let synced_to = last_sync::height(&self.node, run.wallet.name, call.backup.as_deref()).await;
+        // One that has never synced needs only the blocks since its birthday.
+        let synced_to = synced_to.filter(|&height| height > Height(0));
         let last_pruned = self.node.info().await?.first_block.previous();
         let gap = last_pruned.and_then(|last| Heights::new(synced_to.unwrap_or_default(), last));
         let bytes = gap.and_then(|gap| self.archive.block_bytes(gap)).unwrap_or(0);
@@ -189,7 +191,6 @@ impl Jobs {
     fn conclude(&self, turn: &Turn, outcome: Result<Outcome, RescanError>) {
         let outcome = match outcome {
             Ok(outcome) => outcome,
-            Err(RescanError::Aborted) => Err(Failure::Aborted),
             Err(error) => match self.note_failure(turn, &error) {
                 // A wallet that is not loaded misleads nobody.
                 Some(refusal) if matches!(turn.task, Task::Load(_)) => Err(Failure::Refused(refusal)),
@@ -223,18 +224,17 @@ impl Jobs {
                     | RescanError::PutBack(PutBackError::Read(..) | PutBackError::Node(_) | PutBackError::Keep(_))
             ),
         );
-        let is_locked = matches!(error, RescanError::Locked);
+        let is_paused = matches!(error, RescanError::Locked | RescanError::DiskLimit);
+        let waits_for_operator = matches!(error, RescanError::Locked | RescanError::NotLoaded);
         let is_final = self.update(turn.id, |run| {
             if run.reason.as_ref() != Some(&reason) {
                 tracing::warn!("The work for the wallet {:?} is held up: {reason}.", turn.wallet);
             }
-            run.failures += u32::from(!is_locked);
-            let is_final = !is_locked && (!may_pass || run.failures >= FAILURES_TO_REPORT);
+            run.failures += u32::from(!waits_for_operator);
+            let is_final = !is_paused && (!may_pass || run.failures >= FAILURES_TO_REPORT);
             let backoff = LONGEST_BACKOFF.min(POLL * (1 << run.failures.min(8)));
-            run.due = Some(
-                Instant::now() + if is_locked || matches!(error, RescanError::NotLoaded) { POLL } else { backoff },
-            );
-            run.state = match (is_locked, is_final) {
+            run.due = Some(Instant::now() + if waits_for_operator { POLL } else { backoff });
+            run.state = match (is_paused, is_final) {
                 (true, _) => JobState::Paused,
                 (_, true) => JobState::Failed,
                 _ => run.state,
@@ -266,7 +266,7 @@ fn in_the_gateways_words(error: &RescanError) -> String {
             )
         }
         RescanError::DiskLimit => {
-            "the node's block files have grown by more than rescan-disk, and are not being pruned".to_owned()
+            "the node's block files have grown by rescan-disk, so it waits for pruning, which can take two days".to_owned()
         }
         other => other.to_string(),
     }

@@ -9,6 +9,7 @@ use grouping::MemberId;
 use tfr::{BlockHash, Digest, Height, Heights};
 
 use super::copying::Copier;
+use super::filter_reading::FILTER_BYTES_AT_ONCE;
 use super::plan::provenance_of;
 use crate::index::{IndexError, Provenance};
 use crate::wire::{IndexRequest, Reply};
@@ -28,8 +29,10 @@ impl Copier {
             return Ok(None);
         };
         for holder in self.in_turn(&holders).concat() {
+            let due = self.context.uptime() + self.group.view.timing().poll();
             let filters = self.filters_from(holder, heights, last_hash, header).await;
-            self.note_answer(holder, filters.is_some());
+            // One that is right but slow would hold up each of thousands of leaves.
+            self.note_answer(holder, filters.is_some() && self.context.uptime() <= due);
             if let Some(filters) = filters {
                 return Ok(Some((filters, provenance)));
             }
@@ -74,7 +77,9 @@ impl Copier {
                 return None;
             };
             before.get_or_insert(previous);
-            filters.extend(Some(more).filter(|more| (1..=heights.count()).contains(&(more.len() as u64)))?);
+            let is_full = more.iter().map(Bytes::len).sum::<usize>() > FILTER_BYTES_AT_ONCE;
+            let count = more.len() as u64;
+            (count == heights.count() || (count < heights.count() && is_full)).then(|| filters.extend(more))?;
         }
         let chain = &self.context.chain;
         let reached =

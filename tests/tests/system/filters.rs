@@ -6,7 +6,7 @@ use std::path::Path;
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::p2p::message::{NetworkMessage, RawNetworkMessage};
-use bitcoin::p2p::message_blockdata::Inventory;
+use bitcoin::p2p::message_blockdata::{GetBlocksMessage, Inventory};
 use bitcoin::p2p::message_bloom::{BloomFlags, FilterAdd, FilterLoad};
 use bitcoin::p2p::message_filter::{GetCFCheckpt, GetCFHeaders, GetCFilters};
 use bitcoin::p2p::message_network::VersionMessage;
@@ -44,21 +44,14 @@ fn converse(peer: SocketAddr, messages: &[NetworkMessage]) -> (ServiceFlags, Vec
         deserialize::<RawNetworkMessage>(&bytes).unwrap().into_payload()
     };
     let nobody = Address::new(&peer, ServiceFlags::NONE);
-    say(&NetworkMessage::Version(VersionMessage::new(
-        ServiceFlags::NONE,
-        0,
-        nobody.clone(),
-        nobody,
-        7,
-        String::new(),
-        0,
-    )));
+    let own = VersionMessage::new(ServiceFlags::NONE, 0, nobody.clone(), nobody, 7, String::new(), 0);
+    say(&NetworkMessage::Version(VersionMessage { version: 70_016, ..own }));
     let NetworkMessage::Version(version) = hear() else { panic!("a peer begins with its version") };
     [&[NetworkMessage::Verack], messages, &[NetworkMessage::Ping(9)]].concat().iter().for_each(say);
     let answers = std::iter::repeat_with(hear).take_while(|message| *message != NetworkMessage::Pong(9));
     (
         version.services,
-        answers.filter(|it| ["cfilter", "cfheaders", "cfcheckpt", "merkleblock", "tx"].contains(&it.cmd())).collect(),
+        answers.filter(|it| ["cfilter", "cfheaders", "cfcheckpt", "merkleblock", "tx", "inv"].contains(&it.cmd())).collect(),
     )
 }
 
@@ -146,6 +139,11 @@ fn real_core_filters_copied_from_members_nodes_serve_rpc_rest_and_light_clients(
         "the spend matches only after an update"
     );
     assert!(ours.len() > 1000 && ours == theirs);
+
+    // The last of the 500 blocks that `getblocks` lists is followed by the tip, so that the client asks for more.
+    let listing = NetworkMessage::GetBlocks(GetBlocksMessage::new(vec![hash(0)], bitcoin::hashes::Hash::all_zeros()));
+    let (_, answers) = converse(site.p2p_address(), &[load(BloomFlags::None), listing, NetworkMessage::GetData(vec![filtered(500)])]);
+    assert_eq!(answers.last(), Some(&NetworkMessage::Inv(vec![Inventory::Block(hash(tip))])));
 }
 
 #[test]

@@ -107,10 +107,9 @@ fn real_core_wallet_programs_calls_find_the_history_with_filters_and_without() {
         assert_eq!(site.call_wallet(&name, "importdescriptors", imports(&site, json!(1), false)), Ok(imported.clone()));
         assert_eq!((state(&site.pruned, &name), scanning(&site, &name)), (expected.clone(), json!(false)));
         let fetched = records_read(&site) - before;
-        assert!(
-            if flags.contains(&"--filter-index") { (1..=named).contains(&fetched) } else { fetched > 200 },
-            "{fetched} of {named}"
-        );
+        // Some blocks stay in the node from one round to the next.
+        let expected_reads = [1..=named, 0..=named, 200..=usize::MAX, 1..=usize::MAX];
+        assert!(expected_reads[round].contains(&fetched), "{fetched} of {named} in round {round}");
 
         // Specter
         let name = format!("specter-{round}");
@@ -195,6 +194,9 @@ fn real_core_a_wallet_never_looks_complete_while_its_rescan_fails_waits_or_is_lo
     }
     site.sidecar().wait_until(|status| job_of(status, "locked").is_some_and(|job| job["state"] == "paused"));
     assert!(site.sidecar().run(&["status"]).contains("the wallet is locked") && scanning(&site, "locked") != false);
+    let age = job_of(&site.sidecar().status(), "locked").unwrap()["seconds"].as_u64().unwrap();
+    let records_read = |status: Value| status["counters"]["records_read"].clone();
+    assert_eq!(records_read(site.sidecar().status()), records_read(site.sidecar().wait_until(|status| job_of(status, "locked").unwrap()["seconds"].as_u64() > Some(age + 3))), "a pause fetches nothing");
     unlock(&site);
     wait_for_rescan(&site, "locked");
     assert_eq!(state(&site.pruned, "locked").0, expected.0);

@@ -53,10 +53,16 @@ impl<'a> BlockServer<'a> {
                 Err(Miss::Unknown) => continue,
                 Err(miss) => return Err(io::Error::other(miss)),
             }
-            if self.continuation.take_if(|last| *last == hash).is_some() {
-                let tip = history.node().info().await.map_err(io::Error::other)?.height;
-                self.client.send(Item::list("inv", &self.items(tip, tip).await?)).await?;
-            }
+            self.note_sent(hash).await?;
+        }
+        Ok(())
+    }
+
+    /// In whatever form the block was sent.
+    pub(super) async fn note_sent(&mut self, hash: Hash) -> io::Result<()> {
+        if self.continuation.take_if(|last| *last == hash).is_some() {
+            let tip = self.history.node().info().await.map_err(io::Error::other)?.height;
+            self.client.send(Item::list("inv", &self.items(tip, tip).await?)).await?;
         }
         Ok(())
     }

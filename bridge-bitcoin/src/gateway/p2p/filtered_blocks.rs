@@ -39,28 +39,22 @@ impl ClientFilter {
     }
 
     /// As with Core, a client without a filter gets no answer.
-    pub(super) async fn send_blocks(
-        &self,
-        items: &[Item],
-        (history, budget): (&History, &Budget),
-        (client, node): (&Outlet, &Outlet),
-    ) -> io::Result<()> {
+    pub(super) async fn send_block(&self, item: Item, (history, budget): (&History, &Budget), (client, node): (&Outlet, &Outlet)) -> io::Result<()> {
         let Some(before) = self.0.lock().clone() else { return Ok(()) };
-        for item in items {
-            client.connection.working();
-            let _share = budget.to_reply(2 * RECORD_LEN, &client.connection).await;
-            let bytes = match history.any_block(block_hash(item.hash)).await {
-                Err(Miss::Unknown) => continue,
-                bytes => bytes.map_err(io::Error::other)?,
-            };
-            let block = Block::parse(&bytes).map_err(io::Error::other)?;
-            let Some(matches) = self.matches_in(&block) else { continue };
-            let txids: Vec<_> = block.txs.iter().map(Tx::txid).collect();
-            client.send(Message::new("merkleblock", block.proof(&txids, &matches))).await?;
-            for (tx, _) in block.txs.iter().zip(matches).filter(|(_, is_match)| *is_match) {
-                client.send(Message::new("tx", tx.without_witnesses())).await?;
-            }
-        }
+        client.connection.working();
+        let _share = budget.to_reply(2 * RECORD_LEN, &client.connection).await;
+        let bytes = match history.any_block(block_hash(item.hash)).await {
+            Err(Miss::Unknown) => return Ok(()),
+            bytes => bytes.map_err(io::Error::other)?,
+        };
+        let block = Block::parse(&bytes).map_err(io::Error::other)?;
+        let Some(matches) = self.matches_in(&block) else { return Ok(()) };
+        let txids: Vec<_> = block.txs.iter().map(Tx::txid).collect();
+        // Clients take the first other message for the end of the block's transactions.
+        let mut messages = vec![Message::new("merkleblock", block.proof(&txids, &matches))];
+        let matched = block.txs.iter().zip(matches).filter(|(_, is_match)| *is_match);
+        messages.extend(matched.map(|(tx, _)| Message::new("tx", tx.without_witnesses())));
+        client.send_together(&messages).await?;
         let grown = self.0.lock().clone().filter(|after| *after != before);
         if let Some(filter) = grown { node.send(Message::new("filterload", filter.payload())).await } else { Ok(()) }
     }

@@ -79,6 +79,15 @@ impl Inlet {
 
 impl Outlet {
     pub(super) async fn send(&self, message: Message) -> io::Result<()> {
-        message.write(&mut *self.stream.lock().await, self.magic).await
+        self.send_together(&[message]).await
+    }
+
+    /// No other writer's message comes between them.
+    pub(super) async fn send_together(&self, messages: &[Message]) -> io::Result<()> {
+        let mut stream = self.stream.lock().await;
+        for message in messages {
+            message.write(&mut *stream, self.magic).await?;
+        }
+        Ok(())
     }
 }

@@ -187,7 +187,10 @@ impl Session<'_> {
             match sort_of(&run[0]) {
                 (true, _) => blocks.send(run).await?,
                 (_, true) => {
-                    self.bloom.send_blocks(run, (self.history, self.budget), (self.to_client, self.to_node)).await?
+                    for &item in run {
+                        self.bloom.send_block(item, (self.history, self.budget), (self.to_client, self.to_node)).await?;
+                        blocks.note_sent(item.hash).await?;
+                    }
                 }
                 _ => self.to_node.send(Item::list("getdata", run)).await?,
             }
