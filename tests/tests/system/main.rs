@@ -17,6 +17,7 @@ mod gateway_clients;
 mod gateway_load;
 mod gateway_site;
 mod home_networks;
+mod indexed_clients;
 mod indexed_replies;
 mod indexes;
 mod leaving;
