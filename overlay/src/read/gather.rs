@@ -50,9 +50,24 @@ struct Asked {
     at: Duration,
     /// Others have been asked in its place.
     overdue: bool,
+    /// Though overdue, it is waited for rather than turning to a lower tier.
+    is_borne: bool,
+}
+
+/// Which of the overdue requests a plan counts on.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Overdue {
+    #[default]
+    None,
+    Borne,
+    All,
 }
 
 impl Asked {
+    fn is_counted_on(&self, overdue: Overdue) -> bool {
+        !self.overdue || overdue == Overdue::All || (overdue == Overdue::Borne && self.is_borne)
+    }
+
     /// One want for each run of bands, with the bands that it covers.
     fn wants(&self, bands: &[Band]) -> Vec<(Want, Range<usize>)> {
         let mut wants = Vec::<(Want, Range<usize>)>::new();
@@ -100,25 +115,28 @@ impl Gathering<'_> {
         let mut requests = BTreeMap::<MemberId, Asked>::new();
         let is_overdue = |member| self.asked.values().any(|asked| asked.overdue && asked.holder == member);
         for band in 0..self.bands.len() {
-            let awaited = |overdue: bool| {
-                let asked = self.asked.values().filter(|asked| asked.overdue == overdue);
-                asked.fold(FragmentSet::new(), |all, asked| all.union(asked.fragments[band]))
-            };
-            let expected = self.held(band).union(awaited(false));
-            let tries = [Tier::Claimed, Tier::Likely, Tier::Offline].map(|tier| (tier, false));
-            let plan = tries.into_iter().chain([(Tier::Offline, true)]).find_map(|(tier, with_overdue)| {
-                let expected = if with_overdue { expected.union(awaited(true)) } else { expected };
+            let tries = [
+                (Tier::Claimed, Overdue::None),
+                (Tier::Claimed, Overdue::Borne),
+                (Tier::Likely, Overdue::Borne),
+                (Tier::Offline, Overdue::Borne),
+                (Tier::Offline, Overdue::All),
+            ];
+            let plan = tries.into_iter().find_map(|(tier, overdue)| {
+                let awaited = self.asked.values().filter(|asked| asked.is_counted_on(overdue));
+                let expected = awaited.fold(self.held(band), |all, asked| all.union(asked.fragments[band]));
                 if self.sources(band, expected).is_some() {
-                    return Some((FragmentSet::new(), Vec::new(), with_overdue));
+                    return Some((FragmentSet::new(), Vec::new(), overdue));
                 }
-                let usable = |offer: &&Offer| offer.tier <= tier && (with_overdue || !is_overdue(offer.member));
+                let usable =
+                    |offer: &&Offer| offer.tier <= tier && (overdue == Overdue::All || !is_overdue(offer.member));
                 let offers: Vec<_> = self.offers.iter().filter(usable).collect();
                 let available = offers.iter().fold(expected, |all, offer| all.union(offer.fragments));
-                Some((self.sources(band, available)?.difference(expected), offers, with_overdue))
+                Some((self.sources(band, available)?.difference(expected), offers, overdue))
             });
-            let (mut lacking, offers, with_overdue) = plan.unwrap_or_default();
+            let (mut lacking, offers, overdue) = plan.unwrap_or_default();
             if self.pace == Pace::Patient {
-                lacking = self.unsure_first(lacking, with_overdue);
+                lacking = self.unsure_first(lacking, overdue);
             }
             for fragment in lacking.iter() {
                 let rank = |offer: &&&Offer| {
@@ -128,7 +146,8 @@ impl Gathering<'_> {
                 };
                 if let Some(offer) = offers.iter().filter(|offer| offer.fragments.contains(fragment)).min_by_key(rank) {
                     let fragments = vec![FragmentSet::new(); self.bands.len()];
-                    let new = Asked { holder: offer.member, tier: offer.tier, fragments, at: now, overdue: false };
+                    let (holder, tier) = (offer.member, offer.tier);
+                    let new = Asked { holder, tier, fragments, at: now, overdue: false, is_borne: false };
                     requests.entry(offer.member).or_insert(new).fragments[band].insert(fragment);
                 }
             }
@@ -137,10 +156,10 @@ impl Gathering<'_> {
     }
 
     /// Holds back what is sure to come until the rest has, so that trying for a segment out of reach moves no data.
-    fn unsure_first(&self, lacking: FragmentSet, counts_on_overdue: bool) -> FragmentSet {
+    fn unsure_first(&self, lacking: FragmentSet, overdue: Overdue) -> FragmentSet {
         let claimed = self.offers.iter().filter(|offer| offer.tier == Tier::Claimed);
         let unsure = claimed.fold(lacking, |left, offer| left.difference(offer.fragments));
-        let is_open = |asked: &Asked| asked.tier > Tier::Claimed && (counts_on_overdue || !asked.overdue);
+        let is_open = |asked: &Asked| asked.tier > Tier::Claimed && asked.is_counted_on(overdue);
         if unsure.is_empty() && !self.asked.values().any(is_open) { lacking } else { unsure }
     }
 
@@ -184,6 +203,12 @@ fn are_all_busy(before: &Sent, now: &Sent) -> bool {
 /// that measure, only asking another tells a slow link from a holder that trickles on purpose.
 fn is_holding_up(has_sent: bool, waited: Duration, usual: Option<Duration>, timing: Timing) -> bool {
     !has_sent || waited > usual.map_or(timing.transfer() / 2, |usual| timing.transfer() + SLOWEST_FACTOR * usual)
+}
+
+/// Whether a helper that holds a fetch up is still better than the last resort, whose uplink may be no faster and
+/// is the whole group's bottleneck. One that has been passed over once is not borne again.
+fn is_bearable(tier: Tier, has_sent: bool, waited: Duration, timing: Timing) -> bool {
+    tier == Tier::Claimed && has_sent && waited <= 2 * timing.work()
 }
 
 impl Fetcher {
@@ -239,6 +264,8 @@ impl Fetcher {
                         for asked in gathering.asked.values_mut() {
                             let has_sent = before.get(&asked.holder) != sent.get(&asked.holder);
                             asked.overdue |= is_holding_up(has_sent, now - asked.at, usual, timing);
+                            asked.is_borne =
+                                source.has_last_resort && is_bearable(asked.tier, has_sent, now - asked.at, timing);
                         }
                         overdue_at = Some(now + timing.reply());
                     } else if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {
@@ -301,5 +328,37 @@ mod tests {
         assert!(!is_holding_up(true, seconds(60), None, timing) && is_holding_up(true, seconds(61), None, timing));
         assert!(!is_holding_up(true, seconds(200), Some(seconds(10)), timing));
         assert!(is_holding_up(true, seconds(240), Some(seconds(10)), timing));
+    }
+
+    #[test]
+    fn a_slow_helper_gives_way_to_another_helper_and_to_the_supplier_only_once_it_is_not_borne() {
+        let [supplier, slow, other] = [1, 2, 3].map(|no| MemberId(grouping::PublicKey([no; 32])));
+        let (code, wanted) = (Code::reed_solomon(2, 1).unwrap(), FragmentSet::from_iter([FragmentNo(0)]));
+        let asked_next = |helpers: &[MemberId], is_borne| {
+            let offer =
+                |member, tier| Offer { member, fragments: wanted, tier, distance: (true, 0, 0), instability: 0 };
+            let helpers = helpers.iter().map(|&helper| offer(helper, Tier::Claimed));
+            let (tier, at) = (Tier::Claimed, Duration::ZERO);
+            let gathering = Gathering {
+                code: &code,
+                bands: &[Band { rows: 0..1, wanted }],
+                pace: Pace::Patient,
+                offers: helpers.chain([offer(supplier, Tier::Likely)]).collect(),
+                have: vec![BTreeMap::new()],
+                asked: [(0, Asked { holder: slow, tier, fragments: vec![wanted], at, overdue: true, is_borne })].into(),
+            };
+            gathering.next_requests(at).iter().map(|asked| asked.holder).collect::<Vec<_>>()
+        };
+        assert_eq!(asked_next(&[slow, other], true), [other]);
+        assert_eq!(asked_next(&[slow], true), []);
+        assert_eq!(asked_next(&[slow], false), [supplier]);
+    }
+
+    #[test]
+    fn a_helper_is_borne_while_it_sends_for_twenty_minutes_and_only_once() {
+        let timing = Timing { heartbeat: Duration::from_secs(120) };
+        let bears = |tier, has_sent, minutes| is_bearable(tier, has_sent, Duration::from_mins(minutes), timing);
+        assert!(bears(Tier::Claimed, true, 20) && !bears(Tier::Claimed, true, 21));
+        assert!(!bears(Tier::Claimed, false, 1) && !bears(Tier::Likely, true, 1));
     }
 }

@@ -37,6 +37,8 @@ pub(crate) struct Source {
     pub(super) code: Code,
     pub(super) offers: Vec<Offer>,
     pub(super) meter: Option<Arc<Meter>>,
+    /// Behind the helpers is an uplink that is to be spared, so one that is only slow is waited for.
+    pub(super) has_last_resort: bool,
 }
 
 impl Source {
@@ -44,7 +46,7 @@ impl Source {
     pub(crate) fn draft(manifest: Arc<Manifest>, code: Code, author: MemberId) -> Self {
         let (fragments, distance) = (code.all(), (true, 0, 0));
         let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
-        Self { digest: manifest.digest(), manifest, code, offers: vec![offer], meter: None }
+        Self { digest: manifest.digest(), manifest, code, offers: vec![offer], meter: None, has_last_resort: false }
     }
 
     pub(crate) fn metered_by(self, meter: &Arc<Meter>) -> Self {
@@ -55,6 +57,7 @@ impl Source {
     pub(crate) fn helped_by(mut self, helpers: &[(MemberId, FragmentSet)]) -> Self {
         if !helpers.is_empty() {
             self.offers.iter_mut().for_each(|offer| offer.tier = offer.tier.max(Tier::Likely));
+            self.has_last_resort = true;
         }
         let (tier, distance) = (Tier::Claimed, (true, 0, 0));
         let offer = |&(member, fragments): &_| Offer { member, fragments, tier, distance, instability: 0 };
@@ -93,6 +96,7 @@ impl Fetcher {
             code,
             offers: holders.into_iter().map(offer).collect(),
             meter: None,
+            has_last_resort: false,
         }
     }
 
@@ -136,6 +140,6 @@ impl Fetcher {
         let code = shape.layout().code().clone();
         offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
         offers.retain(|offer| !offer.fragments.is_empty());
-        Some(Source { manifest, digest: coding.manifest, code, offers, meter: None })
+        Some(Source { manifest, digest: coding.manifest, code, offers, meter: None, has_last_resort: false })
     }
 }

@@ -78,6 +78,9 @@ impl Sealer {
                 drop((uplink_wait.take(), uplink.take()));
             }
             for (voter, serial, ask) in round.requests(orders, now) {
+                if let Ask::Assign(order) = &ask {
+                    tracing::debug!(at = ?now, draft = ?drafted.digest, ?voter, ?order, "an order");
+                }
                 answers.push(async move { (voter, serial, self.ask_voter(voter, drafted, ask).await) });
             }
 

@@ -74,9 +74,10 @@ impl World {
     /// And that of its reply. A reader's few slices stand for themselves.
     pub(super) async fn upload_reply(&self, from: &Machine, to: &Machine, request: &Bytes, reply: &Bytes) {
         let len = match group_request(request) {
-            Some(GroupRequest::Slices { urgent: false, .. }) => {
+            Some(GroupRequest::Slices { urgent: false, manifest, wants, .. }) => {
                 let Some(Reply::Slices { pieces, .. }) = wire::decode(reply) else { return };
                 let len = pieces.iter().flatten().map(|piece| piece.slices.len()).sum::<usize>();
+                tracing::debug!(at = ?self.now(), from = ?from.id, to = ?to.id, ?manifest, ?wants, len, "slices");
                 *self.uplinks.lock().slice_bytes.entry(from.index).or_default() += len;
                 len * self.weight()
             }
