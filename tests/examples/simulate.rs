@@ -58,7 +58,7 @@ fn main() -> ExitCode {
     for seed in args.first..args.first + args.count {
         let run = simulate(seed, args.members, args.sabotage);
         if args.traces {
-            println!("seed {seed}: {}", run.trace);
+            println!("seed {seed}, {} members: {}", run.members, run.trace);
         }
         if let Some((promise, why)) = run.broken {
             println!("seed {seed}, {} members, broke {promise:?} {why}", run.members);

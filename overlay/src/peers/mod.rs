@@ -155,7 +155,9 @@ impl Peers {
     pub(crate) fn others(&self, group: &Group) -> Vec<(MemberId, Peer)> {
         let table = self.table.lock();
         let others = group.members().filter(|(id, member)| *id != self.view.me() && member.standing.has_access());
-        others.map(|(id, _)| (id, table.get(&id).cloned().unwrap_or_default())).collect()
+        let mut peers = Vec::with_capacity(table.len());
+        peers.extend(others.map(|(id, _)| (id, table.get(&id).cloned().unwrap_or_default())));
+        peers
     }
 
     pub(crate) fn online(&self, group: &Group) -> Vec<(MemberId, Peer)> {

@@ -1,11 +1,12 @@
 //! The checkers of safety, which run at every write of the log, every pruning and every deletion.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Certified, Coding, Genesis, Group, LogHeight, MemberId, Motion, Segment, Standing};
-use tfr::{Digest, Extent, FragmentSet, Height, Heights, Manifest, Record, RecordKind, SegmentId};
+use tfr::{Digest, Extent, FragmentSet, Height, Heights, Layout, Manifest, Record, RecordKind, SegmentId, Variant};
 
 use super::Promise;
 use super::machine::Machine;
@@ -49,9 +50,25 @@ impl Ledger {
     }
 }
 
+/// The margins that have been worked out under one layout.
+type Margins = BTreeMap<(Variant, Vec<FragmentSet>), Option<u16>>;
+
+/// Every member's status is held against nearly the same holders, so the answers are kept.
 pub(super) fn margin(group: &Group, coding: &Coding, holders: impl IntoIterator<Item = FragmentSet>) -> Option<u16> {
-    let holders: Vec<_> = holders.into_iter().filter(|held| !held.is_empty()).collect();
-    group.shape(coding.layout)?.layout().margin(coding.variant, &holders)
+    const LAYOUTS_KEPT: usize = 4;
+    thread_local!(static KNOWN: RefCell<Vec<(Layout, Margins)>> = RefCell::default());
+    let layout = group.shape(coding.layout)?.layout();
+    let mut holders: Vec<_> = holders.into_iter().filter(|held| !held.is_empty()).collect();
+    holders.sort_unstable();
+    KNOWN.with_borrow_mut(|known| {
+        let index = known.iter().position(|(its, _)| its == layout).unwrap_or_else(|| {
+            known.truncate(LAYOUTS_KEPT - 1);
+            known.insert(0, (layout.clone(), Margins::new()));
+            0
+        });
+        let entry = known[index].1.entry((coding.variant, holders));
+        *entry.or_insert_with_key(|(variant, holders)| layout.margin(*variant, holders))
+    })
 }
 
 impl World {

@@ -52,8 +52,9 @@ impl DiskState {
     }
 
     fn fragments(&self, manifest: Digest, counts: fn(&File) -> bool) -> FragmentSet {
-        let prefix = format!("fragments/{manifest}");
-        let files = self.files.range(prefix.clone()..).take_while(|(name, _)| name.starts_with(&prefix));
+        let mut prefix = "fragments/".to_owned();
+        data_encoding::HEXLOWER.encode_append(&manifest.0, &mut prefix);
+        let files = self.files.range::<String, _>(&prefix..).take_while(|(name, _)| name.starts_with(&prefix));
         let packs = files.filter(|(_, file)| counts(file)).filter_map(|(name, _)| pack_name(name));
         packs.fold(FragmentSet::new(), |all, (_, fragments)| all.union(fragments))
     }

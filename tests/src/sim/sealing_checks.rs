@@ -47,17 +47,17 @@ impl ProgressWatch {
 /// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
 fn can_seal(world: &World, group: &Group) -> bool {
     let is_able = |it: &Machine| {
-        let has_its_key = group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
-        it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key
+        let has_its_key = || group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
+        it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key()
     };
-    let mut voters = world.machines();
-    voters.retain(|machine| is_able(machine));
     let first = group.catalog().top(RecordKind::Block).map_or(0, |top| top.0 + 1);
     let is_due = first + group.policy().segment_blocks + group.policy().depth <= world.chain.lock().height() + 1;
-    is_due
-        && group.is_archiving()
-        && voters.len() >= group.quorum().agreement()
-        && voters.iter().any(|voter| voter.node.lock().first_block <= first)
+    if !is_due || !group.is_archiving() {
+        return false;
+    }
+    let mut voters = world.machines();
+    voters.retain(|machine| is_able(machine));
+    voters.len() >= group.quorum().agreement() && voters.iter().any(|voter| voter.node.lock().first_block <= first)
 }
 
 /// For a first archive that nothing has disturbed. Padding counts as data, since the toy segments are mostly that.
@@ -66,6 +66,7 @@ pub(super) fn check_supplier(world: &World, supplier: &Machine) {
     let k = u64::from(group.current_shape().layout().code().data_fragments());
     let packed: u64 = group.catalog().iter().map(|segment| segment.coding.fragment_len * k).sum();
     let sent = world.uplinks.lock().slice_bytes.get(&supplier.index).copied().unwrap_or(0) as u64;
+    tracing::info!(sent, packed, "the supplier's bytes");
     world.count("suppliers' bytes checked");
     world.demand(2 * sent <= 3 * packed, Promise::SparesSupplier, || format!("it sent {sent} bytes for {packed}"));
 }
