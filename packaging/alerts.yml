@@ -23,8 +23,9 @@ groups:
         annotations:
           summary: The loss of one more member would put blocks out of reach.
 
+      # A pruned member lacks blocks for as long as a first archive takes, so that counts only once it stands still.
       - alert: GcblockHistoryHasHole
-        expr: gcblock_archive_has_hole == 1
+        expr: gcblock_archive_has_hole == 1 unless changes(gcblock_archive_top_height[1h]) > 0 and gcblock_backlog_bytes > 0
         for: 1h
         labels: {severity: critical}
         annotations:

@@ -124,6 +124,23 @@ fn a_hole_in_the_archive_is_in_the_sentence_the_page_and_the_metrics() {
 }
 
 #[test]
+fn blocks_that_wait_in_the_only_archival_node_are_a_hole_only_once_its_member_is_gone() {
+    let mut site = Site::new(StandInChain::generate(700, 1));
+    (0..4).for_each(|_| _ = site.add_with(&["--no-prune"], |node| node.tip = Some(Height(210))));
+    site.found(&["--seats", "4", "--tolerate", "3", "--segment-blocks", "100"]);
+    site.members[0].wait_until(|it| it["archive"]["spent_top_height"] == 199 && it["archive"]["margin"] == 3);
+    // Without a quorum nothing is sealed, so the state lasts.
+    site.members[2..].iter_mut().for_each(|member| member.kill());
+    site.replace_node_with(0, |node| node.first_block = Height(399));
+    site.replace_node_with(1, |node| node.tip = None);
+    let status = site.members[0].wait_until(|it| summary(it).starts_with("History is not all archived yet"));
+    assert!(summary(&status).contains("Blocks 200 to 398 wait to be archived from another member's"), "{status}");
+    assert_eq!(status["health"], "incomplete");
+    site.members[1].kill();
+    site.members[0].wait_until(|it| summary(it).contains("Blocks 200 to 398 are neither archived nor in the node"));
+}
+
+#[test]
 fn an_archive_that_starts_late_says_so_and_a_node_that_had_pruned_has_saved_nothing() {
     let mut site = Site::new(StandInChain::generate(1100, 1));
     (0..3).for_each(|_| _ = site.add_with(&[], |node| node.first_block = Height(50)));

@@ -14,6 +14,9 @@ pub struct Gap {
     pub last_height: u32,
     /// The node holds them, or is downloading them. If not, this member cannot produce them at all.
     pub in_node: bool,
+    /// Our node lacks them, and a member online says that its node has them all, as during a first archive.
+    #[serde(default)]
+    pub on_offer: bool,
 }
 
 impl Gap {
@@ -41,7 +44,7 @@ pub(super) fn gaps(archived: &[Heights], pruned: &[Range<u32>]) -> Vec<Gap> {
             let edges = pruned.iter().flat_map(|range| [range.start, range.end]);
             let next = edges.filter(|&edge| edge > from).fold(to, u32::min);
             let in_node = !pruned.iter().any(|range| range.contains(&from));
-            gaps.push(Gap { first_height: from, last_height: next - 1, in_node });
+            gaps.push(Gap { first_height: from, last_height: next - 1, in_node, on_offer: false });
             from = next;
         }
     }

@@ -180,6 +180,10 @@ impl Reporter {
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
         archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
+        for gap in archive.gaps.iter_mut().filter(|gap| !gap.in_node) {
+            let mut nodes = self.peers.online(group).into_iter().filter_map(|(_, peer)| peer.node);
+            gap.on_offer = nodes.any(|it| it.first_block.0 <= gap.first_height && gap.last_height <= it.height.0);
+        }
         archive
     }
 

@@ -62,7 +62,9 @@ fn by_margin(archive: &ArchiveStatus, usual: u16) -> (Health, String) {
         }
         Some(0) => (Health::AtRisk, format!("History is at risk: no more members can go, and {saved}.")),
         Some(margin) if archive.has_hole() => {
-            (Health::Incomplete, format!("History has a hole. Of the rest, {}.", can_go(margin)))
+            let is_filling = missing.iter().all(|gap| gap.on_offer || gap.first_height == 0);
+            let lack = if is_filling { "is not all archived yet" } else { "has a hole" };
+            (Health::Incomplete, format!("History {lack}. Of the rest, {}.", can_go(margin)))
         }
         Some(margin) if margin < usual => (
             Health::Reduced,
@@ -70,8 +72,12 @@ fn by_margin(archive: &ArchiveStatus, usual: u16) -> (Health, String) {
         ),
         Some(margin) => (Health::Safe, format!("History is safe{scope}: {}.", can_go(margin))),
     };
+    let (on_offer, missing): (Vec<&Gap>, Vec<_>) = missing.into_iter().partition(|gap| gap.on_offer);
     if !missing.is_empty() {
         text += &format!(" Blocks {} are neither archived nor in the node.", listed(&missing));
+    }
+    if !on_offer.is_empty() {
+        text += &format!(" Blocks {} wait to be archived from another member's node.", listed(&on_offer));
     }
     if !waiting.is_empty() {
         text += &format!(" Blocks {} are not archived yet.", listed(&waiting));

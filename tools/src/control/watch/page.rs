@@ -18,7 +18,7 @@ pub(super) fn render(report: &Report, now: SystemTime) -> String {
         Health::Empty => ("empty", "…", "Nothing archived"),
         Health::Safe => ("safe", "✓", "Safe"),
         Health::Reduced => ("reduced", "!", "Less margin"),
-        Health::Incomplete => ("at-risk", "!!", "Has a hole"),
+        Health::Incomplete => ("at-risk", "!!", "Incomplete"),
         Health::AtRisk => ("at-risk", "!!", "At risk"),
         _ => ("unavailable", "✕", "Not safe"),
     };
