@@ -62,6 +62,7 @@ pub struct Salvage {
     magic: [u8; 4],
     rules: Rules,
     heights: Heights,
+    are_heights_proven: bool,
     choice: Choice,
 }
 
@@ -83,20 +84,14 @@ impl Salvage {
         let (network, magic) = known.ok_or_else(|| SalvageError::UnknownChain(chain.clone()))?;
         let rules = Rules::of(network);
         let mut survey = Survey::new(&remains, &rules, &chains, on_progress);
-        let (heights, tip) = match wanted {
-            Wanted::Heights(heights) => (heights, options.tip),
-            Wanted::Hash(hash) => (Heights::single(survey.find(hash)?.height), options.tip.or(Some(hash))),
-        };
-        let choice = match tip {
-            Some(tip) => survey.below(tip, heights)?,
-            None => survey.by_work(heights)?,
-        };
+        let (heights, choice) = survey.choose(wanted, options.tip)?;
+        let are_heights_proven = !survey.is_in_doubt(heights, &choice);
         if let Wanted::Hash(hash) = wanted
             && choice.hash_at(heights.last()) != Some(hash)
         {
             return Err(SalvageError::NotBelowTip(hash));
         }
-        Ok(Self { remains, chain, magic, rules, heights, choice })
+        Ok(Self { remains, chain, magic, rules, heights, are_heights_proven, choice })
     }
 
     pub fn chain(&self) -> &str {
@@ -110,6 +105,12 @@ impl Salvage {
 
     pub fn heights(&self) -> Heights {
         self.heights
+    }
+
+    /// Whether headers from genesis up, or the last block's coinbase, prove the heights, once [`blocks`](Self::blocks)
+    /// has given every block. If not, the blocks are real, and where they belong is only the packs' word.
+    pub fn are_heights_proven(&self) -> bool {
+        self.are_heights_proven
     }
 
     /// The hash that commits to all the blocks. It is known if [`blocks`](Self::blocks) gives them all.

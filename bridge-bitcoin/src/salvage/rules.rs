@@ -72,14 +72,20 @@ impl Rules {
     /// The header of `raw`, if the block is all that it commits to, and could be at `height`.
     pub(super) fn checked<'a>(&self, height: Height, raw: &'a [u8]) -> Option<&'a Header> {
         let header = raw.first_chunk().filter(|header| self.admits(height, header))?;
-        (check_block(self.network, height, header, raw).is_ok() && self.states_height(height, raw)).then_some(header)
+        check_block(self.network, height, header, raw).ok()?;
+        (!self.demands_height(height) || self.states_height(height, raw)).then_some(header)
     }
 
-    /// A coinbase begins with its block's height (BIP 34). Regtest may be run without that rule.
+    /// Whether a block's coinbase must begin with its height there (BIP 34). Regtest may be run without that rule.
+    pub(super) fn demands_height(&self, height: Height) -> bool {
+        height.0 >= self.params.bip34_height.max(1) && !self.params.no_pow_retargeting
+    }
+
+    /// Some coinbases of version 1 blocks begin with what reads as a later height, so BIP 34's version counts too.
     fn states_height(&self, height: Height, raw: &[u8]) -> bool {
-        let applies = height.0 >= self.params.bip34_height.max(1) && !self.params.no_pow_retargeting;
         let start = bitcoin::script::Builder::new().push_int(height.0.into()).into_bytes();
-        !applies || Block::parse(raw).is_ok_and(|block| block.txs[0].inputs().all(|it| it.script.starts_with(&start)))
+        raw.first_chunk().is_some_and(|version| i32::from_le_bytes(*version) >= 2)
+            && Block::parse(raw).is_ok_and(|block| block.txs[0].inputs().all(|it| it.script.starts_with(&start)))
     }
 }
 
@@ -104,6 +110,16 @@ mod tests {
             block[76] += 1;
         }
         assert!(regtest.checked(Height(2), &block).is_none());
+    }
+
+    #[test]
+    fn a_coinbase_states_a_height_only_from_version_2_on() {
+        let (main, mut block) = (Rules::of(&MAIN), bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin));
+        block.txdata[0].input[0].script_sig = bitcoin::script::Builder::new().push_int(490_897).into_script();
+        assert!(!main.states_height(Height(490_897), &serialize(&block)));
+        block.header.version = bitcoin::block::Version::TWO;
+        assert!(main.states_height(Height(490_897), &serialize(&block)));
+        assert!(!main.states_height(Height(490_898), &serialize(&block)));
     }
 
     #[test]

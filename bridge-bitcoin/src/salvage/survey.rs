@@ -8,7 +8,7 @@ use tfr::{BlockHash, Extent, Height, Heights};
 
 use super::rules::Rules;
 use super::tree::{Choice, Tree};
-use super::{BlockId, SalvageError};
+use super::{BlockId, SalvageError, Wanted};
 use crate::network::Network;
 use crate::wire::link;
 
@@ -62,8 +62,44 @@ impl<'a> Survey<'a> {
         Self { remains, rules, foreign, tree, files_read, claims_read, whole, on_progress }
     }
 
+    /// The heights and the blocks to restore. While those heights are only the packs' word, it looks further for what
+    /// proves or refutes them: at every file of headers and the packs below, and then at all packs if a rival is left.
+    pub(super) fn choose(&mut self, wanted: Wanted, tip: Option<BlockHash>) -> Result<(Heights, Choice), SalvageError> {
+        let (mut heights, mut choice) = self.choose_so_far(wanted, tip)?;
+        if self.is_in_doubt(heights, &choice) {
+            self.read_header_files(EVERYTHING);
+            self.read((Height(0), heights.last()));
+            (heights, choice) = self.choose_so_far(wanted, tip)?;
+        }
+        if self.is_in_doubt(heights, &choice) && !choice.rivals.is_empty() {
+            self.read(EVERYTHING);
+            (heights, choice) = self.choose_so_far(wanted, tip)?;
+        }
+        Ok((heights, choice))
+    }
+
+    /// Whether neither its coinbase nor the headers below it will prove the last block's height. The blocks are
+    /// restored only if each builds on the one before, so that proves them all.
+    pub(super) fn is_in_doubt(&self, heights: Heights, choice: &Choice) -> bool {
+        let height = heights.last();
+        !self.rules.demands_height(height)
+            && choice.hash_at(height).is_some_and(|hash| !self.tree.is_anchored(BlockId { height, hash }))
+    }
+
+    fn choose_so_far(&mut self, wanted: Wanted, tip: Option<BlockHash>) -> Result<(Heights, Choice), SalvageError> {
+        let (heights, tip) = match wanted {
+            Wanted::Heights(heights) => (heights, tip),
+            Wanted::Hash(hash) => (Heights::single(self.find(hash)?.height), tip.or(Some(hash))),
+        };
+        let choice = match tip {
+            Some(tip) => self.below(tip, heights)?,
+            None => self.by_work(heights)?,
+        };
+        Ok((heights, choice))
+    }
+
     /// Looks for a block in the files of headers and where packs say that they end, and only then in every pack.
-    pub(super) fn find(&mut self, hash: BlockHash) -> Result<BlockId, SalvageError> {
+    fn find(&mut self, hash: BlockHash) -> Result<BlockId, SalvageError> {
         self.read_header_files(EVERYTHING);
         let claims = self.remains.claims();
         let ending_there = (0..claims.len()).filter(|&index| claims[index].extent.last_hash == hash);
@@ -85,7 +121,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The blocks at `heights` that lead to `tip`.
-    pub(super) fn below(&mut self, tip: BlockHash, heights: Heights) -> Result<Choice, SalvageError> {
+    fn below(&mut self, tip: BlockHash, heights: Heights) -> Result<Choice, SalvageError> {
         self.read((heights.first(), heights.last()));
         let tip = if let Some(tip) = self.tree.find(tip) { tip } else { self.find(tip)? };
         if tip.height < heights.last() {
@@ -102,7 +138,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The blocks at `heights` on the branch with the most work. It looks further up while a rival goes on.
-    pub(super) fn by_work(&mut self, heights: Heights) -> Result<Choice, SalvageError> {
+    fn by_work(&mut self, heights: Heights) -> Result<Choice, SalvageError> {
         // With the block before them, so that a branch which does not build on it shows as a rival.
         let first = heights.first().previous().unwrap_or_default();
         let range = Heights::new(first, heights.last()).expect("it only begins lower");
@@ -128,7 +164,7 @@ impl<'a> Survey<'a> {
         }
         self.tree.cut_wrong_difficulty(self.rules);
         self.tree.cut_foreign(&self.foreign);
-        if misplaced.is_some() { self.tree.cut_misplaced() } else { Ok(()) }
+        self.tree.cut_misplaced()
     }
 
     /// Reads whatever touches these heights. Packs are decoded only where no file has their headers.

@@ -118,17 +118,23 @@ impl Tree {
         blocks.windows(2).filter(|pair| pair[0].hash == pair[1].hash).map(|pair| [*pair[0], *pair[1]]).collect()
     }
 
-    /// Only the way down from genesis proves a height.
+    /// Whether the headers link `block` to genesis, which proves its height.
+    pub(super) fn is_anchored(&self, block: BlockId) -> bool {
+        self.descent(block).any(|below| below.height == Height(0))
+    }
+
+    /// Removes the blocks that the way up from genesis puts at another height, themselves or by their parents.
     pub(super) fn cut_misplaced(&mut self) -> Result<(), SalvageError> {
-        let misplaced: BTreeSet<_> = self.misplaced().into_iter().flatten().map(|block| block.hash).collect();
-        let (mut anchored, mut proven) = (BTreeSet::new(), HashMap::new());
-        for &block in self.nodes.keys() {
-            if block.height <= Height(1) || self.parent_of(block).is_some_and(|parent| anchored.contains(&parent)) {
-                anchored.insert(block);
-                proven.extend(misplaced.contains(&block.hash).then_some((block.hash, block.height)));
+        let mut proven = HashMap::new();
+        for (block, node) in &self.nodes {
+            if block.height <= Height(1) || proven.get(&node.parent).copied() == block.height.previous() {
+                proven.insert(block.hash, block.height);
             }
         }
-        self.cut(|block, _, _| proven.get(&block.hash).is_some_and(|height| *height != block.height));
+        let is_elsewhere = |hash, height| proven.get(&hash).is_some_and(|&proven| Some(proven) != height);
+        self.cut(|block, node, _| {
+            is_elsewhere(block.hash, Some(block.height)) || is_elsewhere(node.parent, block.height.previous())
+        });
         match self.misplaced().first() {
             Some(&[one, other]) => Err(SalvageError::TwoHeights(one.hash, one.height, other.height)),
             None => Ok(()),

@@ -224,6 +224,32 @@ fn forged_packs_give_nothing_and_hide_nothing() {
 }
 
 #[test]
+fn heights_are_proven_from_genesis_or_said_to_be_unproven() {
+    let chain = StandInChain::generate(60, 1);
+    let misplace = |real: RangeInclusive<u32>, at: u32| {
+        let blocks: Vec<_> = real.map(|height| chain.block(Height(height)).to_vec()).collect();
+        let (segment, folder) =
+            (Segment::claiming(&chain, at..=at + blocks.len() as u32 - 1, &blocks), TempDir::new().unwrap());
+        _ = [0, 1].map(|fragment| segment.write(folder.path(), fragment));
+        folder
+    };
+    let (low, high) = (folder_of(&chain, &[0..=9, 10..=19]), folder_of(&chain, &[20..=29, 30..=39]));
+    let (low, high, regtest) = (low.path(), high.path(), ["--chain", "regtest"]);
+    assert_eq!(assert_restores(&chain, 32..=35, &[low, high], &[])["heights_proven"], true);
+    assert_eq!(assert_restores(&chain, 32..=35, &[high], &regtest)["heights_proven"], false);
+    let mut piped = gcblock();
+    piped.args(["restore", "32..35", "--out", "-", "--from-packs"]).arg(high).args(regtest);
+    assert!(String::from_utf8(piped.output().unwrap().stderr).unwrap().contains("The heights are unproven"));
+
+    // Above the archive, where they have no rival: blocks that it has lower down, and blocks that build on its top.
+    for real in [10..=19, 40..=49] {
+        assert_refuses("50..55", &[low, high, misplace(real, 50).path()], &[], "  50..55: ");
+    }
+    // Within it, where they go on for longer than the true ones have been read.
+    assert_restores(&chain, 12..=15, &[low, high, misplace(35..=59, 10).path()], &[]);
+}
+
+#[test]
 fn packs_of_two_chains_need_a_choice() {
     let chain = StandInChain::generate(10, 1);
     let (regtest, main) = (folder_of(&chain, &[0..=4, 5..=9]), TempDir::new().unwrap());

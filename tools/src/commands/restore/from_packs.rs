@@ -71,6 +71,7 @@ pub(super) async fn run(blocks: Blocks, args: PackArgs, destination: &Destinatio
     let mut report = serde_json::to_value(&written)?;
     report["chain"] = salvage.chain().into();
     report["last_hash"] = last_hash.to_string().into();
+    report["heights_proven"] = salvage.are_heights_proven().into();
     report["rival_branches"] = salvage
         .rivals()
         .iter()
@@ -98,8 +99,13 @@ fn describe_branch(salvage: &Salvage, last_hash: BlockHash) -> String {
     if salvage.rivals().len() > RIVALS_SHOWN {
         lines.push(format!("So were {} more.", salvage.rivals().len() - RIVALS_SHOWN));
     }
+    if !salvage.are_heights_proven() {
+        let doubt = "The heights are unproven: these folders do not link the blocks to genesis, and a forged pack can \
+                     put real blocks at other heights.";
+        lines.push(doubt.to_owned());
+    }
     lines.push(format!(
-        "Compare it with `getblockhash {last}` on a node that you trust: that vouches for every block written."
+        "Compare the last hash with `getblockhash {last}` on a node that you trust: that vouches for every block written."
     ));
     lines.join("\n")
 }
