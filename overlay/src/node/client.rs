@@ -118,6 +118,14 @@ impl NodeClient {
         answer
     }
 
+    /// Whether the node says where it is. One that had stalled may have thawed since, so it gets a probe's time.
+    pub(crate) async fn answers_now(&self) -> bool {
+        if self.stall.is_stalled.load(Ordering::SeqCst) {
+            return matches!(timeout(PROBE_TIME, self.look()).await, Ok(Ok(_)));
+        }
+        self.ask(self.look()).await.is_ok()
+    }
+
     /// The hash of the node's block at `height`, or `None` if its chain is shorter.
     pub(crate) async fn hash_at(&self, height: Height) -> Result<Option<BlockHash>, ChainError> {
         let headers = self.ask(self.context.chain.headers(Heights::single(height))).await?;

@@ -279,7 +279,7 @@ impl Reader {
                 "the node's chain leaves the archive's by height {height}; try again once the group has sealed it anew"
             ))
         };
-        let has_answered = self.node_client.ask(self.node_client.look()).await.is_ok();
+        let has_answered = self.node_client.answers_now().await;
         if let Some(fork) = self.node.look_for_fork().await.unwrap_or_else(|_| self.node.fork())
             && fork.height <= heights.last()
         {

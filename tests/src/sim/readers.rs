@@ -51,7 +51,10 @@ pub(super) fn restore_newest(world: &Arc<World>, reader: &Arc<Machine>) {
         if is_node_in_step(node) && is_node_in_step(*reader.node.lock()) && reader.sidecar().is_some() {
             world.count("restores in a storm");
             let stale = records.iter().find(|record| branch[record.height.0 as usize].hash != record.hash);
-            world.demand(stale.is_none(), Promise::RightBytes, || format!("{stale:?} is not on the node's branch"));
+            world.demand(stale.is_none(), Promise::RightBytes, || {
+                let (id, height) = (reader.id, stale.map(|record| record.height));
+                format!("{id:?} began a restore at {began:?}, and its block at {height:?} is not on the node's branch")
+            });
         }
     });
 }
