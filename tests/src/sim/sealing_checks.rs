@@ -86,7 +86,9 @@ pub(super) fn check_seal(world: &World, before: &Group, seal: &Seal) {
         return;
     }
     let (digest, extent) = (seal.manifest.digest(), seal.manifest.extent);
-    for signer in seal.attestations.iter().map(|attestation| attestation.member) {
+    // A voter that is leaving has no seat, so it signs without storing anything.
+    let is_seated = |signer: &MemberId| before.current_shape().position(*signer).is_some();
+    for signer in seal.attestations.iter().map(|attestation| attestation.member).filter(is_seated) {
         let has_deleted = world.deleted_drafts.lock().contains(&(signer, digest));
         world.demand(!has_deleted, Promise::SealsAreHeld, || format!("{signer:?} has deleted {extent:?}"));
     }
