@@ -54,6 +54,8 @@ struct Proofs {
 struct Told {
     keep_from: Height,
     node_height: Height,
+    /// A node whose first block is lower than it was then has been replaced, or has synced anew.
+    first_block: Height,
     put_back: PutBack,
     uptime: Duration,
 }
@@ -69,6 +71,17 @@ enum Halt {
     Refused(ChainError),
     #[error("the node took so long to answer that the members must be called again")]
     Slow,
+    #[error("the group changed while the node was being asked, so the members must be called again")]
+    Overtaken,
+}
+
+/// Whether the log has since changed who must hold what, or whose receipts count.
+fn is_overtaken(judged: &Group, now: &Group) -> bool {
+    let basis = |group: &Group| {
+        let with_access: Vec<_> = group.members().map(|(id, _)| id).filter(|&id| group.has_access(id)).collect();
+        (group.seated_at(), with_access, group.unmoved().count(), group.catalog().retracted().count())
+    };
+    basis(judged) != basis(now)
 }
 
 /// Tells the node to prune what the gate allows.
@@ -210,7 +223,7 @@ impl Pruner {
         let is_new = proofs.told.as_ref().is_none_or(|told| {
             let has_grown =
                 told.node_height != node.height && self.context.uptime() > told.uptime + self.view.timing().heartbeat;
-            told.keep_from != keep_from || told.put_back != put_back || has_grown
+            told.keep_from != keep_from || told.put_back != put_back || has_grown || node.first_block < told.first_block
         });
         if keep_from <= put_back.lowest_held(node.first_block) || !is_new {
             return Ok(blocker);
@@ -234,10 +247,14 @@ impl Pruner {
         if self.context.uptime() > called_at + self.view.timing().reply() {
             return Err(Halt::Slow);
         }
+        if is_overtaken(&group, &self.view.group()) {
+            return Err(Halt::Overtaken);
+        }
         self.context.chain.prune(last).await.map_err(Halt::Refused)?;
         let (node_height, put_back, uptime) = (node.height, put_back.clone(), self.context.uptime());
-        proofs.told = Some(Told { keep_from, node_height, put_back, uptime });
+        let told = proofs.told.insert(Told { keep_from, node_height, first_block: node.first_block, put_back, uptime });
         let node = self.node_client.look().await?;
+        told.first_block = node.first_block;
         self.node.look_for_low_blocks(&node).await?;
         Ok(blocker)
     }
@@ -327,5 +344,29 @@ impl Pruner {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use grouping::{Entry, Intent, Profile};
+
+    use super::*;
+    use crate::view::alone::Alone;
+
+    #[tokio::test]
+    async fn a_judgement_is_overtaken_by_a_change_of_seats_and_not_by_every_entry() {
+        let Alone { context, view, .. } = &Alone::new();
+        let judged = view.group();
+        let is_overtaken_by = |intent| {
+            let (mut now, motions) = (Group::clone(&judged), vec![view.statement(&judged, intent)]);
+            now.apply(&Entry { height: judged.height().next(), parent: judged.head(), time: judged.time(), motions })
+                .unwrap();
+            is_overtaken(&judged, &now)
+        };
+        let mut profile = Profile::clone(&context.settings.profile);
+        profile.capacity += 1;
+        assert!(!is_overtaken_by(Intent::Declare(profile)));
+        assert!(is_overtaken_by(Intent::Retire));
     }
 }
