@@ -40,12 +40,20 @@ impl Caller {
     /// Only for a call that is safe to repeat, and in room for [`TRANSACTION_JSON_NEED`].
     pub(super) async fn call(&self, method: &str, params: impl Serialize) -> Result<Result<Raw, Refusal>, Miss> {
         let outcome = self.exchange(method, params).await;
-        outcome.map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))?.ok_or(Miss::TooMany)
+        outcome
+            .map_err(|(NoReply::NotRun(reason) | NoReply::Broken(reason))| Miss::Unavailable(reason))?
+            .ok_or(Miss::TooMany)
     }
 
     /// The error says whether the node may have run it.
-    pub(super) async fn call_once(&self, method: &str, params: impl Serialize) -> Result<Result<Raw, Refusal>, NoReply> {
-        self.exchange(method, params).await?.ok_or_else(|| NoReply::Broken(format!("the reply to {method} is too long")))
+    pub(super) async fn call_once(
+        &self,
+        method: &str,
+        params: impl Serialize,
+    ) -> Result<Result<Raw, Refusal>, NoReply> {
+        self.exchange(method, params)
+            .await?
+            .ok_or_else(|| NoReply::Broken(format!("the reply to {method} is too long")))
     }
 
     /// `None` if the reply is too long to hold.

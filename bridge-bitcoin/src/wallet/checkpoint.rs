@@ -41,13 +41,23 @@ impl Checkpoint {
     /// Where an earlier run of the same job stopped. A file that cannot be used only costs starting over.
     pub(super) fn load(&self, transactions: u64) -> Option<Height> {
         let saved: Saved = serde_json::from_slice(&fs::read(&self.path).ok()?).ok()?;
-        let is_same_wallet = saved.transactions <= transactions && saved.scripts.is_none_or(|count| count == self.scripts);
+        let is_same_wallet =
+            saved.transactions <= transactions && saved.scripts.is_none_or(|count| count == self.scripts);
         (saved.version == VERSION && saved.job == self.job && is_same_wallet).then_some(saved.next)
     }
 
     pub(super) fn save(&self, next: Height, transactions: u64, scripts: &Scripts) -> io::Result<()> {
         let draft = self.path.with_extension("tmp");
-        fs::write(&draft, crate::json::text(&Saved { version: VERSION, job: self.job.clone(), transactions, scripts: Some(scripts.count()), next }))?;
+        fs::write(
+            &draft,
+            crate::json::text(&Saved {
+                version: VERSION,
+                job: self.job.clone(),
+                transactions,
+                scripts: Some(scripts.count()),
+                next,
+            }),
+        )?;
         fs::rename(draft, &self.path)
     }
 

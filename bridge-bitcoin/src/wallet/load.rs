@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use tfr::{Height, Heights};
 
 use super::put_back::keeping;
-use super::scan::KEEP_WINDOW;
 use super::rescan::{Progress, RescanError, Run};
+use super::scan::KEEP_WINDOW;
 use crate::node::rpc::{Refusal, RpcError, code};
 use crate::{Method, Node};
 

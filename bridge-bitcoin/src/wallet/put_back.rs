@@ -105,7 +105,8 @@ async fn submit_pruned(
         let mut reads = stream::iter(reads).buffered(READS_AT_ONCE);
         while let Some((height, block)) = reads.next().await.transpose()? {
             if let Some(block) = block
- && submit(node, height, &block).await? {
+                && submit(node, height, &block).await?
+            {
                 total.blocks += 1;
                 total.bytes += block.len() as u64;
             }
@@ -140,7 +141,12 @@ pub(super) async fn pruned_part(
 }
 
 /// `None` if the node still has it from an earlier time, which spares the group's uplinks.
-async fn read(node: &Node, archive: &dyn Archive, height: Height, hash: BlockHash) -> Result<(Height, Option<bytes::Bytes>), PutBackError> {
+async fn read(
+    node: &Node,
+    archive: &dyn Archive,
+    height: Height,
+    hash: BlockHash,
+) -> Result<(Height, Option<bytes::Bytes>), PutBackError> {
     if node.record(RecordKind::Block, hash).await.is_ok_and(|held| held.is_some()) {
         return Ok((height, None));
     }

@@ -266,7 +266,8 @@ fn in_the_gateways_words(error: &RescanError) -> String {
             )
         }
         RescanError::DiskLimit => {
-            "the node's block files have grown by rescan-disk, so it waits for pruning, which can take two days".to_owned()
+            "the node's block files have grown by rescan-disk, so it waits for pruning, which can take two days"
+                .to_owned()
         }
         other => other.to_string(),
     }

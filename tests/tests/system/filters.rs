@@ -51,7 +51,9 @@ fn converse(peer: SocketAddr, messages: &[NetworkMessage]) -> (ServiceFlags, Vec
     let answers = std::iter::repeat_with(hear).take_while(|message| *message != NetworkMessage::Pong(9));
     (
         version.services,
-        answers.filter(|it| ["cfilter", "cfheaders", "cfcheckpt", "merkleblock", "tx", "inv"].contains(&it.cmd())).collect(),
+        answers
+            .filter(|it| ["cfilter", "cfheaders", "cfcheckpt", "merkleblock", "tx", "inv"].contains(&it.cmd()))
+            .collect(),
     )
 }
 
@@ -142,7 +144,8 @@ fn real_core_filters_copied_from_members_nodes_serve_rpc_rest_and_light_clients(
 
     // The last of the 500 blocks that `getblocks` lists is followed by the tip, so that the client asks for more.
     let listing = NetworkMessage::GetBlocks(GetBlocksMessage::new(vec![hash(0)], bitcoin::hashes::Hash::all_zeros()));
-    let (_, answers) = converse(site.p2p_address(), &[load(BloomFlags::None), listing, NetworkMessage::GetData(vec![filtered(500)])]);
+    let (_, answers) =
+        converse(site.p2p_address(), &[load(BloomFlags::None), listing, NetworkMessage::GetData(vec![filtered(500)])]);
     assert_eq!(answers.last(), Some(&NetworkMessage::Inv(vec![Inventory::Block(hash(tip))])));
 }
 

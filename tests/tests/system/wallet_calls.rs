@@ -196,7 +196,13 @@ fn real_core_a_wallet_never_looks_complete_while_its_rescan_fails_waits_or_is_lo
     assert!(site.sidecar().run(&["status"]).contains("the wallet is locked") && scanning(&site, "locked") != false);
     let age = job_of(&site.sidecar().status(), "locked").unwrap()["seconds"].as_u64().unwrap();
     let records_read = |status: Value| status["counters"]["records_read"].clone();
-    assert_eq!(records_read(site.sidecar().status()), records_read(site.sidecar().wait_until(|status| job_of(status, "locked").unwrap()["seconds"].as_u64() > Some(age + 3))), "a pause fetches nothing");
+    assert_eq!(
+        records_read(site.sidecar().status()),
+        records_read(
+            site.sidecar().wait_until(|status| job_of(status, "locked").unwrap()["seconds"].as_u64() > Some(age + 3))
+        ),
+        "a pause fetches nothing"
+    );
     unlock(&site);
     wait_for_rescan(&site, "locked");
     assert_eq!(state(&site.pruned, "locked").0, expected.0);

@@ -39,7 +39,12 @@ impl ClientFilter {
     }
 
     /// As with Core, a client without a filter gets no answer.
-    pub(super) async fn send_block(&self, item: Item, (history, budget): (&History, &Budget), (client, node): (&Outlet, &Outlet)) -> io::Result<()> {
+    pub(super) async fn send_block(
+        &self,
+        item: Item,
+        (history, budget): (&History, &Budget),
+        (client, node): (&Outlet, &Outlet),
+    ) -> io::Result<()> {
         let Some(before) = self.0.lock().clone() else { return Ok(()) };
         client.connection.working();
         let _share = budget.to_reply(2 * RECORD_LEN, &client.connection).await;

@@ -188,7 +188,9 @@ impl Session<'_> {
                 (true, _) => blocks.send(run).await?,
                 (_, true) => {
                     for &item in run {
-                        self.bloom.send_block(item, (self.history, self.budget), (self.to_client, self.to_node)).await?;
+                        self.bloom
+                            .send_block(item, (self.history, self.budget), (self.to_client, self.to_node))
+                            .await?;
                         blocks.note_sent(item.hash).await?;
                     }
                 }

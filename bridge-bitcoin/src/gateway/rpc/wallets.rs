@@ -33,7 +33,8 @@ const MAX_METHODS: usize = 256;
 /// Core's words.
 const BUSY: &str = "Wallet is currently rescanning. Abort existing rescan or wait.";
 /// The last comes when it prunes blocks in the middle of the call.
-const NO_BLOCKS_TO_RESCAN: [&str; 3] = ["Can't rescan beyond pruned data", "Failed to rescan unavailable blocks", "Rescan failed. Potentially corrupted"];
+const NO_BLOCKS_TO_RESCAN: [&str; 3] =
+    ["Can't rescan beyond pruned data", "Failed to rescan unavailable blocks", "Rescan failed. Potentially corrupted"];
 const IMPORT_NOT_RESCANNED: &str = "Rescan failed for ";
 
 /// A request that has a wallet call, and that the node would take from its caller.
