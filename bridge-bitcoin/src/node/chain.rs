@@ -261,6 +261,7 @@ impl Chain for Node {
             RestAnswer::AskByRpc => {
                 let params = json!([block.to_string(), ["height"]]);
                 match self.rpc().call::<IgnoredAny>(Method::GetBlockStats, params).await {
+                    Err(error) if error.is(code::MISC, "Undo data not available") => Ok(false),
                     // Older nodes try to read what they do not have.
                     Err(error) if error.is(code::MISC, "Can't read undo data") => Ok(false),
                     reply => Ok(if_held(reply)?.is_some()),

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::Write as _;
 use std::net::TcpStream;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use gcblock_tests::core::{Core, call, exchange};
 use gcblock_tests::sidecar::eventually;
@@ -13,6 +14,14 @@ use crate::wallets::{mine_history, state, wallet_call};
 
 /// The password is "secret".
 const READER: &str = "-rpcauth=reader:00$9d99c71b29e66632d629706e7b26d047dbb417a67e7997ecbe75f3dc08763692";
+
+/// It is too old for an import with "now" to find, as on mainnet.
+fn mine_old_history(archival: &Core) {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+    archival.call("setmocktime", json!([now - 24 * 3600])).unwrap();
+    mine_history(archival);
+    archival.call("setmocktime", json!([0])).unwrap();
+}
 
 /// The imports of the archival node's wallet `owner`, with no knowledge of how many addresses it has used.
 fn imports(site: &Site, timestamp: Value, with_keys: bool) -> Value {
@@ -77,7 +86,7 @@ fn wait_for_rescan(site: &Site, wallet: &str) {
 #[test]
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_wallet_programs_calls_find_the_history_with_filters_and_without() {
-    let mut site = Site::start_with(&["-rest", "-blockfilterindex"], &[], &[], mine_history);
+    let mut site = Site::start_with(&["-rest", "-blockfilterindex"], &[], &[], mine_old_history);
     let (imported, expected) = on_archival(&site);
     let descriptors = wallet_call(&site.archival, "copy", "listdescriptors", json!([]))["descriptors"].take();
     let objects: Vec<_> =
@@ -145,7 +154,7 @@ fn real_core_wallet_programs_calls_find_the_history_with_filters_and_without() {
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_a_wallet_never_looks_complete_while_its_rescan_fails_waits_or_is_locked() {
     let whitelist = [READER, "-rpcwhitelist=reader:getwalletinfo", "-rpcwhitelistdefault=0"];
-    let mut site = Site::start(&whitelist, mine_history);
+    let mut site = Site::start(&whitelist, mine_old_history);
     let (_, expected) = on_archival(&site);
     ["first", "second", "aborted"].iter().for_each(|name| create_without_history(&site, name));
     site.pruned.call("createwallet", json!({ "wallet_name": "locked", "blank": true, "passphrase": "p" })).unwrap();
@@ -212,7 +221,7 @@ fn real_core_a_wallet_never_looks_complete_while_its_rescan_fails_waits_or_is_lo
 #[test]
 #[ignore = "needs BITCOIND_EXE"]
 fn real_core_old_wallets_load_within_the_disk_and_the_ways_out_work() {
-    let mut site = Site::start_with(&["-rest"], &[], &["--rescan-disk", "100kB"], mine_history);
+    let mut site = Site::start_with(&["-rest"], &[], &["--rescan-disk", "100kB"], mine_old_history);
     let (backup, expected) = (site.archival.datadir().join("backup.dat"), state(&site.archival, "owner"));
     let (folder, bytes) = (site.pruned.datadir().join("regtest/wallets/old"), std::fs::read(&backup).unwrap());
     std::fs::create_dir_all(&folder).unwrap();
@@ -238,7 +247,8 @@ fn real_core_old_wallets_load_within_the_disk_and_the_ways_out_work() {
             && std::fs::read(&backup).unwrap() == bytes
     );
 
-    // The other way out: an empty node opens any wallet.
+    // The other way out, which gets through only if block 1 does not stop the pruning of a node without REST:
+    // an empty node opens any wallet.
     let empty = Core::start(&["-connect=0"]);
     empty.call("restorewallet", json!(["copy", backup])).unwrap();
     let descriptors = wallet_call(&empty, "copy", "listdescriptors", json!([true]))["descriptors"].take();
