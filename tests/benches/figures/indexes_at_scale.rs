@@ -24,6 +24,7 @@ use crate::report::table;
 /// Just short of where a large run closes, so that as many keys as can be are still long.
 const TIP: Height = Height(983_000);
 const ABSENT_KEYS: usize = 100_000;
+const INPUTS_A_BLOCK: usize = 6000;
 
 /// Blocks grow with the square of their height, to about 4,300 transactions. That makes 1.4 billion.
 fn transactions_at(height: Height) -> usize {
@@ -152,6 +153,10 @@ pub(crate) fn run() {
     let with_candidates = absent.iter().filter(|(candidates, _)| *candidates > 0).count();
     let milliseconds = median(&absent.iter().map(|(_, seconds)| seconds * 1e3).collect::<Vec<_>>());
 
+    let spent: Vec<_> =
+        (0..INPUTS_A_BLOCK).filter_map(|_| keys_at(Height(dice.random_range(0..=TIP.0))).next()).collect();
+    let (_, block_seconds) = timed(|| running.look_up(spent));
+
     let transactions: usize = (0..=TIP.0).map(|height| transactions_at(Height(height))).sum();
     table(&format!("An index of {transactions} generated txids"), "What | Figure");
     println!(
@@ -167,4 +172,5 @@ pub(crate) fn run() {
     println!(
         "| A txid that does not exist | {milliseconds:.2} ms; {with_candidates} of {ABSENT_KEYS} would fetch a block |"
     );
+    println!("| The heights of {INPUTS_A_BLOCK} spent outputs, as for one `getblock` 3 | {block_seconds:.2} s |");
 }
