@@ -93,6 +93,10 @@ fn look_up(state: &State, method: &str, call: &Call) -> Result<Raw, Refusal> {
         "getindexinfo" => raw(&json!({})),
         "getrawtransaction" if call.block_hash(2).is_none() => return Err(Refusal::new(code::NOT_FOUND, NO_TXINDEX)),
         "getblockfilter" => return Err(Refusal::new(code::MISC, "Index is not enabled for filtertype basic")),
+        // As for a transaction whose outputs are all spent.
+        "gettxoutproof" if call.block_hash(1).is_none() => {
+            return Err(Refusal::new(code::NOT_FOUND, "Transaction not yet in block"));
+        }
         "getpeerinfo" => raw(&json!([])),
         "getblockcount" => raw(&state.tip),
         "getbestblockhash" => raw(&state.chain.hash(state.tip).to_string()),

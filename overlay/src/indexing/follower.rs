@@ -163,10 +163,12 @@ impl Follower {
         let mut chain: BTreeMap<Height, BlockHash> = links.iter().map(|&(height, link)| (height, link.hash)).collect();
         for (heights, link) in parts {
             let last = heights.last();
-            if !chain.contains_key(&last) {
-                chain.insert(last, node_client.hash_at(last).await?.ok_or(IndexError::ChainMoved)?);
-            }
-            if chain[&last] == link.hash {
+            let best = match chain.get(&last) {
+                Some(&known) => known,
+                None => node_client.hash_at(last).await?.ok_or(IndexError::ChainMoved)?,
+            };
+            chain.insert(last, best);
+            if best == link.hash {
                 chain.extend(heights.first().previous().map(|below| (below, link.parent)));
             }
         }

@@ -16,9 +16,13 @@ const INDEXED: [&str; 3] = ["--txindex", "--rpc-listen", "0"];
 const FINAL: &str = "No such mempool or blockchain transaction";
 const NOT_YET: &str = "still in the process of being indexed";
 
-fn look_up(member: &Member, txid: &str) -> Result<Value, String> {
+fn ask(member: &Member, method: &str, params: Value) -> Result<Value, String> {
     let gateway = member.status()["listeners"]["rpc"].as_str().unwrap().parse().unwrap();
-    call(gateway, "/", &fs::read_to_string(member.node.cookie_path()).unwrap(), "getrawtransaction", json!([txid]))
+    call(gateway, "/", &fs::read_to_string(member.node.cookie_path()).unwrap(), method, params)
+}
+
+fn look_up(member: &Member, txid: &str) -> Result<Value, String> {
+    ask(member, "getrawtransaction", json!([txid]))
 }
 
 /// The txid and the hex of a block's last transaction.
@@ -138,4 +142,39 @@ fn a_rotten_block_in_the_node_is_not_taken_for_the_absence_of_its_transaction() 
     let errors: Vec<_> =
         block.txdata.iter().filter_map(|tx| look_up(member, &tx.compute_txid().to_string()).err()).collect();
     assert!(!errors.is_empty() && errors.iter().all(|error| error.contains("Temporarily unavailable")), "{errors:?}");
+}
+
+/// As with mainnet's two coinbases that were mined twice, for which Core's index has the later block.
+#[test]
+fn a_txid_that_is_in_several_blocks_is_found_in_the_last() {
+    let (folder, source) = (tempfile::tempdir().unwrap(), StandInChain::generate(2, 1));
+    fs::write(folder.path().join("block"), source.block(Height(1))).unwrap();
+    let mut site =
+        Site::new(StandInChain::from_bodies(folder.path(), 20 * source.block(Height(1)).len() as u64).unwrap());
+    site.add(&INDEXED);
+    let member = &site.members[0];
+    // First among the newest blocks, and then within a run.
+    let last = data_encoding::HEXLOWER.encode(&site.chain.block(site.chain.height())[..80]);
+    for chain in [site.chain.clone(), site.chain.extended(20)] {
+        member.node.set_chain(chain.clone());
+        member.wait_until(|status| status["indexes"][0]["best_height"] == chain.height().0);
+        let proof = ask(member, "gettxoutproof", json!([[last_of(&source, 1).0]])).unwrap();
+        assert!(proof.as_str().unwrap().starts_with(&last));
+    }
+}
+
+#[test]
+fn blocks_above_one_that_the_node_cannot_give_are_indexed_all_the_same() {
+    let mut site = Site::new(StandInChain::generate(200, 4));
+    site.add(&["--rpc-listen", "0"]).node.set_corrupt_block(Some(Height(9)));
+    let member = &mut site.members[0];
+    member.flags.push("--txindex".to_owned());
+    member.restart();
+    let status = member.wait_until(|status| status["indexes"][0]["blocks"] == 196 && status["warnings"] != json!([]));
+    assert!(
+        status["indexes"][0]["whole"] == false && status["warnings"].to_string().contains("block 9 is bad"),
+        "{status}"
+    );
+    assert!(look_up(member, &last_of(&site.chain, 10).0).unwrap_err().contains(NOT_YET));
+    assert_eq!(look_up(member, &last_of(&site.chain, 12).0), Ok(last_of(&site.chain, 12).1));
 }
