@@ -140,7 +140,7 @@ impl World {
             }
             (Cheat::Misencodes, GroupRequest::Slices { manifest, wants, .. }, Reply::Slices { pieces, .. }) => {
                 let true_one = self.ledger.lock().forgeries.get(&manifest).cloned();
-                true_one.iter().for_each(|true_one| self.serve_junk(from, to, true_one, &wants, pieces));
+                true_one.iter().for_each(|true_one| self.serve_junk(to, true_one, &wants, pieces));
             }
             (Cheat::Inflates, _, Reply::BeatWith(beat, _)) => beat.height = LogHeight(u64::MAX),
             (Cheat::Accuses, _, Reply::BeatWith(beat, _)) => self.slander(from, beat),
@@ -164,14 +164,7 @@ impl World {
         (Arc::new(forged), author)
     }
 
-    fn serve_junk(
-        &self,
-        forger: &Machine,
-        to: &Machine,
-        manifest: &Manifest,
-        wants: &[Want],
-        pieces: &mut [Option<Piece>],
-    ) {
+    fn serve_junk(&self, to: &Machine, manifest: &Manifest, wants: &[Want], pieces: &mut [Option<Piece>]) {
         let last = FragmentNo(manifest.roots.len() as u16 - 1);
         for (want, piece) in wants.iter().zip(pieces).filter(|(want, piece)| want.fragment == last && piece.is_some()) {
             let slices = junk_slice(manifest).repeat(want.rows.len()).into();
@@ -183,7 +176,7 @@ impl World {
                 .is_some_and(|shape| shape.assigned(to.id, shape.layout().variant_of(manifest.id)).contains(last));
             let arrives = self.weather.lock().loss == 0 && self.weather.lock().cut_off.is_empty();
             if !is_its_own && arrives && to.cheat().is_none() {
-                self.ledger.lock().witnesses.insert((forger.id, to.id));
+                self.ledger.lock().is_proof_in_reply = true;
             }
         }
     }

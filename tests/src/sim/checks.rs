@@ -28,6 +28,8 @@ pub(super) struct Ledger {
     pub(super) forgeries: BTreeMap<Digest, Arc<Manifest>>,
     /// Cheats, each with an honest member that has been handed proof.
     pub(super) witnesses: BTreeSet<(MemberId, MemberId)>,
+    /// The reply that has just been made is such proof. It counts only if it arrives while it is still awaited.
+    pub(super) is_proof_in_reply: bool,
     /// Machines that share the address of another.
     pub(super) hosts: BTreeMap<usize, usize>,
     /// The segments that some node has been allowed to drop.

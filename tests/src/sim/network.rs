@@ -99,6 +99,7 @@ impl World {
         }
         let answer = self.forced_reply.lock().clone().filter(|_| to.index == 0).unwrap_or(answer);
         let Some(answer) = self.on_reply(to, from, &bytes, answer) else { return pending().await };
+        let is_proof = std::mem::take(&mut self.ledger.lock().is_proof_in_reply);
         let answer = ruses::ruse_in_reply(self, to, answer);
         if is_bulk {
             self.upload_reply(to, from, &bytes, &answer).await;
@@ -106,6 +107,7 @@ impl World {
         if !self.carry(to, from, answer.len()).await {
             return pending().await;
         }
+        self.ledger.lock().witnesses.extend(is_proof.then_some((to.id, from.id)));
         Ok(answer)
     }
 

@@ -122,6 +122,8 @@ pub(super) async fn play(world: &Arc<World>) {
             demand_seals(world, 4).await;
             world.ruse.lock().take();
             world.machines()[0].node.lock().first_block = 0;
+            // Else the storm could take away the only node that has the first blocks, before they are sealed.
+            heal(world).await;
         }
         Opening::StrayDuty => stray_duty(world).await,
         Opening::LateSeal => hoard(world, true).await,
