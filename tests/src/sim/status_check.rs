@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use grouping::{Group, Segment};
+use grouping::{Coding, Group, Segment};
 use overlay::status::{Health, Status};
-use tfr::{Height, RecordKind};
+use tfr::{Code, FragmentSet, Height, RecordKind};
 
 use super::Promise;
 use super::checks::margin;
@@ -17,6 +17,12 @@ const SILENCE: Duration = HEARTBEAT.saturating_mul(3).saturating_add(Duration::f
 const AFTER_HANG_UP: Duration = Duration::from_secs(15);
 /// And for a new segment to be shown.
 const LONGEST_FILLING: Duration = Duration::from_secs(120);
+
+/// Whether `have`, with the fragments of some `more` of `holders`, fails to decode.
+fn can_fall_short(code: &Code, have: FragmentSet, holders: &[FragmentSet], more: usize) -> bool {
+    let with = |next: usize| can_fall_short(code, have.union(holders[next]), &holders[next + 1..], more - 1);
+    !code.decodable(have) && (more == 0 || (0..(holders.len() + 1).saturating_sub(more)).any(with))
+}
 
 impl World {
     pub(super) fn check_statuses(&self) {
@@ -32,9 +38,9 @@ impl World {
 
     fn check_margins(&self, reader: &Machine, group: &Group, status: &Status) {
         let check = |segment: &Segment, claimed: Option<u16>| {
-            let most = self.margin_in_good_faith(reader, group, segment);
-            self.demand(claimed <= most, Promise::TrueStatus, || {
-                format!("{:?} claims a margin of {claimed:?} for {:?}, which has {most:?}", reader.id, segment.extent)
+            let is_true = claimed.is_none_or(|claimed| self.is_in_good_faith(reader, group, segment, claimed));
+            self.demand(is_true, Promise::TrueStatus, || {
+                format!("{:?} claims a margin of {claimed:?} for {:?}, which has less", reader.id, segment.extent)
             });
         };
         for stretch in &status.archive.stretches {
@@ -62,8 +68,8 @@ impl World {
         }
     }
 
-    /// The best margin that `reader` could believe in.
-    fn margin_in_good_faith(&self, reader: &Machine, group: &Group, segment: &Segment) -> Option<u16> {
+    /// Whether `reader` could believe in the margin that it has `claimed`.
+    fn is_in_good_faith(&self, reader: &Machine, group: &Group, segment: &Segment, claimed: u16) -> bool {
         let now = self.now();
         let may_seem_online = |other: &Machine| {
             let (sightings, pair) = (self.sightings.lock(), (other.id, reader.id));
@@ -73,10 +79,18 @@ impl World {
         let mut holders = self.machines();
         holders.retain(|it| it.id == reader.id || may_seem_online(it));
         let since = |it: &Machine| if it.id == reader.id { now } else { now.saturating_sub(SILENCE + IN_TRANSIT) };
-        let margins = segment.codings().map(|coding| {
-            margin(group, coding, holders.iter().map(|it| self.held_since(it, coding.manifest, since(it))))
-        });
-        margins.max().flatten()
+        let held = |coding: &Coding| -> Vec<_> {
+            let held = holders.iter().map(|it| self.held_since(it, coding.manifest, since(it)));
+            held.filter(|held| !held.is_empty()).collect()
+        };
+        // Among many holders `margin` is only a lower bound, and may be lower for more of them. So a search decides.
+        let survives = |coding: &Coding| {
+            let held = held(coding);
+            let (code, left) =
+                (group.shape(coding.layout).map(|it| it.layout().code()), held.len().checked_sub(claimed.into()));
+            code.zip(left).is_some_and(|(code, left)| !can_fall_short(code, FragmentSet::new(), &held, left))
+        };
+        segment.codings().any(|it| margin(group, it, held(it)) >= Some(claimed)) || segment.codings().any(survives)
     }
 
     /// "Safe" means that every block from the archive's first is archived or in the node, as it last answered.
