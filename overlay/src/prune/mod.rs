@@ -357,16 +357,18 @@ mod tests {
     #[tokio::test]
     async fn a_judgement_is_overtaken_by_a_change_of_seats_and_not_by_every_entry() {
         let Alone { context, view, .. } = &Alone::new();
-        let judged = view.group();
-        let is_overtaken_by = |intent| {
-            let (mut now, motions) = (Group::clone(&judged), vec![view.statement(&judged, intent)]);
-            now.apply(&Entry { height: judged.height().next(), parent: judged.head(), time: judged.time(), motions })
-                .unwrap();
-            is_overtaken(&judged, &now)
+        let after = |group: &Group, intent| {
+            let (mut next, motions) = (group.clone(), vec![view.statement(group, intent)]);
+            let entry = Entry { height: group.height().next(), parent: group.head(), time: group.time(), motions };
+            next.apply(&entry).map(|()| next).unwrap()
         };
-        let mut profile = Profile::clone(&context.settings.profile);
-        profile.capacity += 1;
-        assert!(!is_overtaken_by(Intent::Declare(profile)));
-        assert!(is_overtaken_by(Intent::Retire));
+        let declare = |capacity| {
+            let mut profile = Profile::clone(&context.settings.profile);
+            profile.capacity += capacity;
+            Intent::Declare(profile)
+        };
+        let judged = after(&view.group(), declare(1));
+        assert!(!is_overtaken(&judged, &after(&judged, declare(2))));
+        assert!(is_overtaken(&judged, &after(&judged, Intent::Retire)));
     }
 }
