@@ -25,7 +25,7 @@ groups:
 
       # A pruned member lacks blocks for as long as a first archive takes, so that counts only once it stands still.
       - alert: GcblockHistoryHasHole
-        expr: gcblock_archive_has_hole == 1 unless changes(gcblock_archive_top_height[1h]) > 0 and gcblock_backlog_bytes > 0
+        expr: gcblock_archive_has_hole == 1 unless (changes(gcblock_archive_top_height[1h]) > 0 and gcblock_backlog_bytes > 0)
         for: 1h
         labels: {severity: critical}
         annotations:

@@ -78,11 +78,11 @@ impl<'a> Survey<'a> {
         Ok((heights, choice))
     }
 
-    /// Whether neither its coinbase nor the headers below it will prove the last block's height. The blocks are
-    /// restored only if each builds on the one before, so that proves them all.
+    /// Whether neither their coinbases nor the headers below them will prove the blocks' heights. A coinbase does not
+    /// vouch for the blocks below it, since one that builds on an early block is cheap to mine.
     pub(super) fn is_in_doubt(&self, heights: Heights, choice: &Choice) -> bool {
         let height = heights.last();
-        !self.rules.demands_height(height)
+        !self.rules.demands_height(heights.first())
             && choice.hash_at(height).is_some_and(|hash| !self.tree.is_anchored(BlockId { height, hash }))
     }
 

@@ -78,8 +78,10 @@ enum Halt {
 /// Whether the log has since changed who must hold what, or whose receipts count.
 fn is_overtaken(judged: &Group, now: &Group) -> bool {
     let basis = |group: &Group| {
-        let with_access: Vec<_> = group.members().map(|(id, _)| id).filter(|&id| group.has_access(id)).collect();
-        (group.seated_at(), with_access, group.unmoved().count(), group.catalog().retracted().count())
+        let counts = |&id: &_| group.has_access(id) && group.expulsion(id).is_none();
+        let counted: Vec<_> = group.members().map(|(id, _)| id).filter(counts).collect();
+        let (unmoved, retracted) = (group.unmoved().count(), group.catalog().retracted().count());
+        (group.seated_at(), counted, group.policy().lose_domains, unmoved, retracted)
     };
     basis(judged) != basis(now)
 }

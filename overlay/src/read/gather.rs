@@ -206,9 +206,10 @@ fn is_holding_up(has_sent: bool, waited: Duration, usual: Option<Duration>, timi
 }
 
 /// Whether a helper that holds a fetch up is still better than the last resort, whose uplink may be no faster and
-/// is the whole group's bottleneck. One that has been passed over once is not borne again.
-fn is_bearable(tier: Tier, has_sent: bool, waited: Duration, timing: Timing) -> bool {
-    tier == Tier::Claimed && has_sent && waited <= 2 * timing.work()
+/// is the whole group's bottleneck. One that has been passed over once is not borne again. `borne_for` runs on from
+/// request to request, or a helper could hold each of them for nearly the whole allowance.
+fn is_bearable(tier: Tier, has_sent: bool, borne_for: Duration, timing: Timing) -> bool {
+    tier == Tier::Claimed && has_sent && borne_for <= 2 * timing.work()
 }
 
 impl Fetcher {
@@ -265,7 +266,10 @@ impl Fetcher {
                             let has_sent = before.get(&asked.holder) != sent.get(&asked.holder);
                             asked.overdue |= is_holding_up(has_sent, now - asked.at, usual, timing);
                             asked.is_borne =
-                                source.has_last_resort && is_bearable(asked.tier, has_sent, now - asked.at, timing);
+                                source.has_last_resort && is_bearable(asked.tier, has_sent, source.borne_for, timing);
+                        }
+                        if gathering.asked.values().any(|asked| asked.overdue && asked.is_borne) {
+                            source.borne_for += timing.reply();
                         }
                         overdue_at = Some(now + timing.reply());
                     } else if are_all_busy(&before, &sent) && now < wave_began + timing.transfer() {

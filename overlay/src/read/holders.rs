@@ -1,6 +1,7 @@
 //! Whom to ask for which fragments.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use grouping::{Coding, MemberId, Segment};
 use tfr::{Code, Digest, FragmentSet, Manifest};
@@ -39,6 +40,8 @@ pub(crate) struct Source {
     pub(super) meter: Option<Arc<Meter>>,
     /// Behind the helpers is an uplink that is to be spared, so one that is only slow is waited for.
     pub(super) has_last_resort: bool,
+    /// How long slow helpers have been waited for, over all rows so far.
+    pub(super) borne_for: Duration,
 }
 
 impl Source {
@@ -46,7 +49,15 @@ impl Source {
     pub(crate) fn draft(manifest: Arc<Manifest>, code: Code, author: MemberId) -> Self {
         let (fragments, distance) = (code.all(), (true, 0, 0));
         let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
-        Self { digest: manifest.digest(), manifest, code, offers: vec![offer], meter: None, has_last_resort: false }
+        Self {
+            digest: manifest.digest(),
+            manifest,
+            code,
+            offers: vec![offer],
+            meter: None,
+            has_last_resort: false,
+            borne_for: Duration::ZERO,
+        }
     }
 
     pub(crate) fn metered_by(self, meter: &Arc<Meter>) -> Self {
@@ -97,6 +108,7 @@ impl Fetcher {
             offers: holders.into_iter().map(offer).collect(),
             meter: None,
             has_last_resort: false,
+            borne_for: Duration::ZERO,
         }
     }
 
@@ -140,6 +152,14 @@ impl Fetcher {
         let code = shape.layout().code().clone();
         offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
         offers.retain(|offer| !offer.fragments.is_empty());
-        Some(Source { manifest, digest: coding.manifest, code, offers, meter: None, has_last_resort: false })
+        Some(Source {
+            manifest,
+            digest: coding.manifest,
+            code,
+            offers,
+            meter: None,
+            has_last_resort: false,
+            borne_for: Duration::ZERO,
+        })
     }
 }

@@ -134,7 +134,7 @@ fn blocks_that_wait_in_the_only_archival_node_are_a_hole_only_once_its_member_is
     site.replace_node_with(0, |node| node.first_block = Height(399));
     site.replace_node_with(1, |node| node.tip = None);
     let status = site.members[0].wait_until(|it| summary(it).starts_with("History is not all archived yet"));
-    assert!(summary(&status).contains("Blocks 200 to 398 wait to be archived from another member's"), "{status}");
+    assert!(summary(&status).contains("Blocks 200 to 398 wait to be archived, and another member says"), "{status}");
     assert_eq!(status["health"], "incomplete");
     site.members[1].kill();
     site.members[0].wait_until(|it| summary(it).contains("Blocks 200 to 398 are neither archived nor in the node"));

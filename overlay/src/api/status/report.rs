@@ -183,7 +183,8 @@ impl Reporter {
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
         archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
         for gap in archive.gaps.iter_mut().filter(|gap| !gap.in_node) {
-            let mut nodes = self.peers.online(group).into_iter().filter_map(|(_, peer)| peer.node);
+            let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
+            let mut nodes = suppliers.filter_map(|(_, peer)| peer.node);
             gap.on_offer = nodes.any(|it| it.first_block.0 <= gap.first_height && gap.last_height <= it.height.0);
         }
         archive

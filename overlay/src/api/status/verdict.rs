@@ -77,7 +77,10 @@ fn by_margin(archive: &ArchiveStatus, usual: u16) -> (Health, String) {
         text += &format!(" Blocks {} are neither archived nor in the node.", listed(&missing));
     }
     if !on_offer.is_empty() {
-        text += &format!(" Blocks {} wait to be archived from another member's node.", listed(&on_offer));
+        text += &format!(
+            " Blocks {} wait to be archived, and another member says that its node has them.",
+            listed(&on_offer)
+        );
     }
     if !waiting.is_empty() {
         text += &format!(" Blocks {} are not archived yet.", listed(&waiting));
