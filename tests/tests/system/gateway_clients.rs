@@ -74,7 +74,7 @@ fn real_core_bdk_emits_every_block_from_genesis() {
     assert_eq!(blocks, emit(site.archival.rpc_address(), &site.archival).unwrap());
 }
 
-struct KilledOnDrop(Child);
+pub(crate) struct KilledOnDrop(pub Child);
 
 impl Drop for KilledOnDrop {
     fn drop(&mut self) {

@@ -38,4 +38,5 @@ mod schemes;
 mod true_status;
 mod upgrades;
 mod wallet_calls;
+mod wallet_programs;
 mod wallets;
