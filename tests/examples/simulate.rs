@@ -20,7 +20,7 @@ struct Args {
     #[arg(long)]
     members: Option<usize>,
 
-    /// Break this safety rule on purpose: 1, 4, 5, 6 or 8
+    /// Break this safety rule on purpose: 1, 4, 5, 6, 8 or index
     #[arg(long, value_name = "RULE", value_parser = sabotage)]
     sabotage: Option<Sabotage>,
 
