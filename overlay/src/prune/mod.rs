@@ -233,11 +233,12 @@ impl Pruner {
         let put_back = self.put_back.lock().await;
         let margins = self.peers.roll_call().await;
         let (group, called_at) = (margins.group.clone(), self.context.uptime());
-        self.stocktaker.take_stock().await;
         self.node_client.look().await?;
         let node = self.node.info().ok_or(PruneBlocker::NodeDown)?;
         self.node.look_for_fork().await?;
         let low_blocks = self.node.look_for_low_blocks(&node).await?;
+        // After the node, which may have kept us waiting.
+        self.stocktaker.take_stock().await;
         let (keep_from, blocker) = self.judge((&node, low_blocks), margins, &put_back, proven);
         let lowest = put_back.lowest_held(node.first_block);
         let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(blocker) };
