@@ -23,19 +23,22 @@ pub(super) struct ProgressWatch {
     seals: usize,
     /// Since when a seal has been due and possible.
     since: Duration,
+    /// The most that have voted since then. A ban does not give back the time that a cheat has cost.
+    cheats: usize,
 }
 
 impl ProgressWatch {
     pub(super) fn new(world: &World) -> Self {
-        Self { seals: world.counted("seals"), since: world.now() }
+        Self { seals: world.counted("seals"), since: world.now(), cheats: 0 }
     }
 
     /// A backoff from the storm may have to end first, and each cheat may sit out a term as the duty node.
     pub(super) fn check(&mut self, world: &World) {
         let group = world.agreed();
         let cheats = world.machines().iter().filter(|it| it.cheat().is_some() && group.is_voter(it.id)).count();
+        self.cheats = self.cheats.max(cheats);
         let links = if world.opening() == Some(Opening::SlowFirstArchive) { SLOWEST_SEAL } else { Duration::ZERO };
-        let longest = (1 + cheats as u32) * group.policy().term + links;
+        let longest = (1 + self.cheats as u32) * group.policy().term + links;
         if world.counted("seals") != self.seals || !can_seal(world, &group) {
             *self = Self::new(world);
         }
