@@ -87,7 +87,8 @@ fn a_node_that_must_not_be_pruned_archives_and_keeps_everything() {
 }
 
 #[test]
-fn a_syncing_newcomer_makes_its_own_fragments_and_prunes_behind_itself() {
+#[ignore = "needs a minute"]
+fn long_run_a_syncing_newcomer_makes_its_own_fragments_and_prunes_behind_itself() {
     let mut site = Site::group(4, &[]);
     site.mine(200);
     site.wait_for_pruning(699);
@@ -142,7 +143,8 @@ fn first_archive(scheme: &str, seats: usize) -> Site {
 }
 
 #[test]
-fn the_only_archival_node_sends_each_byte_about_once() {
+#[ignore = "needs a minute"]
+fn long_run_the_only_archival_node_sends_each_byte_about_once() {
     for scheme in ["tfr", "rs", "bft"] {
         let site = first_archive(scheme, 7);
         for member in site.running() {

@@ -15,7 +15,8 @@ fn is_whole(status: &Value, members: usize) -> bool {
 }
 
 #[test]
-fn every_founder_is_replaced_after_all_have_pruned() {
+#[ignore = "needs a minute"]
+fn long_run_every_founder_is_replaced_after_all_have_pruned() {
     let mut site = Site::group(4, &["--grace", "3s"]);
     site.wait_for_pruning(499);
     for founder in 0..4 {
@@ -40,7 +41,8 @@ fn every_founder_is_replaced_after_all_have_pruned() {
 }
 
 #[test]
-fn refilling_a_seat_by_copying_moves_little_more_than_the_seat() {
+#[ignore = "needs a minute"]
+fn long_run_refilling_a_seat_by_copying_moves_little_more_than_the_seat() {
     let mut site = Site::new(StandInChain::generate_sized(510, 1, 40_000));
     (0..4).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "4", "--segment-blocks", "250", "--heartbeat", "1s", "--audit-every", "1h"]);
@@ -126,7 +128,8 @@ fn a_newcomer_and_its_sponsor_that_die_right_after_the_join_each_know_where_the_
 }
 
 #[test]
-fn a_stalled_group_reads_on_and_recovers_at_its_operators_word() {
+#[ignore = "needs a minute"]
+fn long_run_a_stalled_group_reads_on_and_recovers_at_its_operators_word() {
     let mut site = Site::group(5, &["--scheme", "rs", "--tolerate", "2"]);
     site.wait_for_pruning(499);
     assert!(site.members[2].refusal(&["group", "recover"]).contains("needs no recovery"));

@@ -60,7 +60,8 @@ fn group(sidecar: &Sidecar) -> Value {
 const CROWDED: [&str; 4] = ["--per-subnet", "99", "--admit-every", "0s"];
 
 #[test]
-fn three_regions_bootstrap_into_three_groups_and_a_latecomer_joins_its_own() {
+#[ignore = "needs a minute"]
+fn long_run_three_regions_bootstrap_into_three_groups_and_a_latecomer_joins_its_own() {
     let mut site = Site::new(StandInChain::generate(120, 1));
     for region in ["asia", "europe", "america"].repeat(4).into_iter().chain(["island"]) {
         site.add(&in_region(region));
@@ -138,7 +139,8 @@ fn a_refusal_gives_its_reason_and_the_next_group_is_tried() {
 }
 
 #[test]
-fn waiting_outlasts_a_restart_of_the_bootstrap_node_and_a_listing_one_of_every_member() {
+#[ignore = "needs a minute"]
+fn long_run_waiting_outlasts_a_restart_of_the_bootstrap_node_and_a_listing_one_of_every_member() {
     let mut site = Site::new(StandInChain::generate(10, 1));
     let via = address(site.add(&["--public"]));
     let flags =

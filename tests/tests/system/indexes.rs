@@ -61,7 +61,8 @@ fn first_run(member: &Member) -> PathBuf {
 }
 
 #[test]
-fn an_index_is_built_before_pruning_copied_by_a_newcomer_and_replaced_when_damaged() {
+#[ignore = "needs a minute"]
+fn long_run_an_index_is_built_before_pruning_copied_by_a_newcomer_and_replaced_when_damaged() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     (0..2).for_each(|_| _ = site.add(&INDEXED));
     site.add(&[]);

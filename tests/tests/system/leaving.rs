@@ -18,7 +18,8 @@ fn assert_lingers(member: &Member, standing: &str) {
 }
 
 #[test]
-fn members_that_leave_together_do_not_count_on_each_other() {
+#[ignore = "needs a minute"]
+fn long_run_members_that_leave_together_do_not_count_on_each_other() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     for member in 0..5 {
         // Those who stay are slow to adopt.
@@ -50,7 +51,8 @@ fn members_that_leave_together_do_not_count_on_each_other() {
 }
 
 #[test]
-fn a_leave_waits_for_a_member_that_is_away_and_must_take_over() {
+#[ignore = "needs a minute"]
+fn long_run_a_leave_waits_for_a_member_that_is_away_and_must_take_over() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     // The vacant row needs two adopters, which leaves members 2 and 3.
     (0..5).for_each(|member| _ = site.add(if member < 2 { &["--no-adopt"] } else { &[] }));

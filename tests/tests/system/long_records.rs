@@ -65,7 +65,8 @@ fn group(long: Heights, inputs: usize, has_rest: bool) -> Site {
 }
 
 #[test]
-fn records_longer_than_usual_take_turns_and_hold_up_no_block() {
+#[ignore = "needs a minute"]
+fn long_run_records_longer_than_usual_take_turns_and_hold_up_no_block() {
     let site = group(Heights::new(Height(4), Height(5)).unwrap(), 900, false);
     let (gateway, rpc) = (&site.members[3], rpc_address(&site.members[3]));
     assert_eq!(gateway.json(&["verify", "--deep"])["restored_spent"], 10);
