@@ -273,5 +273,5 @@ async fn shared_data_replies_of_core_are_the_stand_ins_too() {
         }
         compared += 1;
     }
-    assert_eq!(compared, 91, "the exchanges whose calls the stand-in offers");
+    assert_eq!(compared, 92, "the exchanges whose calls the stand-in offers");
 }
