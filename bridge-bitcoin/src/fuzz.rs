@@ -23,6 +23,8 @@ pub fn message(bytes: &[u8]) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().expect("it needs no I/O");
     runtime.block_on(Message::read(&mut &bytes[..], bytes.first_chunk().copied().unwrap_or_default())).ok();
     Item::parse_list(bytes).ok();
+    crate::p2p_wire::parse_version(bytes).ok();
+    String::from_utf8_lossy(bytes).parse::<crate::PeerAddress>().ok();
     crate::gateway::fuzz(bytes);
     crate::crawl::fuzz(bytes);
     if let Some(call) = std::str::from_utf8(bytes).ok().and_then(crate::call::Call::parse) {

@@ -20,10 +20,12 @@ mod keys;
 mod network;
 mod node;
 mod p2p_wire;
+mod peers;
 mod psbt;
 #[cfg(test)]
 mod recorded;
 pub mod salvage;
+mod sources;
 mod spent;
 pub mod stand_in;
 pub mod wallet;
@@ -31,6 +33,8 @@ mod wire;
 
 pub use gateway::{Gateway, GatewayOptions, GatewayStatus, GatewayWatch, ListenError};
 pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, StartFailure, Survey};
+pub use peers::{NotAPeerAddress, PeerAddress, PeerOptions, PeerStatus};
+pub use sources::{SourcedBlock, Sources, height_of, restore_blocks};
 
 #[cfg(test)]
 fn shared_data(name: &str) -> std::path::PathBuf {

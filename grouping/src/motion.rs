@@ -90,6 +90,11 @@ pub enum Resolution {
     },
     /// The authority raises the format level, although it was held or absent members hold it up.
     Raise(u16),
+    /// Whether blocks that no member's node has are archived from Bitcoin peers.
+    SetFillPast {
+        revision: u32,
+        fills: bool,
+    },
 }
 
 impl Resolution {
@@ -104,7 +109,13 @@ impl Resolution {
             | SetPolicy { .. }
             | Elect { .. }
             | Recover { .. } => true,
-            EndGrace { .. } | Expel(_) | CutOff(_) | SetInvites { .. } | Invite { .. } | Raise(_) => false,
+            EndGrace { .. }
+            | Expel(_)
+            | CutOff(_)
+            | SetInvites { .. }
+            | Invite { .. }
+            | Raise(_)
+            | SetFillPast { .. } => false,
         }
     }
 
@@ -118,7 +129,8 @@ impl Resolution {
             | Expel(_)
             | SetInvites { .. }
             | Invite { .. }
-            | Raise(_) => true,
+            | Raise(_)
+            | SetFillPast { .. } => true,
             Evict { .. } | Ban { .. } | Retract(_) | Elect { .. } | Recover { .. } | CutOff(_) => false,
         }
     }

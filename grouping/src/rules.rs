@@ -5,7 +5,7 @@
 use tfr::{Codec, MAX_LONG_RECORD_LEN, MAX_RECORD_LEN, Manifest, RecordKind};
 
 /// The newest rules of the log that this version knows.
-pub const FORMAT_LEVEL: u16 = 2;
+pub const FORMAT_LEVEL: u16 = 3;
 
 /// The rules of one format level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +34,8 @@ pub enum Feature {
     Allowances,
     /// There is room for all the outputs that a valid block can spend.
     LongRecords,
+    /// The group can archive, from Bitcoin peers, the blocks that none of its nodes has.
+    FillingThePast,
 }
 
 impl Feature {
@@ -49,6 +51,7 @@ impl Feature {
             | Self::OpenLimitsForAll
             | Self::Allowances
             | Self::LongRecords => 2,
+            Self::FillingThePast => 3,
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::indexing::{GroupParts, RunServer};
 use crate::maintenance::{Auditor, Collector, Loops, Repairer, Scrubber, Stocktaker};
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::prune::Pruner;
+use crate::prune::{Holds, Pruner};
 use crate::read::{Fetcher, ReadPriority, Reader, SliceServer};
 use crate::runtime::Workers;
 use crate::seal::{Attester, Sealer, Supplier};
@@ -48,7 +48,7 @@ pub(crate) struct Session {
     collector: Arc<Collector>,
     pub(crate) operations: Arc<Operations>,
     governor: Arc<Governor>,
-    pub(crate) pruner: Arc<Pruner>,
+    pruner: Arc<Pruner>,
     pub(crate) proposer: Arc<Proposer>,
     pub(crate) departure: Arc<Departure>,
     pub(crate) verifier: Arc<Verifier>,
@@ -59,7 +59,12 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn open(context: &Arc<Context>, node_client: &Arc<NodeClient>, group: Group) -> io::Result<Arc<Self>> {
+    pub(crate) fn open(
+        context: &Arc<Context>,
+        node_client: &Arc<NodeClient>,
+        holds: &Arc<Holds>,
+        group: Group,
+    ) -> io::Result<Arc<Self>> {
         let foundation = Foundation::open(context, node_client, group)?;
         let priority = ReadPriority::new(&foundation);
         let slice_server = SliceServer::new(&foundation, &priority);
@@ -91,7 +96,7 @@ impl Session {
         let voter = Voter::new(&foundation, &supplier, &sealer, &operations, &reshaper);
         let own_record = OwnRecord::new(&foundation, &file_server, &repairer, &operations);
         let governor = Governor::new(&foundation, &operations, &voter, &own_record);
-        let pruner = Pruner::open(&foundation, &reader, &supplier, &scrubber, &stocktaker, &operations)?;
+        let pruner = Pruner::open(&foundation, &reader, &supplier, &scrubber, &stocktaker, &operations, holds)?;
         let proposer = Proposer::new(&foundation, &measurer, &operations);
         let departure = Departure::new(&foundation, &operations, &own_record);
         let verifier = Verifier::new(&foundation, &reader, &file_checker, &scrubber);

@@ -1,5 +1,7 @@
 //! Fills a real Core's regtest blocks with valid transactions of chosen shapes, without a wallet.
 
+use std::net::SocketAddr;
+
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Address, Amount, Block, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -7,6 +9,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::core::Core;
+use crate::sidecar::eventually;
 
 /// `OP_DROP OP_TRUE`: anyone can spend it, with any filler.
 const OPEN_SCRIPT: [u8; 2] = [0x75, 0x51];
@@ -62,6 +65,21 @@ impl<'a> Miner<'a> {
         (0..count).map(one).collect()
     }
 
+    /// Mines blocks of 3.9 MB, nearly all of it one witness. An output of a witness version without rules takes any.
+    pub fn ballast(&mut self, blocks: u32) {
+        let script = ScriptBuf::from(vec![0x52, 2, 0, 0]);
+        let mut tx = self.pay(std::slice::from_ref(&script), 0, 10);
+        let mut previous_output = OutPoint::new(tx.compute_txid(), 1);
+        self.block(&[tx]);
+        for _ in 0..blocks {
+            let input =
+                TxIn { previous_output, witness: Witness::from_slice(&[vec![7; 3_900_000]]), ..TxIn::default() };
+            tx = transaction(vec![input], [(Amount::ZERO, script.clone()), (Amount::ZERO, script.clone())]);
+            previous_output = OutPoint::new(tx.compute_txid(), 0);
+            self.block(&[tx]);
+        }
+    }
+
     /// Mines a block of exactly `txs`, and gives its hash.
     pub fn block(&self, txs: &[Transaction]) -> String {
         let txs: Vec<String> = txs.iter().map(serialize_hex).collect();
@@ -83,4 +101,14 @@ pub fn copy_chain(from: &Core, to: &Core) {
         let block = from.call("getblock", json!([hash, 0])).expect("an unpruned block");
         assert_eq!(to.call("submitblock", json!([block])), Ok(Value::Null), "block {height}");
     }
+}
+
+/// Has `node` connect to `peer`, and waits until it has that one's chain.
+pub fn sync_from(peer: SocketAddr, node: &Core, height: u32) {
+    node.call("addnode", json!([peer.to_string(), "onetry"])).expect("a node takes `addnode`");
+    let has_greeted =
+        || node.call("getpeerinfo", json!([])).is_ok_and(|it| it[0]["bytesrecv_per_msg"]["pong"].is_u64());
+    eventually(|| {
+        if node.height() >= height && has_greeted() { Ok(()) } else { Err(format!("it is at {}", node.height())) }
+    });
 }

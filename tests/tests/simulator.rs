@@ -26,11 +26,22 @@ fn storms_break_no_promise() {
         "indexes copied",
         "forged runs offered",
         "filters emptied",
-        "pieces of runs changed",
+        "blocks from Bitcoin peers",
         "newcomers who found the group in the directory",
     ] {
         assert!(happened.contains(what), "there were no {what}");
     }
+}
+
+/// These seeds have a liar who offers true runs. Whether it is then asked for a piece of one is left to chance.
+#[test]
+fn a_liar_that_changes_pieces_of_runs_misleads_nobody() {
+    let meets_it = |seed| {
+        let run = simulate(seed, Some(4), None);
+        assert_eq!(run.broken, None, "seed {seed}");
+        run.counts.contains_key("pieces of runs changed")
+    };
+    assert!((3..).step_by(14).take(50).any(meets_it));
 }
 
 /// Seed 4 has an open group.

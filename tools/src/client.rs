@@ -104,24 +104,30 @@ impl Client {
         }
     }
 
-    /// Hands over every block at `heights`, upward, or fails.
+    /// Hands over every block at `heights`, upward, or fails. Gives how many did not come from the group.
     pub(crate) async fn restore(
         &self,
         heights: Heights,
+        with_peers: bool,
         mut take: impl FnMut(Height, Bytes) -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
-        let route = format!("records?kind=Block&first={}&last={}", heights.first(), heights.last());
+    ) -> anyhow::Result<u64> {
+        let route = format!("records?kind=Block&first={}&last={}&peers={with_peers}", heights.first(), heights.last());
+        let mut not_from_group = 0;
         let (mut response, mut frames) = (send(self.request(Method::GET, &route)).await?, Frames::default());
         for height in heights.iter() {
             loop {
                 match frames.pop() {
                     Some(Frame::Record(block)) => break take(height, block)?,
+                    Some(Frame::NotFromGroup(block)) => {
+                        not_from_group += 1;
+                        break take(height, block)?;
+                    }
                     Some(Frame::Failed(why)) => bail!(why),
                     None => frames.push(&response.chunk().await.ok().flatten().context(GONE)?),
                 }
             }
         }
-        Ok(())
+        Ok(not_from_group)
     }
 }
 
@@ -137,13 +143,18 @@ impl Archive for Client {
 
     async fn read(&self, kind: RecordKind, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
         let gone = |_| ReadError::Unavailable(GONE.to_owned());
-        let request = self.request(Method::GET, &format!("record?kind={kind:?}&height={height}&hash={hash}"));
+        let request =
+            self.request(Method::GET, &format!("record?kind={kind:?}&height={height}&hash={hash}&peers=true"));
         let response = request.send().await.map_err(gone)?;
         match response.status() {
             StatusCode::OK => response.bytes().await.map_err(gone),
             StatusCode::NOT_FOUND => Err(ReadError::NotArchived(complaint(response).await)),
             _ => Err(ReadError::Unavailable(complaint(response).await)),
         }
+    }
+
+    async fn has_peers(&self) -> bool {
+        self.call(&Call::HasPeers).await.unwrap_or(false)
     }
 
     /// Commands use only the filters.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bridge_bitcoin::GatewayStatus;
 use bridge_bitcoin::wallet::{JobState, JobStatus};
+use bridge_bitcoin::{GatewayStatus, PeerStatus};
 use overlay::status::{Activity, Backlog, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch, Topic};
 
 use crate::control::Report;
@@ -12,17 +12,22 @@ use crate::output::{counted, rough_duration, size};
 /// A label, and what there is to say under it.
 pub(crate) type Fact = (&'static str, String);
 
-pub(crate) fn facts(Report { status, listeners, version, gateway }: &Report) -> Vec<Fact> {
+pub(crate) fn facts(Report { status, listeners, version, gateway, bitcoin_peers }: &Report) -> Vec<Fact> {
     let archive = &status.archive;
     let mut facts: Vec<Fact> = status.pruning_waits.iter().map(|why| ("Pruning", format!("waits: {why}"))).collect();
     if !archive.stretches.is_empty() {
         let (raw, stored) = (size(archive.raw_bytes), size(archive.stored_bytes));
         facts.push(("Archive", format!("blocks {}, {raw}; this member stores {stored}", runs(&archive.stretches))));
     }
+    if archive.blocks_without_spent > 0 {
+        let lacking = counted(archive.blocks_without_spent, "archived block");
+        facts.push(("Lacks", format!("the spent outputs, and so the fees, of {lacking}")));
+    }
     facts.extend(status.backlog.iter().map(|it| ("Sealing", backlog(it))));
     facts.extend(status.indexes.iter().map(|it| ("Index", index(it))));
     facts.extend(gateway.rescans.iter().map(|it| ("Wallet", wallet_job(it))));
     facts.push(("Node", node(&status.node)));
+    facts.extend(peers(bitcoin_peers).map(|text| ("Peers", text)));
     facts.extend(status.group.iter().flat_map(group));
     facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
     facts.extend(listeners.rpc.map(|address| ("Gateway", format!("RPC and REST at {address}"))));
@@ -52,6 +57,20 @@ fn backlog(backlog: &Backlog) -> String {
         text += &format!("; the slowest uplink is member {:.8}'s, at {}", link.member, megabits(link.bytes_per_second));
     }
     text
+}
+
+/// `None` while the node has needed none.
+fn peers(peers: &PeerStatus) -> Option<String> {
+    let state = match &peers.obstacle {
+        Some(why) => format!("none to fetch old blocks from: {why}"),
+        None if peers.usable == 0 => return None,
+        None => {
+            let proxy = if peers.proxied { ", through the node's proxy" } else { "" };
+            format!("{} to fetch old blocks from{proxy}", counted(peers.usable, "archival Bitcoin node"))
+        }
+    };
+    let fetched = format!("; {} fetched, {}", counted(peers.blocks, "block"), size(peers.received_bytes));
+    Some(if peers.blocks > 0 { state + &fetched } else { state })
 }
 
 fn wallet_job(job: &JobStatus) -> String {

@@ -24,7 +24,7 @@ pub(crate) struct GatewayArgs {
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     pub bitcoin_p2p: Option<String>,
 
-    /// Make getblockchaininfo report an unpruned node, while archive and node cover the whole chain
+    /// Make getblockchaininfo report an unpruned node, while every block can be had
     #[arg(long)]
     pub as_archival: bool,
 

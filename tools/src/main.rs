@@ -15,6 +15,7 @@ mod logging;
 mod net_args;
 mod node_args;
 mod output;
+mod peer_args;
 mod sidecar_args;
 mod signals;
 

@@ -31,6 +31,10 @@ pub(crate) struct SidecarArgs {
     #[arg(long, value_name = "HEIGHT", value_parser = height)]
     waive_below: Option<Height>,
 
+    /// Until a group has archived anything, keep the node's block files to about this size
+    #[arg(long, value_name = "SIZE")]
+    prune_to: Option<ByteSize>,
+
     /// Store at most this much in fragments [default: what the disk holds]
     #[arg(long, value_name = "SIZE")]
     max_disk: Option<ByteSize>,
@@ -92,6 +96,7 @@ impl SidecarArgs {
         settings.waive_spent = self.waive_spent;
         settings.waive_spent_at.clone_from(&self.waive_spent_at);
         settings.waive_below = self.waive_below.unwrap_or_default();
+        settings.prune_to = self.prune_to.map(|size| size.as_u64());
         settings.repair_rate = self.repair_rate;
         settings.max_disk = self.max_disk.map(|size| size.as_u64());
         settings.low_disk = self.low_disk.as_u64();

@@ -2,21 +2,19 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use bitcoin::consensus::{deserialize, deserialize_partial, serialize};
+use bitcoin::consensus::deserialize;
+use bitcoin::p2p::Address;
 use bitcoin::p2p::address::AddrV2Message;
 use bitcoin::p2p::message_network::VersionMessage;
-use bitcoin::p2p::{Address, ServiceFlags};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use crate::p2p_wire::{Magic, Message, invalid};
+use crate::p2p_wire::{Magic, Message, PROTOCOL_VERSION, bare_version, invalid, parse_version};
 
-/// The first protocol version with which Core is offered `sendaddrv2`.
-const PROTOCOL_VERSION: u32 = 70_016;
 /// Core's limit for one message, and the most that it sends for one `getaddr`.
 const ADDRESSES_PER_MESSAGE: usize = 1_000;
 /// All that a peer may send in one visit.
@@ -89,8 +87,7 @@ impl Talk {
         let bare = |name| Message::new(name, Vec::new());
         let payload = &message.payload[..];
         if self.version.is_none() && message.is("version") {
-            // Peers may leave out the last field, which says whether they want transactions.
-            let (version, _) = deserialize_partial::<VersionMessage>(&[payload, &[1]].concat()).map_err(invalid)?;
+            let version = parse_version(payload)?;
             let offers_v2 = version.version >= PROTOCOL_VERSION;
             self.version = Some(version);
             return Ok(offers_v2.then(|| bare("sendaddrv2")).into_iter().chain([bare("verack")]).collect());
@@ -125,14 +122,8 @@ impl Talk {
     }
 }
 
-/// Offers nothing, asks for no transactions, and gives no address of its own.
 pub(super) fn version(to: SocketAddr) -> Message {
-    let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64);
-    let [receiver, sender] = [to, ([0; 4], 0).into()].map(|address| Address::new(&address, ServiceFlags::NONE));
-    let agent = format!("/gcblock-crawl:{}/", env!("CARGO_PKG_VERSION"));
-    let mut version = VersionMessage::new(ServiceFlags::NONE, now, receiver, sender, rand::random(), agent, 0);
-    version.version = PROTOCOL_VERSION;
-    Message::new("version", serialize(&version))
+    bare_version(Some(to), rand::random(), "gcblock-crawl")
 }
 
 #[cfg(fuzzing)]

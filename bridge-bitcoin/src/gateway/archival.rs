@@ -49,8 +49,12 @@ impl Archival {
     }
 
     async fn holds(&self, first_block: Height) -> bool {
-        let obstacle = if !self.history.covers_below(first_block) {
-            Some(format!("the node has pruned the blocks below {first_block}, and the archive does not have them all"))
+        let obstacle = if !self.history.covers_below(first_block).await {
+            let peers =
+                self.history.node().peer_status().obstacle.map(|why| format!(", and {why}")).unwrap_or_default();
+            Some(format!(
+                "the node has pruned the blocks below {first_block}, the archive does not have them all{peers}"
+            ))
         } else if first_block > Height(0) && self.has_stranded_wallets().await {
             let way_out = "upgrade it to version 29 or later, or set disablewallet=1";
             Some(format!(

@@ -1,6 +1,7 @@
 //! Makes a pruned node look archival to its clients, over JSON-RPC, REST and P2P.
 //!
-//! The node sees every request first. Only what it lacks the pruned data for is answered from the archive.
+//! The node sees every request first. Only what it lacks the pruned data for is answered from the archive, or
+//! from Bitcoin peers.
 
 mod archival;
 mod budget;
@@ -40,7 +41,7 @@ use self::history::History;
 use self::mender::Mender;
 use self::proxy::Proxy;
 use crate::wallet::{JobOptions, JobStatus, Jobs};
-use crate::{Node, http};
+use crate::{Node, Sources, http};
 
 /// Which listeners to open. By default, none.
 #[derive(Clone, Debug, Default)]
@@ -50,7 +51,7 @@ pub struct GatewayOptions {
     pub p2p_listen: Option<SocketAddr>,
     /// The node's own P2P address as `host:port`, if not the one that its configuration implies.
     pub node_p2p: Option<String>,
-    /// Report an unpruned node while archive and node together cover the whole chain.
+    /// Report an unpruned node while node, archive and Bitcoin peers together cover the whole chain.
     pub as_archival: bool,
     /// With these, the gateway finds wallets their history in pruned blocks.
     pub wallets: Option<JobOptions>,
@@ -117,7 +118,8 @@ impl Gateway {
                 gateway.listeners.spawn(async move { archival.watch().await });
             }
             if let Some(options) = options.wallets {
-                let jobs = gateway.watch.wallets.insert(Arc::new(Jobs::open(node, archive, options))).clone();
+                let sources = Arc::new(Sources::new(node.clone(), archive));
+                let jobs = gateway.watch.wallets.insert(Arc::new(Jobs::open(node, sources, options))).clone();
                 gateway.listeners.spawn(async move { jobs.work().await });
             }
             let proxy = Arc::new(Proxy::new(Mender::new(history.clone(), budget.clone(), &gateway.watch)));

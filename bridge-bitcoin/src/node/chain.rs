@@ -55,6 +55,7 @@ struct BlockchainInfo {
     pruneheight: u32,
     #[serde(default)]
     automatic_pruning: bool,
+    prune_target_size: Option<u64>,
     signet_challenge: Option<String>,
 }
 
@@ -144,6 +145,22 @@ impl Node {
                 hashes.map(Some).ok_or_else(|| ChainError::Failed("the node's getblockhash gave no hash".to_owned()))
             }
         }
+    }
+
+    /// `None` if the block is stale, unknown, or not connected yet.
+    pub(crate) async fn height_on_best_chain(&self, hash: BlockHash) -> Result<Option<Height>, ChainError> {
+        #[derive(Deserialize)]
+        struct Place {
+            height: Height,
+            confirmations: i64,
+        }
+        let place = if_held(self.rpc().call::<Place>(Method::GetBlockHeader, json!([hash.to_string()])).await)?;
+        Ok(place.filter(|place| place.confirmations > 0).map(|place| place.height))
+    }
+
+    /// The size that it keeps its block files to. `None` unless it prunes by itself.
+    pub(crate) async fn prune_target(&self) -> Result<Option<u64>, ChainError> {
+        Ok(self.rpc().call::<BlockchainInfo>(Method::GetBlockchainInfo, json!([])).await?.prune_target_size)
     }
 
     /// Headers from `first` on: fewer than `count` if the chain got shorter meanwhile.
@@ -268,6 +285,14 @@ impl Chain for Node {
                 }
             }
         }
+    }
+
+    async fn has_peers(&self) -> bool {
+        self.peers().can_supply(self).await
+    }
+
+    async fn block_from_peers(&self, block: BlockHash) -> Result<Bytes, ChainError> {
+        self.peers().fetch(self, block).await.map_err(|miss| ChainError::Unavailable(miss.to_string()))
     }
 
     fn snapshot_heights(&self, chain: &str) -> Vec<Height> {

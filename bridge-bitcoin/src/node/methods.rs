@@ -89,7 +89,7 @@ methods! {
     RescanBlockchain: "rescanblockchain" for Wallets,
     ScanBlocks: "scanblocks" for Wallets,
     SubmitBlock: "submitblock" for Wallets,
-    GetChainTxStats: "getchaintxstats" for Doctor,
+    GetChainTxStats: "getchaintxstats" for Wallets & Doctor,
     GetNodeAddresses: "getnodeaddresses" for Crawl,
     GetTxOut: "gettxout" for Proofs,
     RestoreWallet: "restorewallet" for Wallets,

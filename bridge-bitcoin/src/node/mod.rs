@@ -12,6 +12,7 @@ mod snapshot;
 mod start_failure;
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ use self::chain::RestRoutes;
 use self::locate::Location;
 use self::rpc::Rpc;
 use crate::network::{MAIN, Network};
+use crate::peers::{BitcoinPeers, PeerOptions, PeerStatus};
 
 /// A handle to the node. It holds no connection, so it outlasts the node's restarts, and clones are cheap.
 #[derive(Clone)]
@@ -37,15 +39,22 @@ struct Inner {
     rest: RestRoutes,
     /// The hash of the last best block at which it was on Bitcoin.
     accepted_tip: Mutex<String>,
+    peers: BitcoinPeers,
 }
 
 impl Node {
     /// Works out where the node is and how to log in. The node need not be running.
     pub fn locate(options: &NodeOptions) -> Result<Self, LocateError> {
+        Self::locate_with(options, PeerOptions::default())
+    }
+
+    /// The same, with a choice of the Bitcoin peers that supply what it has pruned.
+    pub fn locate_with(options: &NodeOptions, peers: PeerOptions) -> Result<Self, LocateError> {
         let location = locate::locate(options, &locate::default_datadir())?;
         let rpc = Rpc::new(&location.url, location.credentials.clone())
             .map_err(|error| LocateError::Client(error.to_string()))?;
-        Ok(Self(Arc::new(Inner { rpc, location, rest: RestRoutes::default(), accepted_tip: Mutex::default() })))
+        let (rest, accepted_tip, peers) = (RestRoutes::default(), Mutex::default(), BitcoinPeers::new(peers));
+        Ok(Self(Arc::new(Inner { rpc, location, rest, accepted_tip, peers })))
     }
 
     /// The address of its RPC port, without credentials.
@@ -71,6 +80,20 @@ impl Node {
             .cloned()
             .chain(network_dir.iter().flat_map(|dir| [dir.join("wallets"), dir.clone()]))
             .collect()
+    }
+
+    pub(crate) fn peers(&self) -> &BitcoinPeers {
+        &self.0.peers
+    }
+
+    pub fn peer_status(&self) -> PeerStatus {
+        self.0.peers.status()
+    }
+
+    /// Whether loopback means the same to it as to us, as far as its address tells.
+    pub(crate) fn is_on_this_machine(&self) -> bool {
+        let host = self.0.location.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 
     pub(crate) fn rpc(&self) -> &Rpc {

@@ -3,7 +3,7 @@
 use overlay::{Backfill, ChainError};
 use serde::Deserialize;
 use serde_json::json;
-use tfr::Height;
+use tfr::{Height, Heights};
 
 use super::rpc::code;
 use super::{Method, Node};
@@ -37,6 +37,13 @@ impl Node {
         let to_come = self.transactions_up_to(backfill.snapshot).await?;
         let to_come = to_come.saturating_sub(self.transactions_up_to(backfill.validated).await?);
         Ok(to_come.saturating_mul(Network::bytes_per_transaction(chain)))
+    }
+
+    /// About what the blocks at `heights` take. The node keeps the count of their transactions when it prunes them.
+    pub(crate) async fn estimated_bytes(&self, chain: &str, heights: Heights) -> Result<u64, ChainError> {
+        let before = self.transactions_up_to(heights.first().previous().unwrap_or_default()).await?;
+        let count = self.transactions_up_to(heights.last()).await?.saturating_sub(before);
+        Ok(count.saturating_mul(Network::bytes_per_transaction(chain)))
     }
 
     /// The node knows this for a snapshot's block before it has any of them.

@@ -69,7 +69,8 @@ impl Run<'_> {
     /// Core does not say when the wallet last synced, so this goes down until Core has another answer to `call`.
     pub(super) async fn fill_gap(&mut self, call: &LoadCall) -> Result<Result<Value, Refusal>, RescanError> {
         let info = self.node.info().await?;
-        let (mut low, floor) = (info.first_block, self.first_available(info.first_block));
+        let (mut low, floor) = (info.first_block, self.first_available(info.first_block).await);
+        let (target, mut least_bytes) = (self.node.prune_target().await?, info.disk_bytes);
         // The first window reaches into the blocks that the node holds, in case it prunes some just now.
         let mut last = info.height;
         loop {
@@ -78,12 +79,18 @@ impl Run<'_> {
             if self.is_over_limit().await? {
                 return Err(RescanError::GapTooLarge(low));
             }
-            self.lend(window, KEEP_WINDOW).await?;
+            least_bytes += self.lend(window, KEEP_WINDOW).await?.bytes;
             self.show(Progress::FillingGap { from: first });
             // The lowest window holds up all pruning above it, so only that one's time is renewed.
             let attempt = async { Ok(call.attempt(self.node, self.wallet.name).await) };
             if let Some(answer) = keeping(self.archive, window, KEEP_WINDOW, attempt).await?? {
                 return Ok(answer);
+            }
+            // A node that prunes by itself ignores holds. Once it has dropped anything, the gap cannot be closed.
+            if let Some(target) = target
+                && self.node.info().await?.disk_bytes < least_bytes
+            {
+                return Err(RescanError::BeyondPruneTarget(target));
             }
             (low, last) = (first, Height(first.0.saturating_sub(1)));
         }

@@ -29,9 +29,9 @@ pub enum PutBackError {
     CoreTooOld { version: u32 },
     #[error("the node's chain ends at height {tip}, below {asked}: wait for it to sync, or ask for less")]
     BeyondTip { asked: Height, tip: Height },
-    #[error("the node has pruned block {0}, and the archive does not have it; `gcblock status` shows what it has")]
+    #[error("the node has pruned block {0}, and neither the archive nor a Bitcoin peer has it; see `gcblock status`")]
     NotArchived(Height),
-    #[error("cannot get block {0} from the group: {1}")]
+    #[error("cannot get block {0}: {1}")]
     Read(Height, ReadError),
     #[error("the node did not take block {0} back: {1}")]
     Rejected(Height, String),
@@ -136,6 +136,7 @@ pub(super) async fn pruned_part(
     // The top is not compared: during a long rescan the archive grows, and the node prunes, past what we know of it.
     match archive.heights(RecordKind::Block) {
         Some(archived) if archived.first() <= pruned.first() => Ok(Some(pruned)),
+        _ if archive.has_peers().await => Ok(Some(pruned)),
         _ => Err(PutBackError::NotArchived(pruned.first())),
     }
 }

@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use overlay::{Archive, Chain, ChainError};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -78,7 +79,9 @@ pub enum RescanError {
     NoWallets,
     #[error("the wallet is locked: unlock it with `bitcoin-cli walletpassphrase` for long enough, and run this again")]
     Locked,
-    #[error("nothing below height {0} is in the node or the archive: if the wallet is younger, give --from {0}")]
+    #[error(
+        "nothing below height {0} is in the node or the archive, and no Bitcoin peer is at hand: if the wallet is younger, give --from {0}"
+    )]
     HistoryStartsAt(Height),
     #[error("the wallet last synced below height {0}, and the archive has no earlier blocks")]
     OlderThanArchive(Height),
@@ -100,6 +103,13 @@ pub enum RescanError {
     Node(#[from] ChainError),
     #[error("the node no longer has the wallet loaded")]
     NotLoaded,
+    #[error(
+        "to load the wallet, Core needs every block since its last sync at once, and it drops them to keep to its \
+         prune= of {}: set prune=1 or a larger size, restart bitcoind, and try again", ByteSize(*.0).display().iec()
+    )]
+    BeyondPruneTarget(u64),
+    #[error("the node keeps pruning block {0} before the wallet has read it: set prune=1 or a larger size")]
+    PrunedAtOnce(Height),
 }
 
 impl From<RpcError> for RescanError {
@@ -169,18 +179,20 @@ impl<'a> Run<'a> {
         self.wallet.transactions().await?.ok_or(RescanError::NotLoaded)
     }
 
-    /// The lowest height from which archive and node have every block.
-    pub(super) fn first_available(&self, first_block: Height) -> Height {
+    /// The lowest height from which every block can be had.
+    pub(super) async fn first_available(&self, first_block: Height) -> Height {
         let archived = self.archive.heights(RecordKind::Block).filter(|archived| archived.last().next() >= first_block);
-        archived.map_or(first_block, |archived| archived.first().min(first_block))
+        let first = archived.map_or(first_block, |archived| archived.first().min(first_block));
+        if first > Height(0) && self.archive.has_peers().await { Height(0) } else { first }
     }
 
-    pub(super) async fn lend(&mut self, window: Heights, keep_for: Duration) -> Result<(), RescanError> {
+    /// Gives what the node lacked.
+    pub(super) async fn lend(&mut self, window: Heights, keep_for: Duration) -> Result<PutBack, RescanError> {
         self.lent.push(window);
         let lent = put_back(self.node, self.archive, window, keep_for, |_| {}).await?;
         self.put_back.blocks += lent.blocks;
         self.put_back.bytes += lent.bytes;
-        Ok(())
+        Ok(lent)
     }
 
     /// Lets all that was lent be pruned again.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use overlay::Chain as _;
+use overlay::{Chain as _, PruneMode};
 use tfr::index::IndexKind;
 use tfr::{Height, Heights};
 
@@ -10,13 +10,17 @@ use super::checkpoint::Checkpoint;
 use super::put_back::{PutBackError, pruned_part};
 use super::rescan::{Method, Progress, RescanError, Run};
 use super::rpc::Scripts;
-use crate::node::rpc::RpcError;
+use crate::node::rpc::{RpcError, code};
 use crate::{descriptors, filters};
 
 /// Blocks are released once they are read. This matters only if the work is killed.
 pub(super) const KEEP_WINDOW: Duration = Duration::from_secs(30 * 60);
 /// Filters that the node searches in one go, and so the most work that an interruption loses.
 const FILTERS_AT_ONCE: u32 = 10_000;
+/// Some 25 MB of mainnet, in files of 128 MiB.
+const BESIDE_AUTOMATIC_PRUNING: u32 = 16;
+/// What is put back a second time goes into the open file, and so stays.
+const SCANS_OF_A_WINDOW: usize = 3;
 const DISK_POLL: Duration = Duration::from_millis(250);
 
 pub(super) struct Scanned {
@@ -48,7 +52,7 @@ impl Run<'_> {
         let end = last.unwrap_or(info.height);
         // The first block's coinbase belongs to no wallet.
         let from = self.options.from.unwrap_or_default().max(Height(1).min(end));
-        let floor = self.first_available(info.first_block);
+        let floor = self.first_available(info.first_block).await;
         if from < floor {
             return Err(RescanError::HistoryStartsAt(floor));
         }
@@ -144,7 +148,25 @@ impl Run<'_> {
         Ok(None)
     }
 
+    /// A node that prunes by itself drops each file of old blocks as it closes it. So it is lent few at a time, and
+    /// fewer while it drops some before the wallet has read them.
     async fn scan_window(&mut self, window: Heights) -> Result<(), RescanError> {
+        let is_automatic = self.node.info().await?.prune_mode == PruneMode::Automatic;
+        let (mut rest, mut count) = (Some(window), if is_automatic { BESIDE_AUTOMATIC_PRUNING } else { u32::MAX });
+        while let Some(part) = rest.map(|rest| first_of(rest, count)) {
+            self.wait_for_disk(part).await?;
+            let was_read = self.lend_and_scan(part).await;
+            let released = self.release().await;
+            match was_read.and_then(|was_read| released.map(|()| was_read))? {
+                true => rest = Heights::new(part.last().next(), window.last()),
+                false if part.count() == 1 => return Err(RescanError::PrunedAtOnce(part.first())),
+                false => count = part.count() as u32 / 2,
+            }
+        }
+        Ok(())
+    }
+
+    async fn wait_for_disk(&mut self, window: Heights) -> Result<(), RescanError> {
         let started = Instant::now();
         while window.first() < self.node.info().await?.first_block && self.is_over_limit().await? {
             if started.elapsed() >= self.options.disk_patience {
@@ -153,17 +175,23 @@ impl Run<'_> {
             self.show(Progress::WaitingForDisk);
             tokio::time::sleep(DISK_POLL).await;
         }
-        let mut scanned = self.lend_and_scan(window).await;
-        // A pruning that was already under way may have taken the blocks.
-        if matches!(&scanned, Err(RescanError::Node(error)) if error.to_string().contains("pruned data")) {
-            scanned = self.lend_and_scan(window).await;
-        }
-        scanned.and(self.release().await)
+        Ok(())
     }
 
-    async fn lend_and_scan(&mut self, window: Heights) -> Result<(), RescanError> {
+    /// `false` if the node keeps dropping some of the blocks.
+    async fn lend_and_scan(&mut self, window: Heights) -> Result<bool, RescanError> {
         self.lend(window, KEEP_WINDOW).await?;
-        Ok(self.wallet.scan(window.first(), Some(window.last())).await.map(drop)?)
+        for _ in 0..SCANS_OF_A_WINDOW {
+            let refusal = match self.wallet.scan(window.first(), Some(window.last())).await {
+                Ok(_) => return Ok(true),
+                Err(refusal) if refusal.is(code::MISC, "") => refusal,
+                Err(error) => return Err(error.into()),
+            };
+            if self.lend(window, KEEP_WINDOW).await?.blocks == 0 {
+                return Err(refusal.into());
+            }
+        }
+        Ok(false)
     }
 }
 

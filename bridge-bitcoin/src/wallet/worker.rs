@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use overlay::{Chain as _, ChainError};
 use serde_json::{Value, json};
-use tfr::{Height, Heights};
+use tfr::{Height, Heights, RecordKind};
 use tokio::time::{Instant, timeout};
 
 use super::jobs::{Failure, JobState, Jobs, Outcome, Start, Task};
@@ -159,17 +159,31 @@ impl Jobs {
         let synced_to = last_sync::height(&self.node, run.wallet.name, call.backup.as_deref()).await;
         // One that has never synced needs only the blocks since its birthday.
         let synced_to = synced_to.filter(|&height| height > Height(0));
-        let last_pruned = self.node.info().await?.first_block.previous();
-        let gap = last_pruned.and_then(|last| Heights::new(synced_to.unwrap_or_default(), last));
-        let bytes = gap.and_then(|gap| self.archive.block_bytes(gap)).unwrap_or(0);
+        let node = self.node.info().await?;
+        let gap = node.first_block.previous().and_then(|last| Heights::new(synced_to.unwrap_or_default(), last));
+        let (least_bytes, bytes) = if let Some(gap) = gap { self.size_of(&node.chain, gap).await? } else { (0, 0) };
+        let is_beyond = |&target: &u64| synced_to.is_some() && node.disk_bytes + least_bytes > target;
+        if let Some(target) = self.node.prune_target().await?.filter(is_beyond) {
+            return Err(RescanError::BeyondPruneTarget(target));
+        }
         let too_large = || Ok(Err(Refusal::new(code::WALLET, self.way_out(synced_to, bytes))));
-        if synced_to.is_some() && bytes > self.options.max_disk_bytes {
+        if synced_to.is_some() && least_bytes > self.options.max_disk_bytes {
             return too_large();
         }
         match run.fill_gap(call).await {
             Err(RescanError::GapTooLarge(_) | RescanError::PutBack(PutBackError::DiskFull)) => too_large(),
             answer => answer,
         }
+    }
+
+    /// The least that these blocks take, and about what they do. Only the archived ones have a known size.
+    async fn size_of(&self, chain: &str, gap: Heights) -> Result<(u64, u64), ChainError> {
+        let archived = self.archive.block_bytes(gap).unwrap_or(0);
+        if self.archive.heights(RecordKind::Block).is_some_and(|run| run.first() <= gap.first()) {
+            return Ok((archived, archived));
+        }
+        let estimate = self.node.estimated_bytes(chain, gap).await?;
+        Ok((archived.max(estimate / 2), archived.max(estimate)))
     }
 
     fn way_out(&self, synced_to: Option<Height>, bytes: u64) -> String {
@@ -262,7 +276,7 @@ fn in_the_gateways_words(error: &RescanError) -> String {
         RescanError::Locked => "the wallet is locked, and the rescan goes on when it is unlocked".to_owned(),
         RescanError::HistoryStartsAt(height) => {
             format!(
-                "nothing below height {height} is in the node or the archive; if the wallet is younger, rescan from there"
+                "nothing below height {height} is in the node or the archive, and no Bitcoin peer is at hand; if the wallet is younger, rescan from there"
             )
         }
         RescanError::DiskLimit => {

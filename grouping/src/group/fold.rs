@@ -8,7 +8,7 @@ use tfr::{Digest, LayoutId};
 use super::{Group, Objection, raising, statements};
 use crate::{
     Catalog, Entry, Epoch, Evidence, FORMAT_LEVEL, Feature, Genesis, Invites, LogHeight, Member, MemberId, Motion,
-    Profile, PublicKey, Resolution, Shape, Signable, Signed, Standing, Timestamp,
+    Profile, PublicKey, Resolution, Rules, Shape, Signable, Signed, Standing, Timestamp,
 };
 
 const FORMER_VOTE_KEYS: usize = 8;
@@ -60,6 +60,9 @@ impl Group {
             policy_revision: 0,
             invites: Invites::Anyone,
             invites_revision: 0,
+            // The members of an older group have not agreed to the disk that it takes.
+            fills_past: Rules::of(genesis.format_level).has(Feature::FillingThePast),
+            fill_past_revision: 0,
             approved_tickets: BTreeMap::new(),
             members: BTreeMap::new(),
             spent_tickets: BTreeMap::new(),

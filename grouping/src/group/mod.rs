@@ -49,6 +49,8 @@ pub struct Group {
     policy_revision: u32,
     invites: Invites,
     invites_revision: u32,
+    fills_past: bool,
+    fill_past_revision: u32,
     /// Tickets that the authority has approved, until they expire.
     approved_tickets: BTreeMap<PublicKey, Timestamp>,
     members: BTreeMap<MemberId, Member>,
@@ -128,6 +130,15 @@ impl Group {
 
     pub fn invites_revision(&self) -> u32 {
         self.invites_revision
+    }
+
+    /// Whether blocks that no member's node has are archived from Bitcoin peers.
+    pub fn fills_past(&self) -> bool {
+        self.fills_past
+    }
+
+    pub fn fill_past_revision(&self) -> u32 {
+        self.fill_past_revision
     }
 
     pub fn catalog(&self) -> &Catalog {

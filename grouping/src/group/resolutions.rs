@@ -7,7 +7,7 @@ use tfr::RecordKind;
 
 use super::fold::ensure;
 use super::{Group, Objection, Scrutiny, expulsion, raising};
-use crate::{Authority, Backing, LogHeight, MemberId, Offence, Resolution, Segment, SegmentNo, Standing};
+use crate::{Authority, Backing, Feature, LogHeight, MemberId, Offence, Resolution, Segment, SegmentNo, Standing};
 
 const LONGEST_LIMIT: Duration = Duration::from_secs(90 * 24 * 3600);
 
@@ -73,6 +73,12 @@ impl Group {
             &Resolution::SetInvites { revision, invites } => self.set_invites(revision, invites),
             &Resolution::Invite { inviter, key, expires } => self.approve_ticket(inviter, key, expires),
             &Resolution::Raise(level) => raising::raise(self, level),
+            &Resolution::SetFillPast { revision, fills } => {
+                self.demand(Feature::FillingThePast)?;
+                ensure(revision == self.fill_past_revision, Objection::Stale)?;
+                (self.fills_past, self.fill_past_revision) = (fills, revision + 1);
+                Ok(())
+            }
             Resolution::Elect { .. } | Resolution::Recover { .. } | Resolution::EndGrace { .. } => {
                 Err(Objection::Stale)
             }

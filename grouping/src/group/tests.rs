@@ -1,5 +1,6 @@
 //! The log's rules, one at a time, and the bytes of its entries.
 
+mod level_three;
 mod level_two;
 
 use std::collections::BTreeMap;

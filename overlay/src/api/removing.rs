@@ -1,4 +1,4 @@
-//! The operator's orders on who is in the group, and on its format level.
+//! The operator's orders on who is in the group, on its format level, and on filling its past.
 
 use std::sync::Arc;
 
@@ -24,6 +24,11 @@ impl Proposer {
     /// See [`Sidecar::set_invites`](crate::Sidecar::set_invites).
     pub(crate) async fn set_invites(&self, invites: Invites) -> Result<usize, CommandError> {
         self.order(Resolution::SetInvites { revision: self.demand_say()?.invites_revision(), invites }).await
+    }
+
+    /// See [`Sidecar::set_fill_past`](crate::Sidecar::set_fill_past).
+    pub(crate) async fn set_fill_past(&self, fills: bool) -> Result<usize, CommandError> {
+        self.order(Resolution::SetFillPast { revision: self.demand_say()?.fill_past_revision(), fills }).await
     }
 
     /// See [`Sidecar::raise_format`](crate::Sidecar::raise_format).

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use grouping::{FORMAT_LEVEL, Group, Holdups, MemberId, Objection, Resolution, Timestamp};
+use grouping::{Feature, Group, Holdups, MemberId, Objection, Resolution, Timestamp};
 
 use crate::peers::Peers;
 
@@ -22,10 +22,11 @@ pub(super) fn is_open(order: &Resolution, group: &Group, now: Timestamp, is_abse
 /// Level 1 has no expulsions, so an order to expel is also one to raise the level, if only those to be expelled hold
 /// that up.
 pub(super) fn implied_raise(orders: &[Resolution], group: &Group) -> Option<Resolution> {
-    let Holdups { absent, is_held, .. } = Holdups::of(group, FORMAT_LEVEL);
+    let level = Feature::Expulsion.level();
+    let Holdups { absent, is_held, .. } = Holdups::of(group, level);
     let is_to_go = |&member: &MemberId| orders.contains(&Resolution::Expel(member));
     let only_they_hold_it_up = !absent.is_empty() && absent.iter().all(is_to_go) && !is_held;
-    let raise = Resolution::Raise(FORMAT_LEVEL);
+    let raise = Resolution::Raise(level);
     (only_they_hold_it_up && !orders.contains(&raise)).then_some(raise)
 }
 

@@ -1,6 +1,7 @@
 //! What the operator has asked for and the group has yet to do. It is stored, so it outlasts the command and a crash.
 
 use std::io;
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use grouping::{Epoch, Group, MemberId, Policy, Resolution, Standing};
@@ -90,11 +91,11 @@ impl Operations {
         self.orders.lock().clone()
     }
 
-    /// It replaces an earlier word on whose tickets admit.
+    /// It replaces an earlier word on the same setting.
     pub(crate) async fn add_order(&self, order: Resolution) -> io::Result<()> {
-        let sets_invites = |it: &Resolution| matches!(it, Resolution::SetInvites { .. });
+        let is_setting = matches!(order, Resolution::SetInvites { .. } | Resolution::SetFillPast { .. });
         self.update_orders(|orders| {
-            orders.retain(|old| *old != order && !(sets_invites(old) && sets_invites(&order)));
+            orders.retain(|old| *old != order && !(is_setting && discriminant(old) == discriminant(&order)));
             orders.drain(..orders.len().saturating_sub(MAX_ORDERS - 1));
             orders.push(order);
         })

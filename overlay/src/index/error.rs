@@ -24,13 +24,15 @@ pub(crate) enum IndexError {
     ChainMoved,
     #[error("block {0} is not in the node")]
     NotInNode(Height),
+    #[error("{0}")]
+    NotFromPeers(ChainError),
     #[error("{0}; check the node's disk")]
     BadBlock(String),
     #[error("the archive has another block than the node at height {0}")]
     OtherBranch(Height),
     #[error("the members that have the run of blocks {0} did not give it")]
     NotCopied(Heights),
-    #[error("blocks {0} are neither in the node nor archived, and too few members have indexed them")]
+    #[error("blocks {0} are neither in the node nor archived, and neither enough members nor a Bitcoin peer has them")]
     NoSource(Heights),
     #[error(
         "too few members have the filters of blocks {0}, and they cannot be made, since neither this node nor two \

@@ -1,4 +1,5 @@
-//! Closing the indexes' gaps: from the node's blocks, else by copying from members, else from the archive.
+//! Closing the indexes' gaps: from the node's blocks, else by copying from members, else from the archive, else
+//! from Bitcoin peers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -162,11 +163,16 @@ impl Builder {
         if let Some(group) = &self.group {
             let blocks = || group.view.group().catalog().runs(RecordKind::Block);
             available.extend(if has_keys { blocks() } else { self.sources.confirmed_heights(group) });
-            available.sort();
         }
+        let is_coming = has_keys && self.group.as_ref().is_some_and(GroupParts::is_filling_past);
+        if has_keys && !is_coming && self.sources.node_client.state().has_peers {
+            available.extend(Heights::new(Height(0), node.first_block));
+        }
+        available.sort();
         let no_source = if has_keys { IndexError::NoSource(gaps[0]) } else { IndexError::NoFilterSource(gaps[0]) };
         match plan::next_leaf(coverage, gaps, &grouping::join_runs(available)).filter(|&leaf| Some(leaf) != in_node) {
             Some(leaf) => self.build(coverage, leaf, has_keys).await,
+            None if is_coming && failure.is_none() => Ok(Pass::Waits),
             None => Err(failure.unwrap_or(no_source)),
         }
     }

@@ -15,8 +15,10 @@ mod upkeep;
 
 use std::sync::Arc;
 
+use tfr::RecordKind;
+
 use crate::node::Node;
-use crate::peers::Peers;
+use crate::peers::{PastObstacle, Peers, lacks_past};
 use crate::read::{ReadPriority, Reader};
 use crate::view::View;
 pub(crate) use builder::Builder;
@@ -33,4 +35,19 @@ pub(crate) struct GroupParts {
     pub(crate) peers: Arc<Peers>,
     pub(crate) reader: Arc<Reader>,
     pub(crate) priority: Arc<ReadPriority>,
+}
+
+impl GroupParts {
+    /// Whether the blocks that the archive lacks are on their way into it. Each member would else fetch them all from
+    /// Bitcoin peers, for its index alone.
+    fn is_filling_past(&self) -> bool {
+        let group = self.view.group();
+        let is_hopeless =
+            |it| matches!(it, PastObstacle::NotAskedFor | PastObstacle::NoRoom(_) | PastObstacle::NoPeers);
+        group.is_archiving()
+            && group.is_present(self.view.me())
+            && self.peers.has_quorum(&group)
+            && !self.peers.past_fetchers(&group, 0).is_err_and(is_hopeless)
+            && (lacks_past(&group) || group.catalog().top(RecordKind::Block).is_none())
+    }
 }

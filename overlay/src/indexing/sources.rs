@@ -1,4 +1,4 @@
-//! Getting blocks' keys: from memory, else from the node, else from the archive.
+//! Getting blocks' keys: from memory, else from the node, else from the archive, else from Bitcoin peers.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -16,6 +16,8 @@ use crate::runtime::Counter;
 
 /// Blocks that are being fetched from the node, or hashed, at once.
 const BLOCKS_AT_ONCE: usize = 3;
+/// It leaves half of the peers' turns to clients.
+const FROM_PEERS_AT_ONCE: usize = 8;
 
 pub(super) struct Sources {
     pub(super) context: Arc<Context>,
@@ -54,7 +56,24 @@ impl Sources {
                 self.context.telemetry.count(Counter::IndexedFromArchive, 1);
             }
         }
-        blocks.into_iter().collect()
+        let all = heights.iter().zip(headers).zip(blocks);
+        let fetches: Vec<_> = all.map(|(at, block)| self.or_from_peers(coverage, at, block)).collect();
+        stream::iter(fetches).buffered(FROM_PEERS_AT_ONCE).try_collect().await
+    }
+
+    async fn or_from_peers(
+        &self,
+        coverage: &Coverage,
+        (height, header): (Height, Header),
+        block: Result<Arc<IndexedBlock>, IndexError>,
+    ) -> Result<Arc<IndexedBlock>, IndexError> {
+        if !matches!(block, Err(IndexError::NotInNode(_))) || !self.node_client.state().has_peers {
+            return block;
+        }
+        let raw = self.context.chain.block_from_peers(self.context.chain.link(&header).hash).await;
+        let block = self.indexed(coverage, height, header, raw.map_err(IndexError::NotFromPeers)?).await?;
+        self.context.telemetry.count(Counter::IndexedFromPeers, 1);
+        Ok(block)
     }
 
     /// One block, without the group's help.

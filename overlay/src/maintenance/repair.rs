@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use grouping::{Group, LogHeight, Segment, SegmentNo};
 use parking_lot::Mutex;
-use tfr::{Code, FragmentSet, Height};
+use tfr::{Code, FragmentSet, Height, RecordKind};
 
 use super::loops::{Outcome, Repair};
 use crate::context::Context;
@@ -14,7 +14,7 @@ use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient, can_supply};
 use crate::peers::Peers;
 use crate::read::{Fetcher, Reader, Source};
-use crate::runtime::{BackgroundJob, Topic, Watched, WorkError};
+use crate::runtime::{BackgroundJob, Counter, Topic, Watched, WorkError};
 use crate::seal::{Attester, Supplier};
 use crate::segments::{DraftCache, Segments};
 use crate::store::Stage;
@@ -126,6 +126,27 @@ impl Repairer {
         self.context.telemetry.set_left(BackgroundJob::Repairing, left);
     }
 
+    /// Bitcoin peers are strangers, and are spared while the group may only be out of our sight.
+    async fn repair(&self, group: &Arc<Group>, segment: &Segment, shortfall: &Shortfall) -> Result<(), WorkError> {
+        let is_with_peers = segment.extent.kind == RecordKind::Block && !segment.retracted && self.node.has_peers();
+        match self.repair_segment(group, segment, shortfall.declines).await {
+            Err(WorkError::OutOfReach) if shortfall.is_lost && is_with_peers => {
+                self.repair_from_peers(group, segment, self.lacking(group, segment, shortfall.declines)).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn repair_from_peers(&self, group: &Group, segment: &Segment, lacking: FragmentSet) -> Result<(), WorkError> {
+        let manifest = self.segments.manifest(&segment.coding).await.ok_or(WorkError::UnknownSegment)?;
+        let code = group.shape(manifest.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
+        let _bench = self.drafts.occupy().await;
+        let body = self.supplier.peers_version(segment, manifest.codec).await?;
+        self.context.telemetry.count(Counter::RepairFetched, segment.raw_bytes as usize);
+        let encoded = self.segments.reproduce(body, &manifest, code).await.ok_or(WorkError::Disagrees)?;
+        self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await
+    }
+
     async fn repair_segment(&self, group: &Arc<Group>, segment: &Segment, declines: bool) -> Result<(), WorkError> {
         self.reader.keep_headers(segment.extent, None).await?;
         let lacking = self.lacking(group, segment, declines);
@@ -218,7 +239,7 @@ impl Repair for Repairer {
             return Outcome::Postponed;
         }
         let segment = group.catalog().get(shortfall.segment.no).unwrap_or(&shortfall.segment);
-        match self.node_client.impatiently(self.repair_segment(&group, segment, shortfall.declines)).await {
+        match self.node_client.impatiently(self.repair(&group, segment, shortfall)).await {
             Ok(()) => {
                 self.show_left(self.left.load(Ordering::Relaxed).saturating_sub(1));
                 Outcome::Done { rest: Duration::ZERO }

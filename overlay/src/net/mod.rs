@@ -15,6 +15,7 @@ mod reachability;
 mod serve;
 mod shaping;
 mod socket;
+mod socks;
 mod streams;
 #[cfg(test)]
 mod tests;
@@ -34,6 +35,7 @@ pub use config::{NetConfig, NetError, Shaping};
 use driver::Command;
 pub use driver::NetworkDriver;
 use peers::Shared;
+pub use socks::{Duplex, NotAProxy, Proxy, ProxyAddress};
 use wire::Kind;
 
 /// Requests that the sidecar has not picked up yet. Each peer's own limits keep it from filling this.

@@ -56,6 +56,8 @@ pub(crate) struct NodeState {
     /// Kept while the node is down.
     pub(crate) last_info: Option<NodeInfo>,
     pub(crate) error: Option<ChainError>,
+    /// Bitcoin peers can be expected to give what it has pruned.
+    pub(crate) has_peers: bool,
 }
 
 /// Makes calls to the node, and knows whether it answers. It needs no group.
@@ -116,6 +118,14 @@ impl NodeClient {
         state.error = answer.clone().err();
         state.last_info = answer.clone().ok().or(state.last_info.take());
         answer
+    }
+
+    /// A node that has pruned nothing needs no peers, so none is troubled for it.
+    pub(crate) async fn look_for_peers(&self, node: Option<&NodeInfo>) {
+        let has_peers = node.is_some_and(|node| node.first_block > Height(0)) && self.context.chain.has_peers().await;
+        if std::mem::replace(&mut self.state.lock().has_peers, has_peers) != has_peers {
+            self.context.changed.raise();
+        }
     }
 
     /// Whether the node says where it is. One that had stalled may have thawed since, so it gets a probe's time.

@@ -9,9 +9,9 @@ use std::ops::Range;
 
 use tfr::{Height, Heights, RecordKind};
 
-use super::Node;
+use super::{LowBlockSearch, Node};
 use crate::context::Context;
-use crate::ports::{Backfill, ChainError, NodeInfo};
+use crate::ports::{Backfill, ChainError, NodeInfo, PruneMode};
 use crate::store::Name;
 use crate::wire::{GroupRequest, LowOffer, Notice};
 
@@ -70,64 +70,17 @@ impl Node {
     /// Asks the node, and remembers the answer. `node` must be from before this call: a download that ends in between
     /// then shows as blocks that are held.
     pub(crate) async fn look_for_low_blocks(&self, node: &NodeInfo) -> Result<LowBlocks, ChainError> {
-        let mut low = LowBlocks::default();
-        if let Some(below_first) = node.first_block.previous() {
-            low.backfill = self.node_client.ask(self.context.chain.backfill()).await?;
-            low.held = self.low_run(self.anchors(low.backfill), below_first).await?;
-        }
+        let snapshot_seen = self.history.lock().snapshot_seen;
+        let low =
+            LowBlockSearch { context: &self.context, node_client: &self.node_client }.find(node, snapshot_seen).await?;
         if let Some(backfill) = low.backfill {
             self.note_snapshot(backfill.snapshot).await;
         }
         if std::mem::replace(&mut self.history.lock().low_blocks, low) != low {
             self.context.changed.raise();
         }
-        self.note_lowest_block(low.held.map_or(node.first_block, Heights::first)).await;
+        self.note_lowest_block(low.held.map_or(node.first_block, Heights::first), node.prune_mode).await;
         Ok(low)
-    }
-
-    /// Where the run of low blocks must be, if there is one. Pruning takes it from below, so its top lasts longest.
-    fn anchors(&self, backfill: Option<Backfill>) -> Vec<Height> {
-        if let Some(backfill) = backfill {
-            return vec![backfill.validated];
-        }
-        let seen = self.history.lock().snapshot_seen;
-        let mut anchors = self.context.chain.snapshot_heights(self.view.group().chain());
-        anchors.extend(seen.into_iter().chain([Height(1)]));
-        anchors
-    }
-
-    /// The run of held blocks around the first anchor that is held.
-    async fn low_run(&self, anchors: Vec<Height>, at_most: Height) -> Result<Option<Heights>, ChainError> {
-        for anchor in anchors.into_iter().filter(|&anchor| anchor <= at_most) {
-            // Genesis has no undo data, so asking for it proves nothing.
-            if anchor == Height(0) {
-                return Ok(Some(Heights::single(anchor)));
-            }
-            if self.has_validated(anchor).await? {
-                let first = self.last_held_towards(Height(0), anchor).await?;
-                let last = self.last_held_towards(at_most.next(), anchor).await?;
-                return Ok(Heights::new(if first == Height(1) { Height(0) } else { first }, last));
-            }
-        }
-        Ok(None)
-    }
-
-    /// By bisection between a height that is `held` and one that is taken to be `lacking`.
-    async fn last_held_towards(&self, mut lacking: Height, mut held: Height) -> Result<Height, ChainError> {
-        while held.0.abs_diff(lacking.0) > 1 {
-            let middle = Height(held.0.midpoint(lacking.0));
-            if self.has_validated(middle).await? {
-                held = middle;
-            } else {
-                lacking = middle;
-            }
-        }
-        Ok(held)
-    }
-
-    async fn has_validated(&self, height: Height) -> Result<bool, ChainError> {
-        let Some(hash) = self.node_client.hash_at(height).await? else { return Ok(false) };
-        self.node_client.ask(self.context.chain.holds_validated(hash)).await
     }
 
     /// The low blocks that may be sealed now.
@@ -169,7 +122,7 @@ impl Node {
         }
     }
 
-    async fn note_lowest_block(&self, lowest: Height) {
+    async fn note_lowest_block(&self, lowest: Height, prune_mode: PruneMode) {
         // A data directory from before this was kept knows which segments its node has held.
         let once_matched = || {
             let group = self.view.group();
@@ -177,7 +130,9 @@ impl Node {
             segments.find(|segment| self.is_matched(segment.id)).map(|it| it.extent.heights.first())
         };
         let known = self.history.lock().lowest_seen;
-        let lowest = known.or_else(once_matched).map_or(lowest, |before| before.min(lowest));
+        // What a node prunes by itself is no saving of ours.
+        let before = known.or_else(once_matched).filter(|_| prune_mode != PruneMode::Automatic);
+        let lowest = before.map_or(lowest, |before| before.min(lowest));
         if known != Some(lowest) {
             self.history.lock().lowest_seen = Some(lowest);
             if let Err(error) = self.context.save(Name::LowestBlock, lowest).await {

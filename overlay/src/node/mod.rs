@@ -5,6 +5,7 @@ mod flaws;
 mod fork;
 mod headers;
 mod low_blocks;
+mod low_search;
 mod matches;
 mod supply;
 
@@ -28,6 +29,7 @@ use headers::HEADER_RUNS_CACHED;
 pub(crate) use headers::{Branch, span};
 use low_blocks::History;
 pub(crate) use low_blocks::LowBlocks;
+pub(crate) use low_search::LowBlockSearch;
 pub(crate) use supply::{can_supply, lowest_supplied};
 
 /// What the node holds, and how that compares with the archive.
@@ -81,6 +83,11 @@ impl Node {
     pub(crate) fn info(&self) -> Option<NodeInfo> {
         let state = self.node_client.state();
         state.last_info.filter(|info| state.error.is_none() && info.chain == self.view.group().chain())
+    }
+
+    /// Whether Bitcoin peers can be expected to give what it has pruned.
+    pub(crate) fn has_peers(&self) -> bool {
+        self.info().is_some() && self.node_client.state().has_peers
     }
 
     /// The blocks that it has, as peers are told.

@@ -95,6 +95,7 @@ impl Peers {
             }
         });
         let mut items = vec![Item::Clock(self.context.now().wall), Item::FormatLevel(group.format_level())];
+        items.extend(self.own_past_offer.lock().map(Item::Past));
         if beat.news.is_some() {
             items.extend(own.later_endorsements);
         }
@@ -121,11 +122,12 @@ impl Peers {
             let is_ahead = beat.epoch > group.epoch().number;
             peer.on_other_log = is_ahead && (peer.on_other_log || beat.height <= group.height());
             peer.has = Some((beat.heard_tag, beat.cards_tag));
-            (peer.clock_ahead_ms, peer.format_level) = (None, None);
+            (peer.clock_ahead_ms, peer.format_level, peer.past_offer) = (None, None, None);
             for item in items.known() {
                 match item {
                     Item::Clock(theirs) => peer.clock_ahead_ms = Some(i128::from(theirs.0) - i128::from(now.wall.0)),
                     Item::FormatLevel(level) => peer.format_level = Some(level),
+                    Item::Past(offer) => peer.past_offer = Some(offer),
                     Item::Endorsement(_) => {}
                 }
             }

@@ -10,6 +10,7 @@ mod joining;
 mod margins;
 mod notices;
 mod opinions;
+mod past;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -24,7 +25,7 @@ use crate::node::Node;
 use crate::runtime::Timing;
 use crate::store::Name;
 use crate::view::View;
-use crate::wire::{News, NodeSpan, Tag};
+use crate::wire::{News, NodeSpan, PastOffer, Tag};
 use beats::OwnNews;
 use cards::Cards;
 pub(crate) use cards::own_card;
@@ -33,6 +34,7 @@ pub(crate) use failures::{Absence, AbsenceKind, AuditFailure, FailureTracker};
 pub(crate) use joining::{apply, not_let_in};
 pub(crate) use margins::{Margins, SegmentMargins};
 pub(crate) use opinions::Opinions;
+pub(crate) use past::{PastObstacle, lacks_past};
 
 /// How long reads avoid a holder that was slow or wrong.
 const SHUNNED_FOR: Duration = Duration::from_secs(30);
@@ -59,6 +61,7 @@ pub(crate) struct Peer {
     refuses_items: bool,
     pub(crate) clock_ahead_ms: Option<i128>,
     format_level: Option<u16>,
+    past_offer: Option<PastOffer>,
     /// Its news, and when it last confirmed them.
     pub(crate) news: Option<(Arc<News>, Now)>,
     notices: notices::Notices,
@@ -115,6 +118,7 @@ pub(crate) struct Peers {
     pub(crate) cases: OpenCases,
     /// A format level beyond this version's, to which a certified entry has raised the group.
     proven_level: Mutex<Option<u16>>,
+    own_past_offer: Mutex<Option<PastOffer>>,
 }
 
 impl Peers {
@@ -132,6 +136,7 @@ impl Peers {
             failures: Mutex::new(context.store.table.get(Name::FailureTracker)?.unwrap_or_default()),
             cases: OpenCases::open(context, view)?,
             proven_level: Mutex::default(),
+            own_past_offer: Mutex::default(),
         }))
     }
 

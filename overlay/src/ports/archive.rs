@@ -37,6 +37,11 @@ pub trait Archive: Send + Sync + 'static {
         Ok(Bounded::of(self.read(kind, height, hash).await?, USUAL_RECORD_LEN))
     }
 
+    /// Whether [`read`](Self::read) turns to Bitcoin peers, and they can be expected to have the whole best chain.
+    async fn has_peers(&self) -> bool {
+        false
+    }
+
     /// A count that moves whenever any [`read`](Self::read) gets nearer to its end. While it does, a read that takes
     /// long is slow or waiting for its turn, and not stuck.
     fn progress(&self) -> u64 {

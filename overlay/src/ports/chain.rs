@@ -27,7 +27,7 @@ pub struct Link {
 pub enum PruneMode {
     /// It keeps everything.
     Never,
-    /// Only when told to: the mode that the sidecar needs.
+    /// Only when told to: the mode in which the sidecar prunes it.
     Manual,
     /// By itself, whether or not the blocks are archived.
     Automatic,
@@ -110,6 +110,17 @@ pub trait Chain: Send + Sync + 'static {
     /// Whether the node holds this block with its undo data, unlike one that was fetched or put back after pruning.
     async fn holds_validated(&self, block: BlockHash) -> Result<bool, ChainError> {
         Ok(self.record(RecordKind::Spent, block).await?.is_some())
+    }
+
+    /// Whether the chain's own peers can be expected to give every block that the node has pruned.
+    async fn has_peers(&self) -> bool {
+        false
+    }
+
+    /// A block of the node's best chain, from those peers and checked against its header. It ends by itself once they
+    /// stop sending, and adds nothing to the node.
+    async fn block_from_peers(&self, _block: BlockHash) -> Result<Bytes, ChainError> {
+        Err(ChainError::Unavailable("this chain has no peers to ask".to_owned()))
     }
 
     /// The heights at which a node on the chain named `chain` can start from a snapshot.

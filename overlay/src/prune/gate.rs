@@ -13,6 +13,8 @@ pub(crate) enum PruneBlocker {
     SwitchedOff,
     #[error("the node keeps everything (prune=0), so nothing will be freed; set prune=1 in bitcoin.conf")]
     NodeKeepsAll,
+    #[error("the node prunes by itself")]
+    NodePrunesItself,
     #[error("the node does not answer, or is on another chain")]
     NodeDown,
     #[error(
@@ -144,8 +146,9 @@ impl Facts {
         // Blocks that have yet to come cannot be compared with the archive, and would go with the first pruning after.
         let backfill = self.low_blocks.backfill.filter(|backfill| self.waive_below <= backfill.snapshot);
         let blockers = [
+            (self.prune_mode == PruneMode::Automatic).then_some(PruneBlocker::NodePrunesItself),
             (!self.allowed).then_some(PruneBlocker::SwitchedOff),
-            (self.prune_mode != PruneMode::Manual).then_some(PruneBlocker::NodeKeepsAll),
+            (self.prune_mode == PruneMode::Never).then_some(PruneBlocker::NodeKeepsAll),
             (!self.is_seated).then_some(PruneBlocker::NoSeat),
             (!self.has_quorum).then_some(PruneBlocker::Stalled),
             self.fork.map(PruneBlocker::Fork),
@@ -290,6 +293,7 @@ mod tests {
     fn each_condition_on_the_node_and_the_group_alone_stops_pruning() {
         assert_eq!(with(|it| it.allowed = false), (0, PruneBlocker::SwitchedOff));
         assert_eq!(with(|it| it.prune_mode = PruneMode::Never), (0, PruneBlocker::NodeKeepsAll));
+        assert_eq!(with(|it| it.prune_mode = PruneMode::Automatic), (0, PruneBlocker::NodePrunesItself));
         assert_eq!(with(|it| it.is_seated = false), (0, PruneBlocker::NoSeat));
         assert_eq!(with(|it| it.has_quorum = false), (0, PruneBlocker::Stalled));
         assert_eq!(with(|it| it.fork = Some(Height(250))), (0, PruneBlocker::Fork(Height(250))));

@@ -4,6 +4,7 @@ mod explain;
 mod gate;
 mod low_disk;
 mod put_back;
+mod unarchived;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -30,7 +31,9 @@ use crate::segments::DraftCache;
 use crate::store::Name;
 use crate::view::View;
 use gate::{Facts, PruneBlocker, SegmentFacts};
+pub(crate) use put_back::Holds;
 use put_back::PutBack;
+pub(crate) use unarchived::Trimmer;
 
 /// A pass proves at most this many segments, so that a long backlog is pruned in steps.
 const SEGMENTS_A_PASS: usize = 256;
@@ -99,8 +102,7 @@ pub(crate) struct Pruner {
     scrubber: Arc<Scrubber>,
     stocktaker: Arc<Stocktaker>,
     operations: Arc<Operations>,
-    /// Held from judging to pruning.
-    put_back: tokio::sync::Mutex<PutBack>,
+    holds: Arc<Holds>,
     /// Why pruning waits, unless only for the chain to grow.
     waits: Mutex<Option<String>>,
     was_paused: bool,
@@ -114,6 +116,7 @@ impl Pruner {
         scrubber: &Arc<Scrubber>,
         stocktaker: &Arc<Stocktaker>,
         operations: &Arc<Operations>,
+        holds: &Arc<Holds>,
     ) -> io::Result<Arc<Self>> {
         let Foundation { context, view, node_client, node, peers, drafts, .. } = foundation;
         Ok(Arc::new(Self {
@@ -128,7 +131,7 @@ impl Pruner {
             scrubber: scrubber.clone(),
             stocktaker: stocktaker.clone(),
             operations: operations.clone(),
-            put_back: context.store.table.get::<PutBack>(Name::PutBack)?.unwrap_or_default().into(),
+            holds: holds.clone(),
             waits: Mutex::default(),
             was_paused: context.store.table.get(Name::DownloadPaused)?.unwrap_or_default(),
         }))
@@ -151,9 +154,10 @@ impl Pruner {
                 let top = self.view.group().catalog().top(RecordKind::Block);
                 let is_usual =
                     matches!(halt, Halt::Gate(PruneBlocker::NotSealed(height)) if top.is_some_and(|top| height > top));
+                let is_left_to_node = matches!(halt, Halt::Gate(PruneBlocker::NodePrunesItself));
                 let why = self.explain(&halt, &proofs);
-                *self.waits.lock() = (!is_usual).then(|| why.clone());
-                let is_held_up = !is_usual || self.node.late_blocks(&self.view.group()).is_some();
+                *self.waits.lock() = (!is_usual && !is_left_to_node).then(|| why.clone());
+                let is_held_up = !is_left_to_node && (!is_usual || self.node.late_blocks(&self.view.group()).is_some());
                 self.mind_node_disk(is_held_up.then_some((&halt, &why)), &mut is_paused).await;
             }
             self.view.rest(&mut changes).await;
@@ -215,7 +219,7 @@ impl Pruner {
     /// Returns what the gate says of the next height up.
     async fn prune_what_is_safe(&self, proofs: &mut Proofs) -> Result<PruneBlocker, Halt> {
         let node = self.node.info().ok_or(PruneBlocker::NodeDown)?;
-        let (put_back, low_blocks) = (self.put_back.lock().await.clone(), self.node.low_blocks());
+        let (put_back, low_blocks) = (self.holds.put_back.lock().await.clone(), self.node.low_blocks());
         self.prove_what_is_due((&node, low_blocks), &put_back, proofs).await;
 
         let proven = |it: &Arc<Segment>| Proven {
@@ -234,7 +238,7 @@ impl Pruner {
         }
 
         // Everything is asked anew, since all of the above may be a heartbeat old.
-        let put_back = self.put_back.lock().await;
+        let put_back = self.holds.put_back.lock().await;
         let margins = self.peers.roll_call().await;
         let (group, called_at) = (margins.group.clone(), self.context.uptime());
         self.node_client.look().await?;
@@ -246,7 +250,10 @@ impl Pruner {
         let (keep_from, blocker) = self.judge((&node, low_blocks), margins, &put_back, proven);
         let lowest = put_back.lowest_held(node.first_block);
         let Some(last) = keep_from.previous().filter(|&last| last >= lowest) else { return Ok(blocker) };
-        if !self.is_archived_branch(&group, last).await? {
+        // What was put back may have come from Bitcoin peers, and be in no segment.
+        let is_only_put_back = last < node.first_block && low_blocks == LowBlocks::default();
+        let is_unarchived = is_only_put_back && group.catalog().at(RecordKind::Block, last).is_none();
+        if !is_unarchived && !self.is_archived_branch(&group, last).await? {
             return Ok(PruneBlocker::Fork(last));
         }
         if self.context.uptime() > called_at + self.view.timing().reply() {

@@ -1,13 +1,16 @@
 //! Blocks that this sidecar has put back into the node, and how long they are to stay there.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::Timestamp;
 use serde::{Deserialize, Serialize};
 use tfr::{Height, Heights};
+use tokio::sync::Mutex;
 
-use super::Pruner;
+use crate::context::Context;
+use crate::node::NodeClient;
 use crate::store::Name;
 
 /// Beyond this many, pins are merged, which can only keep blocks for longer.
@@ -40,7 +43,26 @@ impl PutBack {
     }
 }
 
-impl Pruner {
+/// Keeps [`PutBack`] on disk. It needs no group.
+pub(crate) struct Holds {
+    context: Arc<Context>,
+    node_client: Arc<NodeClient>,
+    /// Held from judging to pruning.
+    pub(super) put_back: Mutex<PutBack>,
+}
+
+impl Holds {
+    pub(crate) fn new(context: &Arc<Context>, node_client: &Arc<NodeClient>) -> Arc<Self> {
+        Arc::new(Self { context: context.clone(), node_client: node_client.clone(), put_back: Mutex::default() })
+    }
+
+    /// Reads what is stored, before any worker runs. It blocks.
+    pub(crate) fn recall(&self) -> io::Result<()> {
+        let stored = self.context.store.table.get(Name::PutBack)?.unwrap_or_default();
+        *self.put_back.try_lock().map_err(io::Error::other)? = stored;
+        Ok(())
+    }
+
     pub(crate) async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
         let node = self.node_client.look().await.map_err(io::Error::other)?;
         // Waits out a prune that is under way, which would not know of this pin.

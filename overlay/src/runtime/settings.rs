@@ -31,6 +31,8 @@ pub struct Settings {
     pub indexes: Vec<IndexKind>,
     /// How many voters must have a run of an index for it to be copied. `None` is over a third, and at least two.
     pub index_witnesses: Option<u16>,
+    /// Until a group has sealed a segment, the node is pruned to about this many bytes, although nothing is archived.
+    pub prune_to: Option<u64>,
 }
 
 impl Default for Settings {
@@ -48,6 +50,7 @@ impl Default for Settings {
             profile: Profile::default(),
             indexes: Vec::new(),
             index_witnesses: None,
+            prune_to: None,
         }
     }
 }

@@ -30,6 +30,8 @@ pub(crate) enum Counter {
     IndexedFromNode,
     IndexedWhileSealing,
     IndexedFromArchive,
+    IndexedFromPeers,
+    ArchivedFromPeers,
 }
 
 /// Background work that has an end.
@@ -114,6 +116,8 @@ impl Telemetry {
             Counter::IndexedFromNode => &mut counters.blocks_indexed_from_node,
             Counter::IndexedWhileSealing => &mut counters.blocks_indexed_while_sealing,
             Counter::IndexedFromArchive => &mut counters.blocks_indexed_from_archive,
+            Counter::IndexedFromPeers => &mut counters.blocks_indexed_from_peers,
+            Counter::ArchivedFromPeers => &mut counters.blocks_archived_from_peers,
         } += more as u64;
     }
 
@@ -257,6 +261,9 @@ pub struct Counters {
     pub blocks_indexed_from_node: u64,
     pub blocks_indexed_while_sealing: u64,
     pub blocks_indexed_from_archive: u64,
+    /// Blocks that Bitcoin peers gave for the indexes, and for sealing or repair.
+    pub blocks_indexed_from_peers: u64,
+    pub blocks_archived_from_peers: u64,
 }
 
 #[cfg(test)]

@@ -79,6 +79,10 @@ pub enum Topic {
     Rescan,
     /// `--as-archival` is not in force.
     Archival,
+    /// The node prunes by itself, whether or not its spent outputs are archived.
+    AutomaticPruning,
+    /// Nothing is archived, so nothing prunes the node.
+    NodeGrowth,
     /// One that only a newer gcblock knows.
     #[serde(other)]
     Other,

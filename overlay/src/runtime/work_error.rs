@@ -38,6 +38,8 @@ pub(crate) enum WorkError {
     Write(String),
     #[error("the stored log cannot be read: {0}")]
     LogRead(String),
+    #[error("{0}")]
+    NotFromPeers(ChainError),
 }
 
 /// What keeps a record that the node has given out of the archive.

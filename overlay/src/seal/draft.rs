@@ -7,12 +7,12 @@ use parking_lot::Mutex;
 use tfr::{Body, Codec, Digest, Encoded, Manifest};
 
 use super::background::Background;
-use super::from_node::Tally;
+use super::from_node::{Fallback, Tally};
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Branch, Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::KindRules;
+use crate::ports::{Header, KindRules};
 use crate::read::{Fetcher, Reader};
 use crate::runtime::WorkError;
 use crate::segments::{Basis, DraftCache, Role, Segments};
@@ -28,7 +28,7 @@ pub(crate) struct Supplier {
     pub(super) node: Arc<Node>,
     peers: Arc<Peers>,
     drafts: Arc<DraftCache>,
-    segments: Arc<Segments>,
+    pub(super) segments: Arc<Segments>,
     fetcher: Arc<Fetcher>,
     pub(super) reader: Arc<Reader>,
     pub(super) tally: Mutex<Option<Tally>>,
@@ -65,7 +65,8 @@ impl Supplier {
         }
         self.jobs.wait(job, self.view.timing().poll()).await;
         let Some(((), Some(outcome))) = self.jobs.look(job) else {
-            return Ok(Reply::Working(self.fetcher.background_progress()));
+            let from_peers = self.context.telemetry.counters().blocks_archived_from_peers;
+            return Ok(Reply::Working(self.fetcher.background_progress().wrapping_add(from_peers)));
         };
         // The node moves on, so the next order for the same job is a new one.
         self.jobs.forget_outcome(job);
@@ -92,7 +93,13 @@ impl Supplier {
             Job::Upward { kind, first, limit, may_end } => {
                 (self.body_upward(kind, first, limit, may_end).await?, Diligence::Confirmed)
             }
-            Job::Downward { last, floor } => (self.body_downward(last, floor).await?, Diligence::Confirmed),
+            Job::Downward { last, floor } => {
+                (self.body_downward(last, floor, Fallback::None).await?, Diligence::Confirmed)
+            }
+            Job::Fill { .. } if !group.fills_past() => return Err(WorkError::Disagrees),
+            Job::Fill { last, floor } => {
+                (self.body_downward(last, floor, Fallback::BitcoinPeers).await?, Diligence::Checked)
+            }
             Job::Move(id) => {
                 let segment = group.catalog().by_id(id).ok_or(WorkError::UnknownSegment)?;
                 let body = match self.own_version(segment, group.rules().codec(segment.extent.kind)).await {
@@ -127,17 +134,27 @@ impl Supplier {
         if !self.node.holds(&extent) {
             return Err(WorkError::NotInNode { kind: extent.kind, height: extent.heights.first() });
         }
-        let headers = match self.node.branch_of(&extent).await {
-            Branch::Same(headers) => headers,
-            Branch::Other => return Err(WorkError::Disagrees),
-            Branch::Unknown(error) => return Err(error.map_or(WorkError::NotYet, WorkError::Node)),
-        };
-        let body = self.body_from_node(extent, codec, &headers).await?;
+        let body = self.body_from_node(extent, codec, &self.headers_of(segment).await?).await?;
         if body.id() != segment.id {
             return Err(WorkError::Disagrees);
         }
         self.node.note_match(segment.id);
         Ok(body)
+    }
+
+    /// A sealed segment's blocks from Bitcoin peers.
+    pub(crate) async fn peers_version(&self, segment: &Segment, codec: Codec) -> Result<Body, WorkError> {
+        let headers = self.headers_of(segment).await?;
+        let body = self.body_under(segment.extent, codec, &headers, Fallback::BitcoinPeers).await?;
+        if body.id() == segment.id { Ok(body) } else { Err(WorkError::Disagrees) }
+    }
+
+    async fn headers_of(&self, segment: &Segment) -> Result<Arc<Vec<Header>>, WorkError> {
+        match self.node.branch_of(&segment.extent).await {
+            Branch::Same(headers) => Ok(headers),
+            Branch::Other => Err(WorkError::Disagrees),
+            Branch::Unknown(error) => Err(error.map_or(WorkError::NotYet, WorkError::Node)),
+        }
     }
 
     async fn rebuild(&self, digest: Digest) -> Result<(Arc<Manifest>, Attestation), WorkError> {

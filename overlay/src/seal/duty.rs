@@ -71,7 +71,7 @@ impl Sealer {
 
     /// The worker. It never returns.
     pub(crate) async fn run(&self) {
-        futures::future::join(self.seal(), self.explain()).await;
+        futures::future::join3(self.seal(), self.explain(), self.keep_offering_past()).await;
     }
 
     async fn seal(&self) {
@@ -223,10 +223,17 @@ impl Sealer {
         let allowed = |&(supplier, job): &(MemberId, Job)| setbacks.allow(supplier, job, &group, uptime);
         let suppliers = self.suppliers(&logged, self.context.random_below(u32::MAX as usize));
         let extents: Vec<Extent> = in_hand.iter().filter(|it| !it.is_move()).map(|it| it.manifest.extent).collect();
-        let jobs = Prospect { group: &group, in_hand: &extents }.jobs(&suppliers, |by, job| setbacks.is_stuck(by, job));
-        jobs.into_iter().find(allowed).filter(|_| !self.is_retraction_due(&logged)).or_else(|| {
+        let (prospect, may_grow) = (Prospect { group: &group, in_hand: &extents }, !self.is_retraction_due(&logged));
+        let of_nodes = prospect.jobs(&suppliers, |by, job| setbacks.is_stuck(by, job)).into_iter().find(allowed);
+        let next_move = || {
             let in_hand: Vec<_> = in_hand.iter().map(|drafted| drafted.manifest.id).collect();
             self.next_move(&group, &in_hand, allowed)
-        })
+        };
+        // The past can wait, and what only the nodes have cannot.
+        let next_fill = || {
+            let bytes_in_hand = in_hand.iter().map(|drafted| drafted.manifest.data_len()).sum();
+            self.fill_jobs(&prospect, bytes_in_hand, &suppliers, &setbacks).into_iter().find(allowed)
+        };
+        of_nodes.filter(|_| may_grow).or_else(next_move).or_else(|| may_grow.then(next_fill).flatten())
     }
 }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use grouping::Group;
+use tfr::{Height, RecordKind};
 
 use super::duty::Sealer;
-use super::jobs::Prospect;
+use super::jobs::{Prospect, Supply};
 use crate::runtime::Topic;
 use crate::wire::{GroupRequest, Notice, SealRequest, SealingPace};
 
@@ -46,8 +47,12 @@ impl Sealer {
     }
 
     fn why_sealing_waits(&self, group: &Group) -> Option<String> {
-        let wanted = Prospect { group, in_hand: &[] }.jobs(&self.suppliers(group, 0), |_, _| false);
-        let why = self.setbacks.lock().describe(&wanted);
+        let (prospect, suppliers, setbacks) =
+            (Prospect { group, in_hand: &[] }, self.suppliers(group, 0), self.setbacks.lock());
+        let mut wanted = prospect.jobs(&suppliers, |_, _| false);
+        wanted.extend(self.fill_jobs(&prospect, 0, &suppliers, &setbacks));
+        let why = setbacks.describe(&wanted);
+        drop(setbacks);
         why.or_else(|| self.why_nothing_is_sealed(group))
     }
 
@@ -80,6 +85,13 @@ impl Sealer {
         let top = self.node.sealable_height().filter(|_| is_synced);
         let mut suppliers = self.suppliers(group, 0);
         suppliers.iter_mut().for_each(|supply| supply.last = top.map_or(supply.last, |top| top.min(supply.last)));
+        let last_archived = group.catalog().top(RecordKind::Block).filter(|_| self.past_fetchers(group, 0).is_some());
+        suppliers.extend(last_archived.map(|last| Supply {
+            member: self.view.me(),
+            first: Height(0),
+            last,
+            ends_there: false,
+        }));
         let blocks_left = Prospect { group, in_hand: &[] }.blocks_left(&suppliers);
         self.speedometer.lock().pace(group, blocks_left, self.context.uptime())
     }

@@ -1,4 +1,4 @@
-//! Building a segment's body from this member's own node.
+//! Building a segment's body from this member's own node, or from its Bitcoin peers.
 
 use std::pin::pin;
 
@@ -8,7 +8,7 @@ use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, 
 use super::draft::Supplier;
 use crate::node::lowest_supplied;
 use crate::ports::{Bounded, Header, USUAL_RECORD_LEN};
-use crate::runtime::{Flaw, WorkError};
+use crate::runtime::{Counter, Flaw, WorkError};
 
 /// Records that are being fetched or compressed at once.
 const RECORDS_AT_ONCE: usize = 4;
@@ -21,10 +21,17 @@ pub(super) struct Tally {
     raw_bytes: u64,
 }
 
+/// Where the blocks come from that the node has pruned.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Fallback {
+    None,
+    BitcoinPeers,
+}
+
 impl Supplier {
     async fn raw_record(
         &self,
-        kind: RecordKind,
+        (kind, fallback): (RecordKind, Fallback),
         height: Height,
         hash: BlockHash,
         limit: usize,
@@ -32,6 +39,11 @@ impl Supplier {
         let group = self.view.group();
         match self.node_client.ask(self.context.chain.record_within(kind, hash, limit)).await? {
             Some(raw) => Ok(raw),
+            None if (kind, fallback) == (RecordKind::Block, Fallback::BitcoinPeers) => {
+                let block = self.context.chain.block_from_peers(hash).await.map_err(WorkError::NotFromPeers)?;
+                self.context.telemetry.count(Counter::ArchivedFromPeers, 1);
+                Ok(Bounded::of(block, limit))
+            }
             None if lowest_supplied(&group, kind, height.next()) <= height => {
                 self.reader.record_within(kind, height, hash, limit).await.map_err(|_| WorkError::OutOfReach)
             }
@@ -42,14 +54,14 @@ impl Supplier {
     /// One of the node's records, checked and compressed, or else its length if that is over `limit`.
     async fn packed_record(
         &self,
-        kind: RecordKind,
+        (kind, fallback): (RecordKind, Fallback),
         codec: Codec,
         (height, header): (Height, Header),
         limit: usize,
     ) -> Result<Result<Record, usize>, WorkError> {
         self.node.check_not_too_long(kind, height, &header)?;
         let flawed = |flaw| self.node.note_flaw(kind, height, header, flaw);
-        match self.raw_record(kind, height, self.context.chain.link(&header).hash, limit).await? {
+        match self.raw_record((kind, fallback), height, self.context.chain.link(&header).hash, limit).await? {
             Bounded::Whole(raw) => self.node.pack(kind, height, header, raw, codec).await.map(Ok).map_err(flawed),
             Bounded::TooLong(len) if len > self.view.group().rules().max_record_len(kind) => {
                 Err(flawed(Flaw::of_length(len)))
@@ -64,17 +76,18 @@ impl Supplier {
     /// never in memory together, and none is fetched for a segment that is full.
     fn packed_records(
         &self,
-        kind: RecordKind,
+        (kind, fallback): (RecordKind, Fallback),
         codec: Codec,
         headers: Vec<(Height, Header)>,
     ) -> impl Stream<Item = Result<Record, WorkError>> {
-        let ahead = move |at| async move { (at, self.packed_record(kind, codec, at, USUAL_RECORD_LEN).await) };
+        let ahead =
+            move |at| async move { (at, self.packed_record((kind, fallback), codec, at, USUAL_RECORD_LEN).await) };
         stream::iter(headers).map(ahead).buffered(RECORDS_AT_ONCE).then(move |(at, packed)| async move {
             match packed? {
                 Ok(record) => Ok(record),
                 Err(_) => {
                     let limit = self.view.group().rules().max_record_len(kind);
-                    self.packed_record(kind, codec, at, limit).await?.map_err(|_| WorkError::NotYet)
+                    self.packed_record((kind, fallback), codec, at, limit).await?.map_err(|_| WorkError::NotYet)
                 }
             }
         })
@@ -96,8 +109,18 @@ impl Supplier {
         if !has_start && !self.node.holds(&extent) {
             return Err(WorkError::NotInNode { kind: extent.kind, height: first });
         }
-        let mut records =
-            pin!(self.packed_records(extent.kind, codec, extent.heights.iter().zip(headers.iter().copied()).collect()));
+        self.body_under(extent, codec, headers, Fallback::None).await
+    }
+
+    pub(super) async fn body_under(
+        &self,
+        extent: Extent,
+        codec: Codec,
+        headers: &[Header],
+        fallback: Fallback,
+    ) -> Result<Body, WorkError> {
+        let headers = extent.heights.iter().zip(headers.iter().copied()).collect();
+        let mut records = pin!(self.packed_records((extent.kind, fallback), codec, headers));
         let mut builder = BodyBuilder::new(codec);
         while let Some(record) = records.next().await {
             builder.push(record?).map_err(|error| WorkError::Unfit(error.to_string()))?;
@@ -137,7 +160,7 @@ impl Supplier {
         }
         let headers = self.node_headers(heights).await?;
         let (mut records, mut builder) =
-            (pin!(self.packed_records(kind, codec, headers.clone())), BodyBuilder::new(codec));
+            (pin!(self.packed_records((kind, Fallback::None), codec, headers.clone())), BodyBuilder::new(codec));
         let is_full =
             |builder: &BodyBuilder| group.policy().fills_segment(builder.records().into(), builder.raw_bytes());
         while !is_full(&builder)
@@ -154,13 +177,18 @@ impl Supplier {
         if is_closed { Ok(body) } else { Err(WorkError::NotYet) }
     }
 
-    pub(super) async fn body_downward(&self, last: Height, floor: Height) -> Result<Body, WorkError> {
+    pub(super) async fn body_downward(
+        &self,
+        last: Height,
+        floor: Height,
+        fallback: Fallback,
+    ) -> Result<Body, WorkError> {
         let (group, kind) = (self.view.group(), RecordKind::Block);
         let first = floor.max(Height(last.0.saturating_sub(group.policy().segment_blocks - 1)));
         let heights = Heights::new(first, last).filter(|_| self.node.sealable_height() >= Some(last));
         let headers = self.node_headers(heights.ok_or(WorkError::NotYet)?).await?;
         let codec = group.rules().codec(kind);
-        let mut records = pin!(self.packed_records(kind, codec, headers.iter().rev().copied().collect()));
+        let mut records = pin!(self.packed_records((kind, fallback), codec, headers.iter().rev().copied().collect()));
         let (mut highest_first, mut raw_bytes) = (Vec::new(), 0);
         while !group.policy().fills_segment(highest_first.len() as u64, raw_bytes)
             && let Some(record) = records.next().await
@@ -198,7 +226,10 @@ impl Supplier {
             if group.policy().fills_segment(0, raw_bytes) {
                 break;
             }
-            raw_bytes += match self.raw_record(RecordKind::Block, height, last_hash, USUAL_RECORD_LEN).await? {
+            raw_bytes += match self
+                .raw_record((RecordKind::Block, Fallback::None), height, last_hash, USUAL_RECORD_LEN)
+                .await?
+            {
                 Bounded::Whole(block) => block.len() as u64,
                 Bounded::TooLong(len) => len as u64,
             };

@@ -89,6 +89,17 @@ impl Prospect<'_> {
         jobs
     }
 
+    /// What Bitcoin peers must give next of each gap below the archive's top, the highest first. A gap whose top one of
+    /// `suppliers` has is left to that node.
+    pub(super) fn fills(&self, suppliers: &[Supply]) -> Vec<Job> {
+        let fill = |gap: Heights| {
+            let below = suppliers.iter().filter(|supply| supply.first <= gap.last().min(supply.last));
+            let floor = below.map(|supply| supply.last.next()).fold(gap.first(), Height::max);
+            (floor <= gap.last()).then_some(Job::Fill { last: gap.last(), floor })
+        };
+        self.gaps(RecordKind::Block).into_iter().rev().filter(|gap| gap.last() != TOP).filter_map(fill).collect()
+    }
+
     /// The job for a supplier that has `part` of `gap`.
     fn job(&self, kind: RecordKind, gap: Heights, part: Heights, ends_there: bool) -> Option<Job> {
         let first = part.first();
@@ -120,7 +131,7 @@ impl Job {
                     if heights.last() == limit { may_end || is_full } else { heights.last() < limit && is_full };
                 kind == wanted && heights.first() == first && ends_well
             }
-            Self::Downward { last, floor } => {
+            Self::Downward { last, floor } | Self::Fill { last, floor } => {
                 let starts_well = heights.first() == floor || (heights.first() > floor && is_full);
                 kind == RecordKind::Block && heights.last() == last && starts_well
             }

@@ -11,6 +11,7 @@ mod jobs;
 mod moves;
 mod ordering;
 mod pace;
+mod past;
 mod round;
 mod setbacks;
 mod signing;

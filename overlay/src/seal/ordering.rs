@@ -14,8 +14,9 @@ impl Supplier {
     /// If this gives up, the supplier goes on, and the next order finds the draft made.
     pub(crate) async fn order(&self, supplier: MemberId, job: Job) -> Result<(Arc<Manifest>, Attestation), PeerError> {
         let (timing, began) = (self.view.timing(), self.context.uptime());
-        // Only a move fetches its records, and so may take as long as the links need.
-        let longest = if matches!(job, Job::Move(_)) { timing.longest_work() } else { timing.work() };
+        // These fetch their records, and so may take as long as the links need.
+        let longest =
+            if matches!(job, Job::Move(_) | Job::Fill { .. }) { timing.longest_work() } else { timing.work() };
         let (mut progress, mut has_missed) = (Watched::default(), false);
         loop {
             let asked_at = self.context.uptime();

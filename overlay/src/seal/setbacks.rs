@@ -39,7 +39,8 @@ impl JobError {
 #[derive(Default)]
 pub(super) struct Setbacks {
     jobs: BTreeMap<(MemberId, Job), (Backoff, JobError)>,
-    /// By the kind of record, since a node may have blocks and no spent outputs. `None` is for moves.
+    /// By the kind of record, since a node may have blocks and no spent outputs. `None` is for the jobs
+    /// that do not rest on the node.
     suppliers: BTreeMap<(MemberId, Option<RecordKind>), Backoff>,
     /// The uptime until which each is passed over, whatever the job, for the time that it has cost.
     benched: BTreeMap<MemberId, Duration>,
@@ -54,7 +55,7 @@ fn kind_of(job: Job) -> Option<RecordKind> {
     match job {
         Job::Upward { kind, .. } => Some(kind),
         Job::Downward { .. } => Some(RecordKind::Block),
-        Job::Move(_) | Job::Rebuild(_) => None,
+        Job::Move(_) | Job::Rebuild(_) | Job::Fill { .. } => None,
     }
 }
 
@@ -138,13 +139,24 @@ impl Setbacks {
         self.stuck_on(supplier, job).is_some()
     }
 
+    /// Whether this supplier keeps giving no blocks, whatever it claims to hold.
+    pub(super) fn keeps_failing(&self, supplier: MemberId) -> bool {
+        let is_stuck = |&(its, job): &(MemberId, Job)| {
+            its == supplier && kind_of(job) == Some(RecordKind::Block) && self.is_stuck(its, job)
+        };
+        self.suppliers.get(&(supplier, Some(RecordKind::Block))).is_some_and(Backoff::is_persistent)
+            || self.jobs.keys().any(is_stuck)
+    }
+
     /// The first of the `wanted` jobs that is stuck, in words that follow "Sealing waits".
     pub(super) fn describe(&self, wanted: &[(MemberId, Job)]) -> Option<String> {
         wanted.iter().find_map(|&(supplier, job)| {
             let why = self.stuck_on(supplier, job)?.describe(supplier);
             match job {
                 Job::Upward { kind, first, .. } => Some(format!("for the {kind} from height {first}: {why}")),
-                Job::Downward { last, .. } => Some(format!("for the blocks up to height {last}: {why}")),
+                Job::Downward { last, .. } | Job::Fill { last, .. } => {
+                    Some(format!("for the blocks up to height {last}: {why}"))
+                }
                 Job::Move(_) | Job::Rebuild(_) => None,
             }
         })

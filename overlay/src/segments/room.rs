@@ -46,16 +46,38 @@ impl Room {
     }
 }
 
+/// What an archive of `packed` bytes may grow to, if this member's part of it takes `used` of its `capacity`.
+fn grown(packed: u64, used: u64, capacity: u64) -> u64 {
+    (u128::from(packed) * u128::from(capacity) / u128::from(used.max(1))).try_into().unwrap_or(u64::MAX)
+}
+
 impl Segments {
-    pub(crate) async fn room(&self, group: &Group) -> Room {
-        let (shape, packs) = (group.current_shape(), &self.context.store.packs);
+    /// The packed bytes of the largest archive that this member has room for. It leaves `--low-disk` free, and a tenth
+    /// of `--max-disk`, for the chain to grow into.
+    pub(crate) async fn largest_archive(&self, group: &Group) -> u64 {
+        let ((packed, assigned), settings) = (self.packed_and_assigned(group), &self.context.settings);
+        let (free, stored) =
+            self.context.with_store(|it| (it.packs.free_bytes().unwrap_or(0), it.packs.stored_bytes())).await;
+        let by_disk = stored.saturating_add(free).saturating_sub(settings.low_disk);
+        let capacity = settings.max_disk.map_or(by_disk, |max| by_disk.min(max - max / 10));
+        let share = (packed as f64 * group.current_shape().layout().share()) as u64;
+        grown(packed, stored.max(assigned).max(share), capacity)
+    }
+
+    /// The bytes of the archive, and those of them that this member must hold.
+    fn packed_and_assigned(&self, group: &Group) -> (u64, u64) {
         let assigned_bytes = |segment: &Segment| {
             let k = group.shape(segment.coding.layout).map_or(1, |it| it.layout().code().data_fragments());
             segment.coding.data_len * group.assigned(self.view.me(), segment).len() as u64 / u64::from(k)
         };
-        let (packed, assigned) = group.catalog().iter().fold((0, 0), |(packed, assigned), segment| {
+        group.catalog().iter().fold((0, 0), |(packed, assigned), segment| {
             (packed + segment.coding.data_len, assigned + assigned_bytes(segment))
-        });
+        })
+    }
+
+    pub(crate) async fn room(&self, group: &Group) -> Room {
+        let (shape, packs) = (group.current_shape(), &self.context.store.packs);
+        let (packed, assigned) = self.packed_and_assigned(group);
         let mut codings = group.catalog().iter().flat_map(|segment| segment.codings());
         let has_old_fragments = codings.any(|coding| coding.layout != shape.id() && packs.has_file(coding.manifest));
         drop(codings);

@@ -62,6 +62,11 @@ impl Sidecar {
         self.session()?.proposer.set_invites(invites).await
     }
 
+    /// The same, for whether blocks that no member's node has are archived from Bitcoin peers.
+    pub async fn set_fill_past(&self, fills: bool) -> Result<usize, CommandError> {
+        self.session()?.proposer.set_fill_past(fills).await
+    }
+
     /// The same, for raising the format level although it is held, or absent members hold it up.
     pub async fn raise_format(&self, level: u16) -> Result<usize, CommandError> {
         self.session()?.proposer.raise_format(level).await

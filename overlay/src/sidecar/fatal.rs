@@ -8,6 +8,7 @@ use tokio::task::JoinError;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Fatal {
+    /// It does not occur: the sidecar runs beside such a node.
     #[error(
         "the node prunes by itself, so it would delete blocks before they are archived; set prune=1 in bitcoin.conf \
          and restart it"

@@ -13,7 +13,8 @@ use crate::api::status::{Status, status_without_group};
 use crate::context::{CommandError, Context, Parts};
 use crate::indexing::{Builder, Follower, IndexReader};
 use crate::node::NodeClient;
-use crate::ports::{Inbox, PruneMode, ReadError};
+use crate::ports::{Inbox, ReadError};
+use crate::prune::{Holds, Trimmer};
 use crate::read::Reader;
 use crate::runtime::{Signal, Topic, Workers};
 use crate::session::Session;
@@ -23,6 +24,7 @@ use crate::store::TableFault;
 pub(crate) struct Membership {
     pub(crate) context: Arc<Context>,
     pub(crate) node_client: Arc<NodeClient>,
+    pub(super) holds: Arc<Holds>,
     follower: Arc<Follower>,
     pub(super) index_reader: IndexReader,
     session: Mutex<Option<Arc<Session>>>,
@@ -38,10 +40,11 @@ impl Membership {
     pub(crate) fn open(parts: Parts) -> io::Result<Arc<Self>> {
         let (context, (session, changed, working, entering)) = (Arc::new(Context::open(parts)?), Default::default());
         let node_client = NodeClient::new(&context);
+        let holds = Holds::new(&context, &node_client);
         let follower = Follower::new(&context, &node_client);
         let index_reader = IndexReader::new(&context, &node_client, &follower);
         let membership =
-            Arc::new(Self { context, node_client, follower, index_reader, session, changed, working, entering });
+            Arc::new(Self { context, node_client, holds, follower, index_reader, session, changed, working, entering });
         if let Err(error) = membership.load() {
             let Some(damage) = TableFault::damage(&error) else { return Err(error) };
             membership.set_table_aside(damage)?;
@@ -53,6 +56,7 @@ impl Membership {
         let table = &self.context.store.table;
         table.refuse_newer()?;
         self.context.store.recall_damage()?;
+        self.holds.recall()?;
         let Some(group) = table.group()? else {
             self.warn_of_lost_log();
             return Ok(());
@@ -75,7 +79,7 @@ impl Membership {
     pub(crate) async fn run(self: &Arc<Self>, inbox: Inbox) -> Result<Infallible, Fatal> {
         Err(tokio::select! {
             biased;
-            fatal = self.watch_node() => fatal,
+            never = self.watch_node() => match never {},
             fatal = self.run_sessions() => fatal,
             fatal = self.answer_all(inbox) => fatal,
             fatal = self.watch_table() => fatal,
@@ -105,7 +109,7 @@ impl Membership {
     }
 
     pub(crate) fn begin_session(&self, group: Group) -> io::Result<()> {
-        *self.session.lock() = Some(Session::open(&self.context, &self.node_client, group)?);
+        *self.session.lock() = Some(Session::open(&self.context, &self.node_client, &self.holds, group)?);
         self.changed.raise();
         Ok(())
     }
@@ -132,6 +136,9 @@ impl Membership {
                 session.start(&mut workers);
             }
             self.start_indexing(session.as_deref(), &mut workers);
+            let trimmer =
+                Trimmer::new(&self.context, &self.node_client, &self.holds, session.as_ref().map(|it| it.view.clone()));
+            workers.spawn("pruning without an archive", &trimmer, async |it| it.run().await);
             tokio::select! {
                 biased;
                 failure = workers.failure() => return Fatal::Worker(failure),
@@ -151,13 +158,11 @@ impl Membership {
         workers.spawn("indexing", &self.follower, |_| builder.run());
     }
 
-    async fn watch_node(&self) -> Fatal {
+    async fn watch_node(&self) -> Infallible {
         loop {
             let mut membership = self.changed.listen();
             let (node, group) = (self.node_client.look().await.ok(), self.group());
-            if node.as_ref().is_some_and(|node| node.prune_mode == PruneMode::Automatic) {
-                return Fatal::AutomaticPruning;
-            }
+            self.node_client.look_for_peers(node.as_ref()).await;
             let mismatch = node.zip(group.as_ref()).filter(|(node, group)| node.chain != group.chain());
             let mismatch = mismatch.map(|(node, group)| {
                 format!(

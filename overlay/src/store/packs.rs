@@ -169,6 +169,10 @@ impl Packs {
         self.index.lock().values().filter(|pack| pack.file != FileState::Missing).map(|pack| pack.len).sum()
     }
 
+    pub(crate) fn free_bytes(&self) -> io::Result<u64> {
+        self.disk.free_bytes()
+    }
+
     /// How many more bytes may be stored.
     pub(crate) fn room(&self) -> io::Result<u64> {
         let allowed = self.max_bytes.map_or(u64::MAX, |max| max.saturating_sub(self.stored_bytes()));

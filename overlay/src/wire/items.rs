@@ -15,6 +15,18 @@ pub enum Item {
     FormatLevel(u16),
     /// Part of the beat's news, of a kind that [`News`](super::News) cannot carry to every version.
     Endorsement(Box<(Resolution, Backing)>),
+    /// Sent while the group is filling its past.
+    Past(PastOffer),
+}
+
+/// What a member can do for the blocks that no member's node has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PastOffer {
+    /// Bitcoin peers would give it those blocks.
+    pub has_peers: bool,
+    /// The packed bytes of the largest archive whose share its disk has room for.
+    pub largest_archive: u64,
 }
 
 /// Items, each in its postcard form.

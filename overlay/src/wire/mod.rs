@@ -25,7 +25,7 @@ use tfr::{Digest, Extent, FragmentNo, FragmentSet, Height, Heights, Manifest, Re
 use crate::ports::Lane;
 pub use indexes::{IndexRequest, RunOffer};
 pub(crate) use indexes::{MAX_FILTERS, MAX_RUN_OFFERS};
-pub use items::{Item, Items};
+pub use items::{Item, Items, PastOffer};
 pub(crate) use peer_error::PeerError;
 pub use sealing::{DraftReport, Inflow, Order, SealRequest, SealingPace, Task, TaskState};
 pub(crate) use ticket::Ticket;
@@ -369,6 +369,8 @@ pub enum Job {
     Move(SegmentId),
     /// A sealed coding, from the member's node, because too few of its fragments are left. Any member may ask.
     Rebuild(Digest),
+    /// As `Downward`, with Bitcoin peers for what the node lacks. Only a member that has made a [`PastOffer`] is asked.
+    Fill { last: Height, floor: Height },
 }
 
 #[cfg(test)]

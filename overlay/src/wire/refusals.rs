@@ -26,6 +26,7 @@ impl From<WorkError> for Refusal {
             WorkError::Unfit(why) => Self::Because(why),
             WorkError::NoRoom(_) => because("it has no room for more fragments"),
             WorkError::Write(_) => because("it cannot write to its disk"),
+            WorkError::NotFromPeers(_) => because("its Bitcoin peers do not give it the blocks"),
             WorkError::LogRead(_) => because("it cannot read its log"),
         }
     }

@@ -4,6 +4,7 @@
 
 mod archiving;
 mod beside_core;
+mod bitcoin_peers;
 mod client;
 mod indexes;
 mod indexes_at_scale;
@@ -24,6 +25,7 @@ const PARTS: &[(&str, fn())] = &[
     ("sealing", sealing::run),
     ("reading", reading::run),
     ("core", beside_core::run),
+    ("peers", bitcoin_peers::run),
     ("index-core", indexes::beside_core),
     ("index-sealing", indexes::sealing),
     ("scale", scale::run),

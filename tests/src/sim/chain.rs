@@ -11,6 +11,7 @@ use tfr::index::{Key, Tiling};
 use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
 
 use super::machine::Process;
+use super::{Promise, past};
 
 /// A node keeps this many of its newest blocks, whatever it is told. No reorganisation goes deeper.
 pub(super) const KEPT: u32 = 12;
@@ -86,6 +87,7 @@ pub(super) struct NodeState {
     pub(super) is_down: bool,
     /// It takes calls, and answers none until it thaws.
     pub(super) is_frozen: bool,
+    pub(super) prunes_itself: bool,
 }
 
 impl NodeState {
@@ -139,7 +141,7 @@ impl Chain for Node {
             chain: "toy".to_owned(),
             height: Height(height),
             first_block: Height(state.first_block),
-            prune_mode: PruneMode::Manual,
+            prune_mode: if state.prunes_itself { PruneMode::Automatic } else { PruneMode::Manual },
             syncing: state.synced_to.is_some(),
             disk_bytes: 0,
         })
@@ -169,6 +171,9 @@ impl Chain for Node {
             return Err(ChainError::Unavailable("the node is frozen".to_owned()));
         }
         let (state, height) = self.state().await?;
+        self.0.world.demand(!state.prunes_itself, Promise::PrunesByRuleOne, || {
+            "a node that prunes by itself was told to".to_owned()
+        });
         // Rule 1 also covers the blocks that are still to come.
         let low = state.snapshot.or(state.low_top).and_then(|top| Heights::new(Height(0), up_to.min(Height(top))));
         for asked in low.into_iter().chain(Heights::new(Height(state.first_block), up_to)) {
@@ -180,6 +185,15 @@ impl Chain for Node {
             node.low_top = None;
         }
         Ok(())
+    }
+
+    async fn has_peers(&self) -> bool {
+        past::has_peers(&self.0.world, &self.0.machine)
+    }
+
+    async fn block_from_peers(&self, block: BlockHash) -> Result<Bytes, ChainError> {
+        self.state().await?;
+        past::fetch(&self.0.world, &self.0.machine, block).await
     }
 
     async fn set_downloading(&self, _: bool) -> Result<(), ChainError> {

@@ -16,6 +16,7 @@ mod machine;
 mod network;
 mod nights;
 mod openings;
+mod past;
 mod patient;
 mod plots;
 mod readers;
@@ -66,7 +67,7 @@ pub enum Promise {
     ReadsWithoutNode,
     /// In calm weather, blocks that can be sealed soon are.
     MakesProgress,
-    /// The only archival node sends at most one and a half times the data.
+    /// The only archival node sends at most one and a half times the data, and Bitcoin peers three times.
     SparesSupplier,
     /// No signer of a seal has deleted its draft, and no old seal undoes a retraction.
     SealsAreHeld,

@@ -15,7 +15,7 @@ use super::ruses::Ruse;
 use super::sealing_checks;
 use super::storm::mine;
 use super::world::{HEARTBEAT, World};
-use super::{Promise, nights};
+use super::{Promise, nights, past};
 
 /// Where a supplier varies its claims, no node has the blocks below this.
 pub(super) const LOST_BLOCKS: u32 = 6;
@@ -36,6 +36,8 @@ pub(super) enum Opening {
     LateSeal,
     /// The duty node offers a seal again after its retraction.
     ReplayedSeal,
+    /// Every node prunes by itself, and some have Bitcoin peers, also in the storm.
+    PrunedBeforeTheyMet,
 }
 
 impl Opening {
@@ -47,6 +49,7 @@ impl Opening {
             9 => Some(Self::StrayDuty),
             15 => Some(Self::LateSeal),
             21 => Some(Self::ReplayedSeal),
+            27 | 31 => Some(Self::PrunedBeforeTheyMet),
             _ => None,
         }
     }
@@ -59,6 +62,7 @@ impl Opening {
             Self::StrayDuty => "duty nodes on another chain",
             Self::LateSeal => "cheats: sealing late",
             Self::ReplayedSeal => "cheats: replaying a seal",
+            Self::PrunedBeforeTheyMet => "groups that had all pruned",
         }
     }
 }
@@ -88,11 +92,12 @@ pub(super) fn cast(world: &World, machine: usize, members: usize, usual: NodeSta
             }
             pruned_below(LOST_BLOCKS)
         }
+        Some(Opening::PrunedBeforeTheyMet) => past::node(world),
         Some(_) => NodeState::default(),
     }
 }
 
-async fn comes_true(world: &World, within: Duration, holds: impl Fn() -> bool) -> bool {
+pub(super) async fn comes_true(world: &World, within: Duration, holds: impl Fn() -> bool) -> bool {
     let wait = async {
         while !holds() && !world.is_broken() {
             sleep(HEARTBEAT / 5).await;
@@ -128,6 +133,7 @@ pub(super) async fn play(world: &Arc<World>) {
         Opening::StrayDuty => stray_duty(world).await,
         Opening::LateSeal => hoard(world, true).await,
         Opening::ReplayedSeal => hoard(world, false).await,
+        Opening::PrunedBeforeTheyMet => past::fill(world).await,
     }
 }
 

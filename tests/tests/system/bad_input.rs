@@ -2,7 +2,6 @@
 
 use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::site::Site;
-use overlay::PruneMode;
 
 #[track_caller]
 fn says(said: String, cause: &str) {
@@ -39,22 +38,12 @@ fn wrong_tickets_and_impossible_groups_are_refused() {
 }
 
 #[test]
-fn a_second_sidecar_and_a_node_that_prunes_by_itself_are_refused() {
+fn a_second_sidecar_is_refused() {
     let mut site = Site::new(StandInChain::generate(20, 1));
     let member = site.add(&[]);
     let run: Vec<_> = ["run"].into_iter().chain(member.flags.iter().map(String::as_str)).collect();
     says(member.refusal(&run), "another sidecar is running");
     assert_eq!(member.status()["id"], member.id());
-
-    let mut options = bridge_bitcoin::stand_in::StandInOptions::new(site.folder().join("automatic"));
-    options.prune_mode = PruneMode::Automatic;
-    let node = site.runtime.block_on(bridge_bitcoin::stand_in::StandIn::start(site.chain.clone(), options)).unwrap();
-    let member = &mut site.members[0];
-    member.kill();
-    (member.flags[1], member.flags[3]) = (node.url(), node.cookie_path().display().to_string());
-    member.spawn();
-    assert_eq!(member.wait().code(), Some(1));
-    says(member.log(), "set prune=1");
 }
 
 #[test]

@@ -176,6 +176,7 @@ fn real_core_peers_supply_a_block_that_the_group_cannot() {
         site.pruned.call("getpeerinfo", json!([])).unwrap()[0]["bytesrecv_per_msg"]["pong"].is_u64()
     });
     assert_eq!(site.call("getblock", json!([hash, 0])), site.archival.call("getblock", json!([hash, 0])));
+    assert!(site.pruned.call("getblock", json!([hash, 0])).is_err(), "it has not gone into the node");
 }
 
 #[test]

@@ -88,6 +88,19 @@ impl Drop for KilledOnDrop {
 fn real_electrs_indexes_pruned_blocks_and_gives_an_addresss_history() {
     let mut site = Site::start(&["-rest"], mine_payments);
     site.kill_tolerated();
+    assert_electrs_gives_a_history(&site);
+}
+
+#[test]
+#[ignore = "needs BITCOIND_EXE and ELECTRS_EXE"]
+fn real_electrs_indexes_the_chain_from_a_peer_beside_automatic_pruning() {
+    let site = Site::start_alone(&[], &[], mine_payments);
+    let size = site.size_on_disk();
+    assert_electrs_gives_a_history(&site);
+    assert_eq!(site.size_on_disk(), size);
+}
+
+fn assert_electrs_gives_a_history(site: &Site) {
     let (dir, [electrum, monitoring]) = (tempfile::tempdir().unwrap(), free_addresses());
     let mut command = Command::new(std::env::var_os("ELECTRS_EXE").expect("this test needs ELECTRS_EXE"));
     command.args(["--skip-default-conf-files", "--network=regtest"]).stdout(Stdio::null());

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use gcblock_tests::core::{Core, call};
 use gcblock_tests::core_group::{PRUNED, found, sidecar_beside, wait_for_archive, wait_for_pruning};
-use gcblock_tests::miner::{copy_chain, mine};
+use gcblock_tests::miner::{Miner, copy_chain, mine, sync_from};
 use gcblock_tests::sidecar::{Sidecar, eventually};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -65,6 +65,34 @@ impl Site {
         found(&sidecars);
         sidecars.iter().for_each(|sidecar| _ = wait_for_archive(sidecar, archival.height() - 60));
         let status = wait_for_pruning(&sidecars[SEATS - 1], end_of_history);
+        Self::assemble(sidecars, archival, pruned, &status, folder)
+    }
+
+    /// One sidecar, in no group, beside a node with `prune=550` whose only peer is the archival node. As on mainnet, the
+    /// blocks that Core must keep exceed that size, so it drops every other at the first chance.
+    pub(crate) fn start_alone(archival_args: &[&str], flags: &[&str], history: impl FnOnce(&Core)) -> Self {
+        let (archival, pruned) = (Core::start(archival_args), Core::start(&["-rest", "-prune=550", "-fastprune"]));
+        history(&archival);
+        let end_of_history = archival.height().max(HALVING);
+        mine(&archival, BLOCKS_ON_TOP);
+        Miner::new(&archival).ballast(150);
+        sync_from(archival.p2p_address(), &pruned, archival.height());
+        let (folder, gateway) = (TempDir::new().unwrap(), ["--rpc-listen", "0", "--p2p-listen", "0", "--as-archival"]);
+        let sidecar = sidecar_beside(&pruned, &folder.path().join("gateway"), &[&gateway, flags].concat());
+        let status = sidecar.wait_until(|status| {
+            status["node"]["prune_height"].as_u64() > Some(end_of_history.into())
+                && status["node"]["has_archival_peers"] == true
+                && status["indexes"].as_array().unwrap().iter().all(|it| it["whole"] == true)
+        });
+        Self::assemble(vec![sidecar], archival, pruned, &status, folder)
+    }
+
+    /// What the pruned node's block files take.
+    pub(crate) fn size_on_disk(&self) -> u64 {
+        self.pruned.call("getblockchaininfo", json!([])).unwrap()["size_on_disk"].as_u64().unwrap()
+    }
+
+    fn assemble(sidecars: Vec<Sidecar>, archival: Core, pruned: Core, status: &Value, folder: TempDir) -> Self {
         let [rpc, p2p] = ["rpc", "p2p"].map(|port| status["listeners"][port].as_str().unwrap().parse().unwrap());
         Self { sidecars, archival, pruned, rpc, p2p, _folder: folder }
     }
@@ -107,7 +135,7 @@ impl Site {
 
     /// The pruned node's.
     pub(crate) fn sidecar(&self) -> &Sidecar {
-        &self.sidecars[SEATS - 1]
+        self.sidecars.last().unwrap()
     }
 
     pub(crate) fn rpc_address(&self) -> SocketAddr {

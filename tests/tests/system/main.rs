@@ -2,6 +2,8 @@
 
 #![cfg(test)]
 
+mod alone;
+mod already_pruned;
 mod archiving;
 mod bad_input;
 mod bridge;
@@ -11,6 +13,7 @@ mod damaged_store;
 mod doctor;
 mod file_upkeep;
 mod files;
+mod filling;
 mod filters;
 mod finding;
 mod from_packs;

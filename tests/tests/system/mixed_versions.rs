@@ -5,6 +5,7 @@ use std::fs;
 use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::sidecar::released_exe;
 use gcblock_tests::site::{Member, Site};
+use grouping::FORMAT_LEVEL;
 use serde_json::Value;
 
 use crate::schemes::warns;
@@ -27,12 +28,12 @@ fn group_with(members: usize, released: usize, create_flags: &[&str]) -> Site {
     site
 }
 
-fn level(status: &Value) -> u64 {
-    status["group"]["format_level"].as_u64().unwrap()
+fn level(status: &Value) -> u16 {
+    status["group"]["format_level"].as_u64().unwrap() as u16
 }
 
 fn holds_up(status: &Value, member: &Member) -> bool {
-    warns(status, "Format level 2 waits") && warns(status, &member.id()[..8])
+    warns(status, &format!("Format level {FORMAT_LEVEL} waits")) && warns(status, &member.id()[..8])
 }
 
 #[test]
@@ -59,7 +60,8 @@ fn released_group_is_upgraded_one_member_at_a_time_while_it_seals_and_is_read_an
         assert_eq!(site.members[turn].run(&["file", "get", &file, "--out", "-"]), text);
     }
 
-    site.members.iter().for_each(|member| _ = member.wait_until(|status| level(status) == 2));
+    site.members.iter().for_each(|member| _ = member.wait_until(|status| level(status) == FORMAT_LEVEL));
+    assert_eq!(site.members[0].status()["group"]["fills_past"], false);
     site.mine(100);
     site.wait_for_pruning(top + 100);
     site.members[0].kill();
@@ -74,11 +76,12 @@ fn released_members_can_join_a_group_that_is_held_at_level_one_until_its_founder
     let mut site = group_with(4, 2, &["--format-level", "1"]);
     assert!(site.members[0].refusal(&["group", "set", "--format-level", "2"]).contains("must upgrade"));
     site.members[2..].iter_mut().for_each(upgrade);
-    let all_know =
-        |status: &Value| status["group"]["members"].as_array().unwrap().iter().all(|it| it["format_level"] == 2);
+    let all_know = |status: &Value| {
+        status["group"]["members"].as_array().unwrap().iter().all(|it| it["format_level"] == FORMAT_LEVEL)
+    };
     site.members[0].wait_until(all_know);
     assert_eq!(level(&site.members[0].after_audits(2)), 1);
-    assert_eq!(site.members[0].json(&["group", "set", "--format-level", "2"])["format-level"], "2");
+    assert_eq!(site.members[0].json(&["group", "set", "--format-level", "3"])["format-level"], "3");
 
     site.exe = Some(released_exe());
     let ticket = site.members[0].run(&["group", "invite"]);
@@ -96,12 +99,12 @@ fn released_member_that_is_away_holds_the_raise_up_until_the_authority_goes_ahea
     site.members[1].wait_until(|status| holds_up(status, &site.members[4]) && warns(status, "may return"));
     assert_eq!(level(&site.members[1].after_audits(2)), 1);
 
-    assert_eq!(site.members[0].json(&["group", "set", "--format-level", "2"])["format-level"], "2");
+    assert_eq!(site.members[0].json(&["group", "set", "--format-level", "3"])["format-level"], "3");
     site.members[4].restart();
     site.members[4].wait_until(|status| status["group"]["standing"] == "evicted");
     site.assert_restores(&site.members[4], 0..=499);
     upgrade(&mut site.members[4]);
-    site.members[4].wait_until(|status| level(status) == 2);
+    site.members[4].wait_until(|status| level(status) == FORMAT_LEVEL);
 }
 
 #[test]
@@ -110,10 +113,11 @@ fn released_member_cannot_veto_its_expulsion_by_not_upgrading() {
     let mut site = group_with(4, 4, &[]);
     site.members[..3].iter_mut().for_each(upgrade);
     site.members[0].wait_until(|status| {
-        status["group"]["members"].as_array().unwrap().iter().filter(|it| it["format_level"] == 2).count() == 3
+        status["group"]["members"].as_array().unwrap().iter().filter(|it| it["format_level"] == FORMAT_LEVEL).count()
+            == 3
     });
     assert_eq!(site.members[0].json(&["group", "expel", &site.members[3].id()])["expelled"], true);
-    assert_eq!(level(&site.members[0].status()), 2);
+    assert!(level(&site.members[0].status()) >= 2);
     site.members[3].wait_until(|status| status["group"]["standing"] == "evicted");
     site.assert_restores(&site.members[3], 0..=499);
 

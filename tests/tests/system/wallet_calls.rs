@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::Write as _;
 use std::net::TcpStream;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use gcblock_tests::core::{Core, call, exchange};
 use gcblock_tests::sidecar::eventually;
@@ -81,6 +81,34 @@ fn wait_for_rescan(site: &Site, wallet: &str) {
         reached = progress;
         scanning == false
     });
+}
+
+#[test]
+#[ignore = "needs BITCOIND_EXE"]
+fn real_core_wallet_restores_alone_within_its_budget_while_the_node_drops_what_is_put_back() {
+    const BUDGET: u64 = 300_000;
+    let site = Site::start_alone(&[], &["--rescan-disk", &BUDGET.to_string()], mine_old_history);
+    let ((imported, expected), before) = (on_archival(&site), site.size_on_disk());
+    create(&site.pruned, "copy");
+    let largest = std::thread::scope(|scope| {
+        let import = scope.spawn(|| site.call_wallet("copy", "importdescriptors", imports(&site, json!(1), false)));
+        let sizes = std::iter::from_fn(|| (!import.is_finished()).then(|| site.size_on_disk()));
+        let largest = sizes.inspect(|_| std::thread::sleep(Duration::from_millis(10))).max().unwrap();
+        assert_eq!(import.join().unwrap(), Ok(imported));
+        largest
+    });
+    assert_eq!(state(&site.pruned, "copy"), expected);
+    let fetched = site.sidecar().status()["bitcoin_peers"]["received_bytes"].as_u64().unwrap();
+    println!("The block files grew by at most {} bytes, and {fetched} were fetched.", largest - before);
+    assert!(largest <= before + BUDGET && fetched > 3 * BUDGET);
+
+    let backup = site.archival.datadir().join("backup.dat");
+    let refusal = site.call("restorewallet", json!(["old", backup])).unwrap_err();
+    assert!(refusal.contains("prune= of 550.0 MiB"), "{refusal}");
+    let folder = site.pruned.datadir().join("regtest/wallets/older");
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::copy(backup, folder.join("wallet.dat")).unwrap();
+    assert!(site.sidecar().refusal(&["rescan", "--wallet", "older"]).contains("set prune=1 or a larger size"));
 }
 
 #[test]

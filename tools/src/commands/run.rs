@@ -17,6 +17,7 @@ use crate::gateway::{self, GatewayArgs};
 use crate::logging::LogArgs;
 use crate::net_args::{DirectoryArgs, NetArgs};
 use crate::node_args::NodeArgs;
+use crate::peer_args::PeerArgs;
 use crate::sidecar_args::SidecarArgs;
 use crate::{last_ports, signals};
 
@@ -32,6 +33,9 @@ pub(crate) struct RunArgs {
 
     #[command(flatten)]
     pub(crate) node: NodeArgs,
+
+    #[command(flatten)]
+    pub(crate) peers: PeerArgs,
 
     #[command(flatten)]
     pub(crate) sidecar: SidecarArgs,
@@ -93,7 +97,7 @@ async fn start_network(
 
 async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let node_options = args.node.options();
-    let node = Node::locate(&node_options)?;
+    let node = Node::locate_with(&node_options, args.peers.options())?;
     let (disk, identity) = DataDir::open(datadir)?;
     let (network, inbox, driver) = start_network(&identity, args, datadir).await?;
     let driver = tokio::spawn(driver.run());
@@ -127,13 +131,16 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         card.address
     );
     if sidecar.group().is_none() && !sidecar.awaits_its_log() {
-        tracing::info!("It is in no group yet: run `gcblock group create --seats N` or `gcblock group join TICKET`.");
+        tracing::info!(
+            "It is in no group. To be in one, run `gcblock group create --seats N` or `gcblock group join TICKET`."
+        );
     }
     let finder = Arc::new(Finder::new(sidecar.clone(), network, args.directory.options()));
     let controls = Controls {
         sidecar: sidecar.clone(),
         finder: finder.clone(),
-        node: node_options,
+        node,
+        node_options,
         listeners,
         gateway: gateway.watch(),
         token: card.token,

@@ -7,9 +7,9 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse as _, Response};
-use bridge_bitcoin::NodeOptions;
+use bridge_bitcoin::{NodeOptions, height_of};
 use grouping::{FORMAT_LEVEL, Invites, MemberId, Policy};
-use overlay::{Archive as _, CommandError, FilterPart};
+use overlay::{Archive as _, Chain as _, CommandError, FilterPart};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tfr::index::IndexKind;
@@ -98,6 +98,10 @@ pub(crate) enum Call {
     CancelRescan {
         wallet: String,
     },
+    SetFillPast {
+        fills: bool,
+    },
+    HasPeers,
 }
 
 /// What a command needs to know of the sidecar before it starts.
@@ -125,7 +129,7 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
     let done = |outcome: Result<(), CommandError>| outcome.map(|()| Value::Null);
     Ok(match call {
         Call::Setup => json!(Setup {
-            node: controls.node.clone(),
+            node: controls.node_options.clone(),
             chain: sidecar.group().map(|group| group.chain().to_owned()),
             policy: sidecar.group().map(|group| group.policy().clone()),
             layout: sidecar.group().map(|group| group.current_shape().layout().clone()),
@@ -149,6 +153,8 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::Reshape { layout } => done(sidecar.reshape(layout).await)?,
         Call::SetPolicy { policy } => json!(sidecar.set_policy(policy).await?),
         Call::SetInvites { invites } => json!(sidecar.set_invites(invites).await?),
+        Call::SetFillPast { fills } => json!(sidecar.set_fill_past(fills).await?),
+        Call::HasPeers => json!(controls.node.has_peers().await),
         Call::RaiseFormat { level } => json!(sidecar.raise_format(level).await?),
         Call::Evict { member } => json!(sidecar.evict(member).await?),
         Call::Expel { member } => json!(sidecar.expel(member).await?),
@@ -156,7 +162,7 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
         Call::Approve { id } => done(sidecar.approve(&id).await)?,
         Call::Withdraw => done(sidecar.withdraw().await)?,
         Call::Verify { deep } => json!(sidecar.verify(deep).await?),
-        Call::HeightOf { hash } => json!(sidecar.height_of(hash).await?),
+        Call::HeightOf { hash } => json!(height_of(sidecar, &controls.node, hash).await?),
         Call::BlockFilters { heights, part } => {
             sidecar.block_filters(heights, part).await?.into_iter().map(hex::encode).collect()
         }

@@ -77,6 +77,7 @@ impl Incoming {
             match self.frames.pop() {
                 Some(Frame::Record(bytes)) => return Ok(bytes),
                 Some(Frame::Failed(why)) => return Err(io::Error::other(why)),
+                Some(Frame::NotFromGroup(_)) => return Err(io::ErrorKind::InvalidData.into()),
                 None => {
                     self.frames.push(&self.body.next().await.and_then(Result::ok).ok_or(io::ErrorKind::UnexpectedEof)?)
                 }

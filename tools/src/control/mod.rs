@@ -16,7 +16,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use bridge_bitcoin::{GatewayStatus, GatewayWatch, NodeOptions};
+use bridge_bitcoin::{GatewayStatus, GatewayWatch, Node, NodeOptions, PeerStatus};
 use overlay::Sidecar;
 use overlay::finding::Finder;
 use overlay::status::Status;
@@ -48,6 +48,8 @@ pub(crate) struct Report {
     pub(crate) listeners: Listeners,
     #[serde(default)]
     pub(crate) gateway: GatewayStatus,
+    #[serde(default)]
+    pub(crate) bitcoin_peers: PeerStatus,
 }
 
 /// The body of every error.
@@ -64,7 +66,8 @@ fn failure(status: StatusCode, error: impl ToString) -> Response {
 pub(crate) struct Controls {
     pub(crate) sidecar: Sidecar,
     pub(crate) finder: Arc<Finder>,
-    pub(crate) node: NodeOptions,
+    pub(crate) node: Node,
+    pub(crate) node_options: NodeOptions,
     pub(crate) listeners: Listeners,
     pub(crate) gateway: GatewayWatch,
     pub(crate) token: String,
@@ -76,7 +79,13 @@ impl Controls {
         crate::describe::gateway_warnings(&gateway)
             .into_iter()
             .for_each(|(topic, text)| status.add_warning(topic, text));
-        Report { status, version: env!("CARGO_PKG_VERSION").to_owned(), listeners: self.listeners, gateway }
+        Report {
+            status,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            listeners: self.listeners,
+            gateway,
+            bitcoin_peers: self.node.peer_status(),
+        }
     }
 }
 

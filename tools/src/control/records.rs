@@ -1,7 +1,8 @@
 //! `GET /v1/record` and `/v1/records`: verified blocks and spent outputs.
 //!
 //! A range comes as frames: a tag byte, a length (u32, little-endian) and that many bytes. Tag 0 is a record, and
-//! tag 1 the text of the error that ends the range.
+//! tag 1 the text of the error that ends the range. With `peers=true`, a block may come from the node or its Bitcoin
+//! peers in place of the group, and then has tag 2.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -10,9 +11,10 @@ use axum::body::Body;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse as _, Response};
+use bridge_bitcoin::{SourcedBlock, Sources, restore_blocks};
 use bytes::{Buf as _, Bytes, BytesMut};
-use futures::{StreamExt as _, stream};
-use overlay::{Archive as _, ReadError};
+use futures::{StreamExt as _, TryStreamExt as _, stream};
+use overlay::{Archive, ReadError};
 use serde::Deserialize;
 use tfr::{BlockHash, Digest, Height, Heights, RecordKind};
 
@@ -23,6 +25,7 @@ const HEAD_LEN: usize = 5;
 pub(crate) enum Frame {
     Record(Bytes),
     Failed(String),
+    NotFromGroup(Bytes),
 }
 
 impl Frame {
@@ -30,6 +33,7 @@ impl Frame {
         let (tag, bytes) = match self {
             Self::Record(bytes) => (0, bytes),
             Self::Failed(text) => (1, text.into()),
+            Self::NotFromGroup(bytes) => (2, bytes),
         };
         [[&[tag][..], &(bytes.len() as u32).to_le_bytes()].concat().into(), bytes]
     }
@@ -53,7 +57,11 @@ impl Frames {
         }
         self.0.advance(HEAD_LEN);
         let bytes = self.0.split_to(len).freeze();
-        Some(if tag == 0 { Frame::Record(bytes) } else { Frame::Failed(String::from_utf8_lossy(&bytes).into_owned()) })
+        Some(match tag {
+            0 => Frame::Record(bytes),
+            2 => Frame::NotFromGroup(bytes),
+            _ => Frame::Failed(String::from_utf8_lossy(&bytes).into_owned()),
+        })
     }
 }
 
@@ -62,6 +70,8 @@ pub(super) struct OneQuery {
     kind: RecordKind,
     height: Height,
     hash: String,
+    #[serde(default)]
+    peers: bool,
 }
 
 #[derive(Deserialize)]
@@ -69,6 +79,8 @@ pub(super) struct RangeQuery {
     kind: RecordKind,
     first: Height,
     last: Height,
+    #[serde(default)]
+    peers: bool,
 }
 
 fn unread(error: &ReadError) -> Response {
@@ -82,7 +94,9 @@ pub(super) async fn one(State(controls): State<Arc<Controls>>, Query(query): Que
     let Ok(hash) = hex::FromHex::from_hex(&query.hash) else {
         return failure(StatusCode::BAD_REQUEST, "a hash is 64 hex digits");
     };
-    match controls.sidecar.read(query.kind, query.height, BlockHash(Digest(hash))).await {
+    let sources = Sources::new(controls.node.clone(), Arc::new(controls.sidecar.clone()));
+    let archive: &dyn Archive = if query.peers { &sources } else { &controls.sidecar };
+    match archive.read(query.kind, query.height, BlockHash(Digest(hash))).await {
         Ok(bytes) => bytes.into_response(),
         Err(error) => unread(&error),
     }
@@ -92,12 +106,19 @@ pub(super) async fn many(State(controls): State<Arc<Controls>>, Query(query): Qu
     let Some(heights) = Heights::new(query.first, query.last) else {
         return failure(StatusCode::BAD_REQUEST, "the range ends before it starts");
     };
-    let records = match controls.sidecar.restore(query.kind, heights).await {
+    let records = if query.peers && query.kind == RecordKind::Block {
+        let framed =
+            |it: SourcedBlock| if it.is_from_group { Frame::Record(it.bytes) } else { Frame::NotFromGroup(it.bytes) };
+        restore_blocks(&controls.sidecar, &controls.node, heights).await.map(|all| all.map_ok(framed).boxed())
+    } else {
+        controls.sidecar.restore(query.kind, heights).await.map(|all| all.map_ok(|it| Frame::Record(it.bytes)).boxed())
+    };
+    let records = match records {
         Ok(records) => records,
         Err(error) => return unread(&error),
     };
     let frames = records.scan(false, |has_failed, record| {
-        let frame = record.map_or_else(|error| Frame::Failed(error.to_string()), |record| Frame::Record(record.bytes));
+        let frame = record.unwrap_or_else(|error| Frame::Failed(error.to_string()));
         let was_last = std::mem::replace(has_failed, matches!(frame, Frame::Failed(_)));
         std::future::ready((!was_last).then(|| stream::iter(frame.parts())))
     });

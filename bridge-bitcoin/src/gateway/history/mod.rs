@@ -1,31 +1,32 @@
-//! Pruned blocks and spent outputs, from the cache, the group or the node's peers.
+//! Pruned blocks and spent outputs, from the cache, the group or Bitcoin peers.
 //!
 //! A read goes on, or waits for its turn, for as long as the group makes progress.
 
 mod cache;
 mod flights;
-mod peers;
+mod last_resort;
 mod read_ahead;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{Either, select};
 use overlay::{Archive, Chain as _, ChainError, ReadError, USUAL_RECORD_LEN};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
-use tfr::{BlockHash, Height, RecordKind};
+use tfr::{BlockHash, Height, Heights, RecordKind};
 use tokio::sync::{Notify, Semaphore};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use self::cache::Cache;
 use self::flights::Flights;
+use self::last_resort::LastResort;
 use self::read_ahead::Readers;
 use crate::node::rpc::{RpcError, code};
+use crate::peers::PeerMiss;
+use crate::sources::{GROUP_HEAD_START, both_failed, group_else_peers};
 use crate::wire::Malformed;
 use crate::{Method, Node};
 
@@ -34,8 +35,6 @@ const PATIENCE: Duration = Duration::from_secs(9);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 /// Progress is that of all reads together, so it could hide one that never ends.
 const LONGEST_READ: Duration = Duration::from_secs(3600);
-/// How long the group has before the node's peers are asked too.
-const GROUP_HEAD_START: Duration = Duration::from_secs(3);
 const CACHE_BYTES: usize = 48 << 20;
 /// Reads from the group at one time: for clients that wait, and ahead of them.
 const MAX_READS: usize = 16;
@@ -115,7 +114,11 @@ struct Inner {
     cache: Mutex<Cache>,
     readers: Mutex<Readers>,
     from_group: Flights<Key, Result<Bytes, Miss>>,
-    from_peers: Flights<BlockHash, Option<Bytes>>,
+    from_peers: Flights<BlockHash, Result<Bytes, PeerMiss>>,
+    through_node: Flights<BlockHash, Option<Bytes>>,
+    last_resort: LastResort,
+    /// A flight keeps its turn when its clients leave, so they cannot queue fetches without end.
+    peer_reads: Arc<Semaphore>,
     reads: Semaphore,
     reads_ahead: Arc<Semaphore>,
     reads_done: AtomicU64,
@@ -156,6 +159,9 @@ impl History {
             readers: Mutex::default(),
             from_group: Flights::default(),
             from_peers: Flights::default(),
+            through_node: Flights::default(),
+            last_resort: LastResort::default(),
+            peer_reads: Arc::new(Semaphore::new(MAX_READS + MAX_READS_AHEAD)),
             reads: Semaphore::new(MAX_READS),
             reads_ahead: Arc::new(Semaphore::new(MAX_READS_AHEAD)),
             reads_done: AtomicU64::new(0),
@@ -171,10 +177,11 @@ impl History {
         &*self.0.archive
     }
 
-    /// Whether the archive has every block below `first_block`.
-    pub(super) fn covers_below(&self, first_block: Height) -> bool {
+    /// Whether the archive, or else Bitcoin peers, have every block below `first_block`.
+    pub(super) async fn covers_below(&self, first_block: Height) -> bool {
         let archived = self.0.archive.heights(RecordKind::Block);
-        first_block.previous().is_none_or(|last| archived.is_some_and(|a| a.first() == Height(0) && a.contains(last)))
+        let is_archived = |last| archived.is_some_and(|it| it.first() == Height(0) && it.contains(last));
+        first_block.previous().is_none_or(is_archived) || self.node().has_peers().await
     }
 
     pub(super) async fn place(&self, hash: BlockHash) -> Result<Place, Miss> {
@@ -196,7 +203,8 @@ impl History {
         let (height, chain) = (self.place(hash).await?.height, self.node().info().await?.chain);
         if let Err(fault) = self.node().check_block(&chain, height, &header, &block) {
             let damaged = |_| Miss::Unavailable(format!("the node's {fault}; check its disk"));
-            return self.read_from_group(RecordKind::Block, height, hash).await.map_err(damaged);
+            let group = self.read_from_group(RecordKind::Block, height, hash);
+            return group_else_peers(group, self.read_from_peers(height, hash)).await.map_err(damaged);
         }
         self.0.cache.lock().insert((RecordKind::Block, hash), height, &block);
         Ok(block)
@@ -267,12 +275,37 @@ impl History {
         if kind != RecordKind::Block || place.confirmations < 1 {
             return group.await;
         }
-        let peers = || {
-            let node = self.node().clone();
-            let flight = self.0.from_peers.join(hash, PATIENCE, async move { peers::fetch(&node, hash).await });
-            async { flight.await.flatten() }
+        let peers = async {
+            match self.read_from_peers(place.height, hash).await {
+                Err(miss @ PeerMiss::NoPeers(_)) => self.read_through_node(hash).await.ok_or(miss),
+                outcome => outcome,
+            }
         };
-        first_to_supply(group, peers).await
+        group_else_peers(group, peers).await.map_err(|misses| match misses {
+            (Miss::NotArchived(why), of_peers) => both_failed(ReadError::NotArchived(why), of_peers).into(),
+            (Miss::Unavailable(why), of_peers) => both_failed(ReadError::Unavailable(why), of_peers).into(),
+            (miss, _) => miss,
+        })
+    }
+
+    async fn read_from_peers(&self, height: Height, hash: BlockHash) -> Result<Bytes, PeerMiss> {
+        let (inner, turn) = (self.0.clone(), self.0.peer_reads.clone().acquire_owned().await);
+        let flight = self.0.from_peers.join(hash, LONGEST_READ, async move {
+            if let Some((_, block)) = inner.cache.lock().get((RecordKind::Block, hash)) {
+                return Ok(block);
+            }
+            let block = inner.node.peers().fetch(&inner.node, hash).await?;
+            inner.cache.lock().insert((RecordKind::Block, hash), height, &block);
+            drop(turn);
+            Ok(block)
+        });
+        flight.await.unwrap_or_else(|| Err(PeerMiss::Failed(format!("fetching block {height} timed out"))))
+    }
+
+    async fn read_through_node(&self, hash: BlockHash) -> Option<Bytes> {
+        let inner = Some(self.0.clone()).filter(|inner| inner.node.peers().are_the_nodes())?;
+        let fetch = async move { inner.last_resort.fetch(&inner.node, hash).await };
+        self.0.through_node.join(hash, PATIENCE - GROUP_HEAD_START, fetch).await.flatten()
     }
 
     /// Starts the read at once, or joins the one under way.
@@ -302,37 +335,30 @@ impl History {
     /// Notes a request, and fetches what follows it if its reader is going through the chain.
     fn read_ahead(&self, kind: RecordKind, height: Height) {
         let wanted = self.0.readers.lock().note(kind, height);
-        let Some(heights) = wanted.and_then(|wanted| wanted.overlap(self.0.archive.heights(kind)?)) else { return };
+        let has_peers = kind == RecordKind::Block && self.node().peer_status().usable > 0;
+        let archived = |wanted: Heights| wanted.overlap(self.0.archive.heights(kind)?);
+        let Some(heights) = wanted.and_then(|wanted| if has_peers { Some(wanted) } else { archived(wanted) }) else {
+            return;
+        };
         let Ok(turns) = self.0.reads_ahead.clone().try_acquire_many_owned(heights.count() as u32) else { return };
         let history = self.clone();
         tokio::spawn(async move {
-            let hashes = history.node().hashes(heights.iter().collect()).await.ok().flatten().unwrap_or_default();
-            let reads = heights.iter().zip(hashes).map(|(height, hash)| history.read_from_group(kind, height, hash));
-            futures::future::join_all(reads).await;
+            history.read_into_cache(kind, heights, has_peers).await;
             drop(turns);
         });
     }
-}
 
-/// Asks the node's peers as soon as the group has failed, or has had its head start.
-async fn first_to_supply<F: Future<Output = Option<Bytes>>>(
-    group: impl Future<Output = Result<Bytes, Miss>>,
-    ask_peers: impl FnOnce() -> F,
-) -> Result<Bytes, Miss> {
-    let (began, mut group) = (Instant::now(), pin!(group));
-    let early = match timeout_at(began + GROUP_HEAD_START, &mut group).await {
-        Ok(Ok(block)) => return Ok(block),
-        Ok(Err(miss)) => Some(miss),
-        Err(_) => None,
-    };
-    let mut peers = pin!(ask_peers());
-    let miss = match early {
-        Some(miss) => miss,
-        None => match select(group, &mut peers).await {
-            Either::Left((Ok(block), _)) | Either::Right((Some(block), _)) => return Ok(block),
-            Either::Left((Err(miss), _)) => miss,
-            Either::Right((None, group)) => return group.await,
-        },
-    };
-    timeout_at(began + PATIENCE, peers).await.ok().flatten().ok_or(miss)
+    async fn read_into_cache(&self, kind: RecordKind, heights: Heights, has_peers: bool) {
+        let hashes = self.node().hashes(heights.iter().collect()).await.ok().flatten().unwrap_or_default();
+        let first_held = if has_peers { self.node().info().await.ok().map(|node| node.first_block) } else { None };
+        let read = async |(height, hash)| {
+            let group = self.read_from_group(kind, height, hash);
+            if first_held > Some(height) {
+                group_else_peers(group, self.read_from_peers(height, hash)).await.ok()
+            } else {
+                group.await.ok()
+            }
+        };
+        futures::future::join_all(heights.iter().zip(hashes).map(read).collect::<Vec<_>>()).await;
+    }
 }

@@ -22,14 +22,15 @@ pub(super) struct BlockServer<'a> {
     history: &'a History,
     budget: &'a Budget,
     client: &'a Outlet,
+    node: &'a Outlet,
     /// The last block of a full answer to `getblocks`. Once it is fetched, the tip is announced so that the client
     /// asks for more.
     continuation: Option<Hash>,
 }
 
 impl<'a> BlockServer<'a> {
-    pub(super) fn new(history: &'a History, budget: &'a Budget, client: &'a Outlet) -> Self {
-        Self { history, budget, client, continuation: None }
+    pub(super) fn new(history: &'a History, budget: &'a Budget, client: &'a Outlet, node: &'a Outlet) -> Self {
+        Self { history, budget, client, node, continuation: None }
     }
 
     /// Sends blocks in the order asked. One that cannot be had ends the connection, since clients would wait for it
@@ -47,15 +48,25 @@ impl<'a> BlockServer<'a> {
         let history = self.history;
         // All are loaded first: a load that waited behind a slow client would keep its turn at the group meanwhile.
         let loads = join_all(items.iter().map(|&item| load(history, item))).await;
-        for (&Item { hash, .. }, loaded) in items.iter().zip(loads) {
+        for (&item, loaded) in items.iter().zip(loads) {
             match loaded {
                 Ok(block) => self.client.send(block).await?,
                 Err(Miss::Unknown) => continue,
+                Err(Miss::NotArchived(_)) if self.is_yet_to_come(item).await => {
+                    self.node.send(Item::list("getdata", &[item])).await?;
+                }
                 Err(miss) => return Err(io::Error::other(miss)),
             }
-            self.note_sent(hash).await?;
+            self.note_sent(item.hash).await?;
         }
         Ok(())
+    }
+
+    /// The sidecar's node may be a new one that syncs through this port. The old one, on the other side, has the
+    /// blocks above the archive.
+    async fn is_yet_to_come(&self, item: Item) -> bool {
+        let Ok(place) = self.history.place(block_hash(item.hash)).await else { return false };
+        self.history.node().info().await.is_ok_and(|node| node.height < place.height)
     }
 
     /// In whatever form the block was sent.

@@ -29,7 +29,7 @@ use super::history::History;
 use crate::connection::Connection;
 use crate::http::accept;
 use crate::network::magic;
-use crate::p2p_wire::{Item, Message, invalid};
+use crate::p2p_wire::{Item, Message, invalid, parse_version};
 
 const MAX_CLIENTS: usize = 32;
 /// Connections that have not yet said `version`. Beyond this the oldest is closed, so they keep no client out.
@@ -86,6 +86,9 @@ async fn greet(stream: TcpStream, history: History, budget: Arc<Budget>) -> io::
     let version = from_client.read_short().await?;
     if !version.is("version") {
         return Err(invalid("a first message other than version"));
+    }
+    if parse_version(&version.payload).is_ok_and(|it| history.node().peers().is_own_nonce(it.nonce)) {
+        return Err(invalid("a connection from this very sidecar"));
     }
     Ok(Client { from_client, to_client, version, chain })
 }
@@ -160,7 +163,7 @@ impl Session<'_> {
     /// Takes one message at a time, as Core does: clients rely on a `pong` coming after the blocks asked for before.
     async fn relay_client(&self, from_client: &mut Inlet) -> io::Result<Infallible> {
         let Self { history, budget, to_client: client, .. } = *self;
-        let (mut blocks, mut is_established) = (BlockServer::new(history, budget, client), false);
+        let (mut blocks, mut is_established) = (BlockServer::new(history, budget, client, self.to_node), false);
         loop {
             let (message, _share) = from_client.read().await?;
             is_established |= message.is("verack");

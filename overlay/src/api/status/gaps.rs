@@ -31,6 +31,14 @@ impl fmt::Display for Gap {
     }
 }
 
+/// How many heights of `runs` lie in `ranges`.
+pub(super) fn count_within(runs: &[Heights], ranges: &[Range<u32>]) -> u64 {
+    let shared = |run: &Heights, range: &Range<u32>| {
+        range.end.min(run.last().next().0).saturating_sub(range.start.max(run.first().0))
+    };
+    runs.iter().flat_map(|run| ranges.iter().map(move |range| u64::from(shared(run, range)))).sum()
+}
+
 /// The gaps around the `archived` runs, cut where the heights that the node has `pruned` begin and end.
 pub(super) fn gaps(archived: &[Heights], pruned: &[Range<u32>]) -> Vec<Gap> {
     let pruned: Vec<_> = pruned.iter().filter(|range| !range.is_empty()).collect();

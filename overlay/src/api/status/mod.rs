@@ -147,6 +147,9 @@ pub struct ArchiveStatus {
     /// The blocks that are not archived, upward from genesis, as far as the archive's top or the node's first block.
     #[serde(default)]
     pub gaps: Vec<Gap>,
+    /// Archived blocks whose spent outputs are neither archived nor in the node, and which so have no fees.
+    #[serde(default)]
+    pub blocks_without_spent: u64,
 }
 
 impl ArchiveStatus {
@@ -182,6 +185,9 @@ pub struct NodeStatus {
     pub backfill_height: Option<u32>,
     #[serde(default)]
     pub snapshot_height: Option<u32>,
+    /// Archival Bitcoin peers can be expected to give the blocks that it has pruned.
+    #[serde(default)]
+    pub has_archival_peers: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -227,6 +233,9 @@ pub struct GroupStatus {
     /// Those that were removed for good. They are among `evicted` until nobody needs their fragments.
     #[serde(default)]
     pub expelled: Vec<Expelled>,
+    /// It archives, from Bitcoin peers, the blocks that none of its nodes has.
+    #[serde(default)]
+    pub fills_past: bool,
 }
 
 fn first_format_level() -> u16 {

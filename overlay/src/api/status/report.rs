@@ -6,10 +6,10 @@ use grouping::{FORMAT_LEVEL, Group, Holdups, Member, MemberId, Standing};
 use tfr::{Height, Heights, RecordKind};
 
 use super::filling::Filling;
-use super::gaps::gaps;
+use super::gaps::{count_within, gaps};
 use super::indexes::index_statuses;
-use super::verdict::verdict;
-use super::{ArchiveStatus, Ban, Expelled, GroupStatus, MemberStatus, NodeStatus, Status, Stretch};
+use super::verdict::{verdict, without_group};
+use super::{ArchiveStatus, Ban, Expelled, GroupStatus, Health, MemberStatus, NodeStatus, Status, Stretch};
 use crate::api::reshaping::Proposer;
 use crate::consensus::Consensus;
 use crate::context::Context;
@@ -24,13 +24,13 @@ use crate::view::View;
 /// The status of a sidecar that is in no group.
 pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Status {
     let archive = ArchiveStatus { stored_bytes: context.store.packs.stored_bytes(), ..ArchiveStatus::default() };
-    let (health, summary) = verdict(&archive, None, false);
+    let node = node_status(node);
     let mut status = Status {
         id: context.me.to_string(),
-        health,
-        summary,
+        health: Health::Empty,
+        summary: without_group(&node),
         archive,
-        node: node_status(node),
+        node,
         group: None,
         pruning_waits: None,
         backlog: None,
@@ -61,6 +61,7 @@ fn node_status(node: &NodeClient) -> NodeStatus {
         disk_bytes: Some(info.disk_bytes),
         backfill_height: None,
         snapshot_height: None,
+        has_archival_peers: state.has_peers,
     })
 }
 
@@ -121,7 +122,7 @@ impl Reporter {
         status.archive = self.archive_status(&group);
         status.archive.stored_bytes = stored_bytes;
         status.archive.saved_bytes = status.archive.saved_bytes.saturating_sub(stored_bytes);
-        status.group = Some(self.group_status(&group, asks_to_reshape));
+        let group_status = self.group_status(&group, asks_to_reshape);
         status.add_warnings(self.warnings(&group, &status.archive));
         status.pruning_waits = self.pruner.waits();
         status.backlog = self.sealer.pace().map(super::Backlog::of);
@@ -130,8 +131,9 @@ impl Reporter {
             status.node.snapshot_height = Some(backfill.snapshot.0);
         }
         let is_calling = !self.peers.is_initial_probe_done(&group);
-        (status.health, status.summary) =
-            verdict(&status.archive, status.group.as_ref().map(|it| (it, self.view.standing(&group))), is_calling);
+        let archive = (&status.archive, self.node.has_peers());
+        (status.health, status.summary) = verdict(archive, &group_status, self.view.standing(&group), is_calling);
+        status.group = Some(group_status);
         if let Some((health, warning)) = self.overriding_verdict(&group) {
             (status.health, status.summary) = (health, warning.text);
         }
@@ -182,11 +184,14 @@ impl Reporter {
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
         archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
+        let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
+        let nodes: Vec<_> = suppliers.filter_map(|(_, peer)| peer.node).collect();
         for gap in archive.gaps.iter_mut().filter(|gap| !gap.in_node) {
-            let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
-            let mut nodes = suppliers.filter_map(|(_, peer)| peer.node);
-            gap.on_offer = nodes.any(|it| it.first_block.0 <= gap.first_height && gap.last_height <= it.height.0);
+            gap.on_offer =
+                nodes.iter().any(|it| it.first_block.0 <= gap.first_height && gap.last_height <= it.height.0);
         }
+        let pruned_among = |kind| count_within(&group.catalog().runs(kind), &pruned);
+        archive.blocks_without_spent = pruned_among(RecordKind::Block).saturating_sub(pruned_among(RecordKind::Spent));
         archive
     }
 
@@ -243,6 +248,7 @@ impl Reporter {
             format_level_held: Holdups::of(group, FORMAT_LEVEL).is_held,
             invites: group.invites(),
             expelled: group.members().filter_map(expelled).collect(),
+            fills_past: group.fills_past(),
         }
     }
 

@@ -4,19 +4,31 @@ use bytesize::ByteSize;
 use grouping::Standing;
 
 use super::gaps::Gap;
-use super::{ArchiveStatus, GroupStatus, Health};
+use super::{ArchiveStatus, GroupStatus, Health, NodeStatus};
+
+pub(super) fn without_group(node: &NodeStatus) -> String {
+    const HOW: &str = "`gcblock group create` or `gcblock group join`";
+    let Some(first) = node.prune_height.filter(|&first| first > 0) else {
+        return format!("This sidecar is in no group, so nothing is archived: run {HOW}.");
+    };
+    let past = if node.has_archival_peers {
+        "rest on archival Bitcoin peers alone, and have no fees or spent outputs"
+    } else {
+        "cannot be had now, for lack of an archival Bitcoin peer"
+    };
+    format!(
+        "This sidecar is in no group. The blocks below {first} {past}. A group would keep blocks without those peers, \
+         serve them faster, and keep spent outputs from then on: see {HOW}."
+    )
+}
 
 /// `is_calling`: the sidecar has just started, and members that it has yet to hear from count as offline.
 pub(super) fn verdict(
-    archive: &ArchiveStatus,
-    group: Option<(&GroupStatus, Standing)>,
+    (archive, has_peers): (&ArchiveStatus, bool),
+    group: &GroupStatus,
+    standing: Standing,
     is_calling: bool,
 ) -> (Health, String) {
-    let Some((group, standing)) = group else {
-        let text = "This sidecar is in no group, so nothing is archived or pruned: run `gcblock group create` or \
-                    `gcblock group join`.";
-        return (Health::Empty, text.to_owned());
-    };
     match standing {
         Standing::Left => {
             return (Health::Empty, "This sidecar has left its group, so it keeps no history.".to_owned());
@@ -38,6 +50,9 @@ pub(super) fn verdict(
     match by_margin(archive, group.tolerates) {
         (health, _) if is_calling && health != Health::Safe => {
             (health, "History's margin is not known yet: this sidecar is still calling the members.".to_owned())
+        }
+        (health, text) if has_peers && (archive.margin.is_none() || archive.gaps.iter().any(|gap| !gap.in_node)) => {
+            (health, format!("{text} Bitcoin peers supply the blocks that the group cannot."))
         }
         verdict => verdict,
     }

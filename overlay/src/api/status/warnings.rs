@@ -9,6 +9,8 @@ use super::clocks::of_clocks;
 use super::membership::named;
 use super::report::Reporter;
 use super::{ArchiveStatus, Topic, Warning};
+use crate::peers::{PastObstacle, lacks_past};
+use crate::ports::PruneMode;
 
 impl Reporter {
     pub(super) fn warnings(&self, group: &Arc<Group>, archive: &ArchiveStatus) -> Vec<Warning> {
@@ -24,7 +26,8 @@ impl Reporter {
                     .warn(format!("Member {id:.8} shares no protocol version with this one; upgrade the older.")),
             );
         }
-        warnings.extend(of_gaps(archive));
+        warnings.extend(self.of_gaps(group, archive));
+        warnings.extend(self.of_prune_mode());
         warnings.extend(self.of_fork());
         warnings.extend(self.of_damage(group));
         warnings
@@ -84,6 +87,39 @@ impl Reporter {
         )))
     }
 
+    fn of_gaps(&self, group: &Group, archive: &ArchiveStatus) -> Option<Warning> {
+        let highest = archive.gaps.iter().rfind(|gap| !gap.in_node)?;
+        let way = match self.peers.past_fetchers(group, 0) {
+            _ if highest.on_offer || !lacks_past(group) => {
+                "The archive grows when a member's node has the blocks that it lacks.".to_owned()
+            }
+            Ok(_) => "The group is filling in the rest from Bitcoin peers.".to_owned(),
+            Err(PastObstacle::NotAskedFor) => {
+                "The group's authority can have the rest filled in from Bitcoin peers, with `gcblock group set --fill-past`."
+                    .to_owned()
+            }
+            Err(PastObstacle::Busy) => "Filling in the rest waits while the group is stalled or reshaping.".to_owned(),
+            Err(PastObstacle::NoRoom(full)) => format!(
+                "Filling in the rest has stopped before these members' disks are full: {}. It goes on when they have more \
+                 room, or the group more seats.",
+                named(full)
+            ),
+            Err(PastObstacle::Unheard(silent)) => {
+                format!("Filling in the rest waits for these members to say how much room they have: {}.", named(silent))
+            }
+            Err(PastObstacle::NoPeers) => "Filling in the rest waits for a member with an archival Bitcoin peer.".to_owned(),
+        };
+        Some(Topic::Gap.warn(format!("History is whole only from height {}. {way}", highest.last_height + 1)))
+    }
+
+    fn of_prune_mode(&self) -> Option<Warning> {
+        self.node.info().filter(|node| node.prune_mode == PruneMode::Automatic)?;
+        Some(Topic::AutomaticPruning.warn(
+            "The node prunes by itself. If sealing falls behind, it drops spent outputs that are not archived yet, and no \
+             Bitcoin peer can give those back. With prune=1 in bitcoin.conf, it prunes only what the group holds.",
+        ))
+    }
+
     fn of_fork(&self) -> Option<Warning> {
         Some(Topic::Fork.warn(format!(
             "The node's chain leaves the archive's at height {}. If the other members' nodes agree, the group seals \
@@ -117,12 +153,4 @@ fn of_domains(group: &Group) -> Vec<Warning> {
         ));
     }
     warnings
-}
-
-fn of_gaps(archive: &ArchiveStatus) -> Option<Warning> {
-    let highest = archive.gaps.iter().rfind(|gap| !gap.in_node)?;
-    Some(Topic::Gap.warn(format!(
-        "History is whole only from height {}. The archive grows when a member's node has the blocks that it lacks.",
-        highest.last_height + 1
-    )))
 }

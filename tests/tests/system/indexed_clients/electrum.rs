@@ -98,6 +98,16 @@ fn real_electrumx_gives_a_history_its_transactions_and_a_spender_from_pruned_blo
 }
 
 #[test]
+#[ignore = "needs BITCOIND_EXE and ELECTRUMX_EXE"]
+fn real_electrumx_indexes_the_chain_from_a_peer_beside_automatic_pruning() {
+    let ledger = Ledger::start_alone();
+    let size = ledger.site.size_on_disk();
+    assert_history_and_transactions(&ledger, &mut Server::electrumx(&ledger.site));
+    ledger.assert_still_pruned();
+    assert_eq!(ledger.site.size_on_disk(), size);
+}
+
+#[test]
 #[ignore = "needs BITCOIND_EXE and FULCRUM_EXE"]
 fn real_fulcrum_gives_a_history_and_its_transactions_from_pruned_blocks() {
     let ledger = Ledger::start();

@@ -5,6 +5,7 @@ use bitcoin::opcodes::{OP_FALSE, OP_TRUE};
 use bitcoin::secp256k1::Secp256k1;
 use bitcoin::taproot::{LeafVersion, TaprootBuilder};
 use bitcoin::{Address, Amount, Network, OutPoint, ScriptBuf, Transaction, TxIn, Witness};
+use gcblock_tests::core::Core;
 use gcblock_tests::miner::{Miner, transaction};
 use serde_json::json;
 
@@ -23,7 +24,7 @@ pub(super) const INSCRIPTION: &[u8; 19] = b"from a pruned block";
 const INTERNAL_KEY: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
 
 pub(super) struct Ledger {
-    /// The tolerated members are down.
+    /// Of a group, the tolerated members are down.
     pub site: Site,
     pub address: Address,
     /// At [`HEIGHTS`]. A payment is output 1.
@@ -44,9 +45,19 @@ fn inscribing_address() -> (Address, Witness) {
 
 impl Ledger {
     pub(super) fn start() -> Self {
+        let mut ledger = Self::on(|history| Site::start_indexed(history));
+        ledger.site.kill_tolerated();
+        ledger
+    }
+
+    pub(super) fn start_alone() -> Self {
+        Self::on(|history| Site::start_alone(&["-txindex"], &["--txindex", "--spender-index"], history))
+    }
+
+    fn on(start: impl FnOnce(&mut dyn FnMut(&Core)) -> Site) -> Self {
         let (address, witness) = inscribing_address();
         let mut txs = Vec::new();
-        let mut site = Site::start_indexed(|archival| {
+        let site = start(&mut |archival| {
             let mut miner = Miner::new(archival);
             for satoshis in [SPENT_SATOSHIS, KEPT_SATOSHIS] {
                 let mut block = miner.traffic(POSITION - 1);
@@ -54,14 +65,17 @@ impl Ledger {
                 miner.block(&block);
                 txs.extend(block.pop());
             }
-            let input = TxIn { previous_output: OutPoint::new(txs[0].compute_txid(), 1), witness, ..TxIn::default() };
+            let input = TxIn {
+                previous_output: OutPoint::new(txs[0].compute_txid(), 1),
+                witness: witness.clone(),
+                ..TxIn::default()
+            };
             let elsewhere = ScriptBuf::from([&[0, 20][..], &[7; 20]].concat());
             let mut block = miner.traffic(POSITION - 1);
             block.push(transaction(vec![input], [(Amount::from_sat(SPENT_SATOSHIS - FEE_SATOSHIS), elsewhere)]));
             miner.block(&block);
             txs.extend(block.pop());
         });
-        site.kill_tolerated();
         Self { site, address, txs: txs.try_into().unwrap() }
     }
 

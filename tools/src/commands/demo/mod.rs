@@ -122,7 +122,7 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
         bar.inc(1);
         Ok(())
     };
-    members[0].client.restore(heights, compare).await?;
+    members[0].client.restore(heights, false, compare).await?;
     let restore_seconds = began.elapsed().as_secs_f64();
     for member in &members {
         measured.push(measure(member, false)?);

@@ -4,6 +4,7 @@ mod disk;
 mod finding;
 mod indexes;
 mod node;
+mod peers;
 mod reachability;
 mod snapshot;
 mod starting;
@@ -42,16 +43,24 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
 
     // A sidecar that a service manager started has flags that this command was not given.
     let its_node = running.filter(|_| args.node.is_empty()).map(|(client, _)| client.node_options().clone());
-    let node = Node::locate(&its_node.unwrap_or_else(|| args.node.options()));
+    let node = Node::locate_with(&its_node.unwrap_or_else(|| args.node.options()), args.peers.options());
+    let is_in_group = status.is_some_and(|status| status.group.is_some());
     let p2p = args.gateway.p2p_listen.map(|_| args.gateway.bitcoin_p2p.as_deref());
     let is_serving = running.is_some_and(|(_, report)| report.listeners.rpc.or(report.listeners.p2p).is_some());
     let gateway = is_serving || p2p.is_some() || args.gateway.rpc_listen.is_some();
     let serving_rpc = running.map(|(_, report)| report).filter(|report| report.listeners.rpc.is_some());
     let served_indexes = serving_rpc.map_or(&[][..], |report| &report.status.indexes);
     let mut findings = match &node {
-        Ok(node) => node::check(node, &Needs { prune: settings.prune, gateway, served_indexes, p2p }).await,
+        Ok(node) => {
+            node::check(node, &Needs { prune: settings.prune, gateway, is_in_group, served_indexes, p2p }).await
+        }
         Err(error) => vec![NODE.problem(error)],
     };
+    match (running, &node) {
+        (Some((_, report)), _) => findings.extend(peers::check(&report.bitcoin_peers)),
+        (None, Ok(node)) => findings.extend(peers::before_starting(node).await),
+        (None, Err(_)) => {}
+    }
     findings.extend(node.ok().and_then(|node| node.free_disk_bytes()).map(|free| disk::of_node(free, &settings)));
     findings.extend(disk::of_sidecar(datadir, status, &settings));
     match &sidecar {
@@ -80,6 +89,7 @@ async fn running_sidecar(datadir: &Path) -> anyhow::Result<Option<(Client, Repor
 fn health(status: &Status) -> Vec<Finding> {
     use overlay::status::Health;
     let state = match status.health {
+        _ if status.group.is_none() && status.node.has_archival_peers => SIDECAR.ok(&status.summary),
         _ if status.group.is_none() => SIDECAR
             .advice("it is running, and in no group")
             .fix("run `gcblock group create --seats N` or `gcblock group join TICKET`"),

@@ -14,7 +14,7 @@ use super::finding::{Check, Finding};
 use super::{indexes, snapshot, starting, whitelist};
 
 pub(super) const NODE: Check = Check("node");
-const PATIENCE: Duration = Duration::from_secs(15);
+pub(super) const PATIENCE: Duration = Duration::from_secs(15);
 /// Core itself warns at this offset from its peers.
 const MAX_CLOCK_OFFSET_SECS: u64 = 10 * 60;
 /// No valid block is dated further ahead.
@@ -24,6 +24,8 @@ const MAX_BLOCK_LEAD_SECS: u64 = 2 * 3600;
 pub(super) struct Needs<'a> {
     pub prune: bool,
     pub gateway: bool,
+    /// As far as a running sidecar tells.
+    pub is_in_group: bool,
     /// The indexes of the sidecar that is running, if it serves JSON-RPC.
     pub served_indexes: &'a [IndexStatus],
     /// The gateway's P2P port is on, with the node's own address if that was given.
@@ -41,7 +43,7 @@ pub(super) async fn check(node: &Node, needs: &Needs<'_>) -> Vec<Finding> {
         Err(error) if forbidden.is_empty() => return vec![NODE.problem(error)],
         Err(error) => return [NODE.problem(error)].into_iter().chain(whitelist).collect(),
     };
-    let exam = Exam { node, info, survey, prune: needs.prune };
+    let exam = Exam { node, info, survey, prune: needs.prune, is_in_group: needs.is_in_group };
     let mut findings =
         vec![exam.state(), exam.version(), exam.prune_mode(), exam.rest(), exam.filters(needs), exam.clock()];
     findings.extend(indexes::check(node, &exam.survey, needs));
@@ -80,6 +82,7 @@ struct Exam<'a> {
     info: NodeInfo,
     survey: Survey,
     prune: bool,
+    is_in_group: bool,
 }
 
 impl Exam<'_> {
@@ -113,7 +116,12 @@ impl Exam<'_> {
             PruneMode::Manual => return check.ok("the node prunes only when the sidecar tells it to"),
             PruneMode::Never if !self.prune => return check.ok("the node keeps every block, as --no-prune intends"),
             PruneMode::Never => check.advice("the node keeps every block: the sidecar will archive, and free nothing"),
-            PruneMode::Automatic => check.problem("the node prunes by itself, whether or not its blocks are archived"),
+            PruneMode::Automatic if !self.is_in_group => {
+                return check.ok("the node prunes by itself, which suits a sidecar that is alone; in a group it may drop spent outputs before they are archived, so set prune=1 there");
+            }
+            PruneMode::Automatic => check.advice(
+                "the node prunes by itself: if sealing falls behind, it drops spent outputs that are not archived yet",
+            ),
         };
         finding.fix(set(self.node, "prune", "1"))
     }

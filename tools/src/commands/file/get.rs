@@ -62,6 +62,7 @@ async fn download(client: &Client, file: &FileInfo, mut out: impl Write, path: &
                 bar.inc(bytes.len() as u64);
             }
             Some(Frame::Failed(why)) => bail!(why),
+            Some(Frame::NotFromGroup(_)) => bail!("the sidecar sent a block in place of the file"),
             None => frames.push(&response.chunk().await.ok().flatten().context(client::GONE)?),
         }
     }

@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 use super::policy_args::{Inviters, PolicyArgs};
 use super::{group_of, reshaping};
 use crate::client::Client;
+use crate::commands::plan::mainnet_bytes;
 use crate::control::{Call, Report, Setup};
 use crate::output;
 
@@ -23,6 +24,10 @@ pub(crate) struct SetArgs {
     /// Raise the format level to this, although it was held, or evicted members may return with an old gcblock
     #[arg(long, value_name = "LEVEL")]
     format_level: Option<u16>,
+
+    /// Archive, from Bitcoin peers, the blocks that no member's node has; it can cost each member over 100 GB
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    fill_past: Option<bool>,
 
     #[command(flatten)]
     policy: PolicyArgs,
@@ -78,6 +83,22 @@ pub(super) async fn set_invites(client: &Client, inviters: Inviters) -> anyhow::
     Ok(())
 }
 
+pub(super) async fn set_fill_past(client: &Client, fills: bool) -> anyhow::Result<()> {
+    if group_of(&client.report().await?)?.fills_past != fills {
+        let needs = client.call(&Call::SetFillPast { fills }).await?;
+        await_decision(client, needs, |group| group.fills_past == fills).await?;
+    }
+    Ok(())
+}
+
+pub(super) fn cost_of_past(group: &GroupStatus) -> String {
+    format!(
+        "The group archives the whole chain, from Bitcoin peers where its nodes have pruned. For mainnet that takes about \
+         {} of each member's disk; with --fill-past=false it archives only what its nodes have.",
+        output::size(mainnet_bytes(group.share))
+    )
+}
+
 pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     let policy = client.setup.policy.clone().context(CommandError::NoGroup)?;
     let wished = args.policy.applied_to(policy.clone())?;
@@ -89,6 +110,12 @@ pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::R
     if let Some(inviters) = args.invites {
         set_invites(client, inviters).await?;
     }
+    if let Some(fills) = args.fill_past {
+        set_fill_past(client, fills).await?;
+        if fills {
+            eprintln!("{}", cost_of_past(&before));
+        }
+    }
     if wished != policy {
         let needs = client.call(&Call::SetPolicy { policy: wished.clone() }).await?;
         args.policy.tell_of_heartbeat(&policy, &wished);
@@ -98,6 +125,7 @@ pub(super) async fn set(args: SetArgs, client: &Client, json: bool) -> anyhow::R
     let mut flags = client.call::<Setup>(&Call::Setup).await?.policy.unwrap_or(policy).flags();
     let after = group_of(&client.report().await?)?.clone();
     flags.extend([("invites", after.invites.to_string()), ("format-level", after.format_level.to_string())]);
+    flags.push(("fill-past", after.fills_past.to_string()));
     let object: Map<_, _> =
         flags.iter().map(|(name, value)| ((*name).to_owned(), Value::from(value.as_str()))).collect();
     output::report(json, &object, || {

@@ -8,7 +8,7 @@ use overlay::Ticket;
 use overlay::finding::Nearest;
 use serde_json::json;
 
-use super::deciding::set_invites;
+use super::deciding::{cost_of_past, set_fill_past, set_invites};
 use super::group_of;
 use super::policy_args::{Inviters, PolicyArgs};
 use crate::client::Client;
@@ -25,6 +25,10 @@ pub(crate) struct CreateArgs {
     /// With 1, older versions of gcblock can join, until `group set --format-level` raises it [default: the newest]
     #[arg(long, value_name = "LEVEL")]
     format_level: Option<u16>,
+
+    /// Archive, from Bitcoin peers, the blocks that no member's node has [default: true, at the newest format level]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    fill_past: Option<bool>,
 
     #[command(flatten)]
     layout: LayoutArgs,
@@ -71,9 +75,14 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
         args.invites == Inviters::Anyone || level >= needed,
         "--invites authority needs format level {needed}"
     );
+    let needed = Feature::FillingThePast.level();
+    let fills_past = args.fill_past.unwrap_or(level >= needed);
+    anyhow::ensure!(!fills_past || level >= needed, "--fill-past needs format level {needed}");
     let id: String = client.call(&Call::Create { layout, policy: policy.clone(), format_level: Some(level) }).await?;
     args.policy.tell_of_heartbeat(&usual, &policy);
     set_invites(client, args.invites).await?;
+    set_fill_past(client, fills_past).await?;
+    let past = if fills_past { cost_of_past(group_of(&client.report().await?)?) + "\n" } else { String::new() };
     let trust = match args.invites {
         Inviters::Authority => "Only tickets of the group's authority admit.",
         Inviters::Anyone if policy.open.is_some() && level >= Feature::OpenLimitsForAll.level() => {
@@ -85,12 +94,12 @@ pub(super) async fn create(args: CreateArgs, client: &Client, json: bool) -> any
         }
     };
     let log_tolerates = Quorum::of(seats.into()).tolerance();
-    let created = json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share, "format_level": level });
+    let created = json!({ "id": id, "seats": seats, "tolerates": tolerates, "log_tolerates": log_tolerates, "share": share, "format_level": level, "fills_past": fills_past });
     output::report(json, &created, || {
         format!(
             "Founded the group {id:.8}, with {seats} seats. Each member will store {:.1}% of the compressed chain.\n\
              The data survives losing any {tolerates} of the members; the log, which sealing and pruning need, any {log_tolerates}.\n\
-             {trust}\n\
+             {past}{trust}\n\
              Archiving begins once every seat is taken: run `gcblock group invite` for each of the other {}.",
             share * 100.0,
             seats - 1
@@ -149,6 +158,7 @@ async fn report_joined(client: &Client, search: Option<Nearest>, json: bool) -> 
             vacant if vacant > 0 && !group.archiving => format!("Archiving begins once {vacant} more have joined."),
             _ => "`gcblock status` shows how filling its share goes.".to_owned(),
         };
-        format!("Joined the group {:.8}{place}. {next}", group.id)
+        let past = if group.fills_past { format!("\n{}", cost_of_past(group)) } else { String::new() };
+        format!("Joined the group {:.8}{place}. {next}{past}", group.id)
     })
 }

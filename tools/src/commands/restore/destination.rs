@@ -21,6 +21,7 @@ pub(super) struct Written {
     last_height: Height,
     blocks: u64,
     bytes: u64,
+    pub(super) not_from_group: u64,
 }
 
 pub(super) struct BlkFile<'a> {
@@ -84,7 +85,13 @@ impl Destination {
         } else {
             signals::interruptible(self.write_file(write_to)).await?
         };
-        Ok(Written { first_height: heights.first(), last_height: heights.last(), blocks: heights.count(), bytes })
+        Ok(Written {
+            first_height: heights.first(),
+            last_height: heights.last(),
+            blocks: heights.count(),
+            bytes,
+            not_from_group: 0,
+        })
     }
 
     async fn write_file(

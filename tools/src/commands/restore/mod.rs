@@ -39,6 +39,10 @@ pub(crate) struct RestoreArgs {
     #[arg(long, group = "destination")]
     into_node: bool,
 
+    /// With --out: fail, and do not turn to the node or Bitcoin peers, where the group cannot give a block
+    #[arg(long, conflicts_with = "into_node")]
+    group_only: bool,
+
     #[command(flatten)]
     keep: KeepArgs,
 
@@ -78,10 +82,27 @@ pub(crate) async fn run(
     let Some(destination) = destination else {
         return into_node::run(args.keep, &Node::locate(client.node_options())?, client, heights, json).await;
     };
-    let chain = client.setup.chain.as_deref().ok_or(overlay::CommandError::NoGroup)?;
-    let magic = blk::magic(chain).with_context(|| format!("this version does not know the chain {chain:?}"))?;
-    let fill = async |file: &mut BlkFile<'_>| client.restore(heights, |_, block| file.push(&block)).await;
-    let written = destination.write(magic, heights, fill).await?;
+    let chain = match client.setup.chain.clone() {
+        Some(chain) => chain,
+        None => {
+            client.report().await?.status.node.chain.context("the node has not answered yet; see `gcblock status`")?
+        }
+    };
+    let magic = blk::magic(&chain).with_context(|| format!("this version does not know the chain {chain:?}"))?;
+    let mut not_from_group = 0;
+    let fill = async |file: &mut BlkFile<'_>| {
+        not_from_group = client.restore(heights, !args.group_only, |_, block| file.push(&block)).await?;
+        Ok(())
+    };
+    let mut written = destination.write(magic, heights, fill).await?;
+    written.not_from_group = not_from_group;
+    // A restore is also how operators test the archive.
+    if not_from_group > 0 && client.setup.chain.is_some() {
+        eprintln!(
+            "{} came from the node or Bitcoin peers, and not from the group.",
+            output::counted(not_from_group, "block")
+        );
+    }
     if destination.is_standard_output() {
         return Ok(());
     }

@@ -35,7 +35,7 @@ fn label(name: &str, value: &str) -> String {
     format!("{{{name}=\"{}\"}}", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
 }
 
-pub(super) fn render(Report { status, version, .. }: &Report) -> String {
+pub(super) fn render(Report { status, version, bitcoin_peers, .. }: &Report) -> String {
     let mut out = Exposition::default();
     out.family("build_info", "The running version", [(label("version", version), 1.0)]);
     out.value("warnings", "Warnings that status shows", status.warnings.len() as u64);
@@ -48,6 +48,9 @@ pub(super) fn render(Report { status, version, .. }: &Report) -> String {
     out.value("in_group", "1 once the sidecar has founded or joined a group", status.group.is_some());
     status.group.iter().for_each(|it| group(&mut out, it));
     counters(&mut out, status);
+    out.value("bitcoin_peers", "Archival Bitcoin nodes that can be expected to give old blocks", bitcoin_peers.usable);
+    out.value("bitcoin_peer_blocks_total", "Blocks fetched from them", bitcoin_peers.blocks);
+    out.value("bitcoin_peer_bytes_total", "Bytes received from them", bitcoin_peers.received_bytes);
     out.0
 }
 
