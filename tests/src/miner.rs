@@ -67,7 +67,7 @@ impl<'a> Miner<'a> {
 
     /// Mines blocks of 3.9 MB, nearly all of it one witness. An output of a witness version without rules takes any.
     pub fn ballast(&mut self, blocks: u32) {
-        let script = ScriptBuf::from(vec![0x52, 2, 0, 0]);
+        let script = ScriptBuf::from(vec![0x52, 2, 1, 1]);
         let mut tx = self.pay(std::slice::from_ref(&script), 0, 10);
         let mut previous_output = OutPoint::new(tx.compute_txid(), 1);
         self.block(&[tx]);

@@ -102,7 +102,7 @@ fn long_run_beyond_the_tolerance_reads_and_repair_turn_to_the_peer() {
     let status =
         site.members[1].wait_until(|status| status["health"] == "unavailable" && status["group"]["stalled"] == true);
     assert!(status["summary"].as_str().unwrap().contains("Bitcoin peers supply"), "{status}");
-    assert!(site.members[1].refusal(&["restore", "10", "--out", "-", "--group-only"]).contains("too few members"));
+    assert!(site.members[1].refusal(&["restore", "0..200", "--out", "-", "--group-only"]).contains("too few members"));
     site.assert_restores(&site.members[1], 0..=TOP);
     assert!(gateway_call(&site.members[1], "getblock", json!([site.chain.hash(Height(10)).to_string(), 0])).is_ok());
 
@@ -112,6 +112,7 @@ fn long_run_beyond_the_tolerance_reads_and_repair_turn_to_the_peer() {
             scope.spawn(|| sidecar.run(&["group", "recover"]));
         }
     });
+    site.members[1].wait_until(|status| status["group"]["epoch"] == 1 && status["group"]["stalled"] == false);
     for _ in 0..2 {
         add(&mut site, &peer, PruneMode::Manual);
         site.members.last().unwrap().join(&site.members[1]);
