@@ -36,6 +36,8 @@ pub enum Feature {
     LongRecords,
     /// The group can archive, from Bitcoin peers, the blocks that none of its nodes has.
     FillingThePast,
+    /// An open group admits members whose address it cannot see, and counts them all as one subnet.
+    OnionMembers,
 }
 
 impl Feature {
@@ -51,7 +53,7 @@ impl Feature {
             | Self::OpenLimitsForAll
             | Self::Allowances
             | Self::LongRecords => 2,
-            Self::FillingThePast => 3,
+            Self::FillingThePast | Self::OnionMembers => 3,
         }
     }
 }

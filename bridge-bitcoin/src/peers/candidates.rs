@@ -12,7 +12,7 @@ use tokio::net::{TcpStream, lookup_host};
 
 use super::address::{Host, PeerAddress};
 use super::route::{NoRoute, Route, Routing};
-use crate::network::{Network, magic};
+use crate::network::{Network, REGTEST, magic};
 use crate::p2p_wire::Magic;
 use crate::{Method, Node};
 
@@ -78,6 +78,8 @@ impl Candidate {
 pub(super) enum NoCandidate {
     #[error("the node has no outbound peer with the whole chain; --bitcoin-peer names one")]
     NoArchivalPeer,
+    #[error("the node has yet to find a peer with the whole chain")]
+    NotYet,
     #[error("the Bitcoin peer {0} cannot be dialled: {1}")]
     NoRoute(PeerAddress, NoRoute),
     #[error("Bitcoin peers cannot be asked without the node: {0}")]
@@ -85,16 +87,18 @@ pub(super) enum NoCandidate {
 }
 
 /// The `named` peers, or without any, the node's own. There is at least one.
-pub(super) async fn find(node: &Node, named: &[PeerAddress]) -> Result<Vec<Candidate>, NoCandidate> {
+pub(super) async fn find(node: &Node, named: &[PeerAddress], is_starting: bool) -> Result<Vec<Candidate>, NoCandidate> {
     let addresses = if named.is_empty() { addresses_of_nodes_peers(node).await? } else { named.to_vec() };
-    if addresses.is_empty() {
+    if addresses.is_empty() && !is_starting {
         return Err(NoCandidate::NoArchivalPeer);
     }
     let chain = node.info().await?.chain;
     let unknown = || ChainError::Failed(format!("the rules of the chain {chain:?} are unknown"));
     let (network, magic) = Network::of_chain(&chain).zip(magic(&chain)).ok_or_else(unknown)?;
     let routing: Routing = node.rpc().call(Method::GetNetworkInfo, json!([])).await.map_err(ChainError::from)?;
-    let (mut candidates, mut refusal) = (Vec::new(), NoCandidate::NoArchivalPeer);
+    // On regtest a node finds no peers by itself.
+    let is_looking = is_starting && *network != REGTEST && routing.connects_anywhere();
+    let (mut candidates, mut refusal) = (Vec::new(), if is_looking { NoCandidate::NotYet } else { NoCandidate::NoArchivalPeer });
     for address in addresses {
         match routing.to(&address.host, node.is_on_this_machine()) {
             Ok(route) => candidates.push(Candidate { address, route, network, magic }),

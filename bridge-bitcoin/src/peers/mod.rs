@@ -23,6 +23,7 @@ use tfr::{BlockHash, Height};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
+pub(crate) use self::candidates::NodePeer;
 use self::candidates::{Candidate, NoCandidate};
 use self::inflow::Meter;
 use self::link::Wanted;
@@ -47,6 +48,8 @@ const FRESH_TO_REPORT: Duration = Duration::from_secs(5);
 const PROBE_AFTER: Duration = Duration::from_secs(600);
 const BELIEVED_FOR: Duration = Duration::from_secs(720);
 const PROBE_WAIT: Duration = Duration::from_secs(1);
+/// Node and sidecar often start together, and the node then takes a while to find its peers.
+const STARTING: Duration = Duration::from_secs(600);
 
 /// By default, the node's own archival peers are asked, at any rate.
 #[derive(Clone, Debug, Default)]
@@ -107,6 +110,7 @@ pub(crate) struct BitcoinPeers {
     /// A moving average of what a block takes.
     usual_time: Mutex<Duration>,
     blocks: AtomicU64,
+    began: Instant,
 }
 
 impl BitcoinPeers {
@@ -122,12 +126,23 @@ impl BitcoinPeers {
             fetches: Semaphore::new(MAX_FETCHES),
             usual_time: Mutex::default(),
             blocks: AtomicU64::new(0),
+            began: Instant::now(),
         }
     }
 
     /// Whether the operator leaves the choice of peers to the node.
     pub(crate) fn are_the_nodes(&self) -> bool {
         !self.options.is_off && self.options.named.is_empty()
+    }
+
+    /// Whether a lack of peers is likely to pass.
+    pub(crate) fn are_expected(&self) -> bool {
+        self.has_had_candidates.load(Ordering::Relaxed) || matches!(*self.candidates.lock(), Some((_, Err(NoCandidate::NotYet))))
+    }
+
+    /// Whether our own connections have ever worked. A firewall may stop them, and let the node's through.
+    pub(crate) fn have_delivered(&self) -> bool {
+        self.blocks.load(Ordering::Relaxed) > 0
     }
 
     /// Whether a `version` with this nonce is our own. The node's peers may include our gateway.
@@ -143,7 +158,7 @@ impl BitcoinPeers {
         if let Some((_, candidates)) = known.filter(|(at, _)| *at + age >= called) {
             return candidates;
         }
-        let found = timeout(NODE_PATIENCE, candidates::find(node, &self.options.named)).await;
+        let found = timeout(NODE_PATIENCE, candidates::find(node, &self.options.named, self.began.elapsed() < STARTING)).await;
         let found: Candidates = found.unwrap_or_else(|_| Err(silent_node().into())).map(Arc::from);
         // A node that is busy has not changed its mind, and the blocks under way may still come.
         if !matches!(found, Err(NoCandidate::Node(_))) {
@@ -158,7 +173,7 @@ impl BitcoinPeers {
     fn usable(&self, candidates: &[Candidate], age: Duration) -> usize {
         let mut roster = self.roster.lock();
         let is_usable = |peer: &&Candidate| {
-            if self.are_the_nodes() { !roster.has_failed(peer) } else { roster.has_delivered_within(peer, age) }
+            if self.are_the_nodes() { self.have_delivered() && !roster.has_failed(peer) } else { roster.has_delivered_within(peer, age) }
         };
         candidates.iter().filter(is_usable).count()
     }
@@ -204,8 +219,8 @@ impl BitcoinPeers {
     }
 
     fn miss(&self, why: &NoCandidate) -> PeerMiss {
-        let has_had_some = self.has_had_candidates.load(Ordering::Relaxed);
-        if has_had_some { PeerMiss::Failed(why.to_string()) } else { PeerMiss::NoPeers(why.to_string()) }
+        let may_pass = self.are_expected() || matches!(why, NoCandidate::Node(_));
+        if may_pass { PeerMiss::Failed(why.to_string()) } else { PeerMiss::NoPeers(why.to_string()) }
     }
 
     /// Asks one more peer whenever one fails or is late, and takes the first block that passes.

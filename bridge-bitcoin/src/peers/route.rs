@@ -59,6 +59,10 @@ fn is_on_own_network(ip: IpAddr) -> bool {
 }
 
 impl Routing {
+    pub(super) fn connects_anywhere(&self) -> bool {
+        self.networkactive && self.networks.iter().any(|net| net.reachable)
+    }
+
     pub(super) fn to(&self, host: &Host, is_node_here: bool) -> Result<Route, NoRoute> {
         if !self.networkactive {
             return Err(NoRoute::SwitchedOff);

@@ -37,10 +37,12 @@ pub enum PutBackError {
     Rejected(Height, String),
     #[error("the node's disk has under 512 MiB free: make room, or ask for fewer blocks")]
     DiskFull,
-    #[error("cannot tell the sidecar to leave the blocks in the node: {0}")]
+    #[error("the blocks cannot be kept in the node: {0}")]
     Keep(io::Error),
     #[error(transparent)]
     Node(#[from] ChainError),
+    #[error("the node prunes by itself, and has no room for all of these blocks: set prune=1, or ask for fewer")]
+    BeyondPruneTarget,
 }
 
 /// What went back into the node.
@@ -54,7 +56,33 @@ pub struct PutBack {
 
 /// Makes the node hold every block of `heights`, for `keep_for` from the moment that the last is in place. Calls
 /// `done` with each height that is.
+///
+/// A node that prunes by itself holds them as this returns, and may drop them at any time.
 pub async fn put_back(
+    node: &Node,
+    archive: &dyn Archive,
+    heights: Heights,
+    keep_for: Duration,
+    done: impl FnMut(Height),
+) -> Result<PutBack, PutBackError> {
+    let Some(target) = node.prune_target().await? else { return lend(node, archive, heights, keep_for, done).await };
+    if let Some(pruned) = pruned_part(node, archive, heights).await?
+        && node.estimated_bytes(&node.info().await?.chain, pruned).await? / 2 > target
+    {
+        return Err(PutBackError::BeyondPruneTarget);
+    }
+    let total = lend(node, archive, heights, keep_for, done).await?;
+    let pruned: Vec<Height> = pruned_part(node, archive, heights).await?.into_iter().flat_map(Heights::iter).collect();
+    for chunk in pruned.chunks(HASHES_AT_ONCE) {
+        for hash in hashes_at(node, chunk).await? {
+            node.record(RecordKind::Block, hash).await?.ok_or(PutBackError::BeyondPruneTarget)?;
+        }
+    }
+    Ok(total)
+}
+
+/// As [`put_back`], for a caller that copes with a node that drops some meanwhile.
+pub(super) async fn lend(
     node: &Node,
     archive: &dyn Archive,
     heights: Heights,
@@ -64,6 +92,11 @@ pub async fn put_back(
     // A request that cannot be met must not hold up pruning.
     pruned_part(node, archive, heights).await?;
     keeping(archive, heights, keep_for, submit_pruned(node, archive, heights, done)).await
+}
+
+async fn hashes_at(node: &Node, heights: &[Height]) -> Result<Vec<BlockHash>, ChainError> {
+    let changed = || ChainError::Unavailable("the node's chain got shorter; try again".to_owned());
+    node.hashes(heights.to_vec()).await?.ok_or_else(changed)
 }
 
 /// Keeps `heights` in the node for as long as `work` takes, and for `keep_for` after it.
@@ -99,8 +132,7 @@ async fn submit_pruned(
     let pruned: Vec<Height> = pruned_part(node, archive, heights).await?.into_iter().flat_map(Heights::iter).collect();
     let mut total = PutBack::default();
     for chunk in pruned.chunks(HASHES_AT_ONCE) {
-        let changed = || ChainError::Unavailable("the node's chain got shorter; try again".to_owned());
-        let hashes = node.hashes(chunk.to_vec()).await?.ok_or_else(changed)?;
+        let hashes = hashes_at(node, chunk).await?;
         let reads: Vec<_> = chunk.iter().zip(hashes).map(|(height, hash)| read(node, archive, *height, hash)).collect();
         let mut reads = stream::iter(reads).buffered(READS_AT_ONCE);
         while let Some((height, block)) = reads.next().await.transpose()? {

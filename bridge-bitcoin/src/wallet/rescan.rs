@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tfr::{Height, Heights, RecordKind};
 
-use super::put_back::{PutBack, PutBackError, put_back};
+use super::put_back::{PutBack, PutBackError, lend};
 use super::rpc::Wallet;
 use crate::Node;
 use crate::node::rpc::{RpcError, code};
@@ -92,7 +92,8 @@ pub enum RescanError {
     GapTooLarge(Height),
     #[error(
         "the node's block files have grown by more than --max-disk and are not being pruned (`gcblock status` says \
-         why; a file that also holds a new block stays for two days): raise it, or run this again later to go on"
+         why; a file that also holds a new block stays for two days, and without a group until `run --prune-to` takes \
+         it): raise it, or run this again later to go on"
     )]
     DiskLimit,
     #[error("cannot keep the rescan's progress: {0}")]
@@ -189,7 +190,7 @@ impl<'a> Run<'a> {
     /// Gives what the node lacked.
     pub(super) async fn lend(&mut self, window: Heights, keep_for: Duration) -> Result<PutBack, RescanError> {
         self.lent.push(window);
-        let lent = put_back(self.node, self.archive, window, keep_for, |_| {}).await?;
+        let lent = lend(self.node, self.archive, window, keep_for, |_| {}).await?;
         self.put_back.blocks += lent.blocks;
         self.put_back.bytes += lent.bytes;
         Ok(lent)
@@ -204,7 +205,9 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
+    /// A node that prunes by itself frees nothing below its own size, so waiting for that would never end.
     pub(super) async fn is_over_limit(&self) -> Result<bool, ChainError> {
-        Ok(self.node.info().await?.disk_bytes > self.disk_limit)
+        let bytes = self.node.info().await?.disk_bytes;
+        Ok(bytes > self.disk_limit && self.node.prune_target().await?.is_none_or(|target| bytes > target))
     }
 }

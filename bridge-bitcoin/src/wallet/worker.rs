@@ -238,6 +238,11 @@ impl Jobs {
                     | RescanError::PutBack(PutBackError::Read(..) | PutBackError::Node(_) | PutBackError::Keep(_))
             ),
         );
+        let lacks_source = matches!(
+            error,
+            RescanError::HistoryStartsAt(_) | RescanError::OlderThanArchive(_) | RescanError::PutBack(PutBackError::NotArchived(_))
+        );
+        let may_pass = may_pass || (lacks_source && self.node.peers().are_expected());
         let is_paused = matches!(error, RescanError::Locked | RescanError::DiskLimit);
         let waits_for_operator = matches!(error, RescanError::Locked | RescanError::NotLoaded);
         let is_final = self.update(turn.id, |run| {
@@ -280,7 +285,8 @@ fn in_the_gateways_words(error: &RescanError) -> String {
             )
         }
         RescanError::DiskLimit => {
-            "the node's block files have grown by rescan-disk, so it waits for pruning, which can take two days"
+            "the node's block files have grown by rescan-disk, so it waits for pruning, which can take two days; \
+             with prune=1 and no group, it takes --prune-to"
                 .to_owned()
         }
         other => other.to_string(),

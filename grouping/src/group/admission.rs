@@ -103,9 +103,12 @@ impl Group {
     fn check_open_limits(&self, admission: &Signed<Admission>, ip: Option<IpAddr>) -> Result<(), Objection> {
         let open = self.policy.open.ok_or(Objection::NeedsTicket)?;
         ensure(admission.signer == self.duty, Objection::NeedsDuty)?;
-        let net = ip.map(subnet).ok_or(Objection::SubnetTaken)?;
-        let present = self.members.values().filter(|member| member.standing.is_present());
-        let neighbours = present.filter(|member| member.ip.map(subnet) == Some(net)).count();
+        if ip.is_none() {
+            self.demand(Feature::OnionMembers)?;
+        }
+        // Nobody has admitted the founder, so its lack of an address says nothing.
+        let is_neighbour = |&(id, member): &(MemberId, &Member)| member.ip.map(subnet) == ip.map(subnet) && (ip.is_some() || id != self.founder);
+        let neighbours = self.members().filter(|(_, member)| member.standing.is_present()).filter(is_neighbour).count();
         ensure(neighbours < open.per_subnet.into(), Objection::SubnetTaken)?;
         let next = self.last_open_admission.map_or(Timestamp(0), |last| last.plus(open.admit_every));
         ensure(next <= self.time, Objection::TooSoon(next.since(self.time)))

@@ -50,7 +50,7 @@ pub enum Objection {
     InviterGone,
     #[error("the group admits by ticket only; ask a member to run `gcblock group invite`")]
     NeedsTicket,
-    #[error("the group already has a member in this sidecar's subnet, or cannot see its address")]
+    #[error("the group already has a member in this sidecar's subnet; all whose addresses it cannot see count as one")]
     SubnetTaken,
     #[error("the group has just admitted someone; try again in {} s", .0.as_secs().max(1))]
     TooSoon(Duration),

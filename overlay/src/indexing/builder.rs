@@ -16,7 +16,7 @@ use crate::context::Context;
 use crate::index::{Coverage, IndexError, Provenance};
 use crate::node::NodeClient;
 use crate::ports::{Header, Link};
-use crate::runtime::{BackgroundJob, Topic, idle};
+use crate::runtime::{BackgroundJob, Topic, Watched, idle};
 
 /// Between two passes that made nothing, and between two that failed.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -47,6 +47,7 @@ pub(crate) struct Builder {
     /// The uptime at which the indexes with keys last had no gap.
     last_without_gaps: Duration,
     may_have_pieces: bool,
+    lowest_archived: Watched<Option<Option<Height>>>,
 }
 
 impl Builder {
@@ -65,6 +66,7 @@ impl Builder {
             group,
             last_without_gaps: context.uptime(),
             may_have_pieces: true,
+            lowest_archived: Watched::default(),
         }
     }
 
@@ -164,7 +166,7 @@ impl Builder {
             let blocks = || group.view.group().catalog().runs(RecordKind::Block);
             available.extend(if has_keys { blocks() } else { self.sources.confirmed_heights(group) });
         }
-        let is_coming = has_keys && self.group.as_ref().is_some_and(GroupParts::is_filling_past);
+        let is_coming = has_keys && self.is_past_coming();
         if has_keys && !is_coming && self.sources.node_client.state().has_peers {
             available.extend(Heights::new(Height(0), node.first_block));
         }
@@ -175,6 +177,13 @@ impl Builder {
             None if is_coming && failure.is_none() => Ok(Pass::Waits),
             None => Err(failure.unwrap_or(no_source)),
         }
+    }
+
+    /// Whether the archive is still growing towards genesis. A member can hold that up for good.
+    fn is_past_coming(&mut self) -> bool {
+        let Some(group) = self.group.as_ref().filter(|group| group.is_filling_past()) else { return false };
+        let lowest = group.view.group().catalog().runs(RecordKind::Block).pop().map(Heights::first);
+        self.lowest_archived.still_for(Some(lowest), self.context.uptime()) < group.view.timing().longest_work()
     }
 
     /// Sealing hashes every transaction anyway, so the index follows it while it moves. On a slow uplink it pauses

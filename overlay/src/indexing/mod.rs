@@ -18,7 +18,7 @@ use std::sync::Arc;
 use tfr::RecordKind;
 
 use crate::node::Node;
-use crate::peers::{PastObstacle, Peers, lacks_past};
+use crate::peers::{PastObstacle, Peers, lacks_past, past_fetchers};
 use crate::read::{ReadPriority, Reader};
 use crate::view::View;
 pub(crate) use builder::Builder;
@@ -47,7 +47,7 @@ impl GroupParts {
         group.is_archiving()
             && group.is_present(self.view.me())
             && self.peers.has_quorum(&group)
-            && !self.peers.past_fetchers(&group, 0).is_err_and(is_hopeless)
+            && !past_fetchers(&self.peers, &group, 0).is_err_and(is_hopeless)
             && (lacks_past(&group) || group.catalog().top(RecordKind::Block).is_none())
     }
 }

@@ -54,6 +54,8 @@ pub(crate) struct Repairer {
     left: AtomicU64,
     /// Without a quorum, a segment that the plan wrote off may only have been out of sight.
     was_planned_with_quorum: AtomicBool,
+    /// Held while a segment comes from Bitcoin peers.
+    from_peers: tokio::sync::Mutex<()>,
 }
 
 impl Repairer {
@@ -82,6 +84,7 @@ impl Repairer {
             lowest_deficit: Mutex::default(),
             left: AtomicU64::new(0),
             was_planned_with_quorum: AtomicBool::new(false),
+            from_peers: tokio::sync::Mutex::default(),
         })
     }
 
@@ -140,8 +143,10 @@ impl Repairer {
     async fn repair_from_peers(&self, group: &Group, segment: &Segment, lacking: FragmentSet) -> Result<(), WorkError> {
         let manifest = self.segments.manifest(&segment.coding).await.ok_or(WorkError::UnknownSegment)?;
         let code = group.shape(manifest.layout).ok_or(WorkError::UnknownSegment)?.layout().code();
-        let _bench = self.drafts.occupy().await;
+        // Peers may take hours, and sealing needs the bench meanwhile.
+        let _turn = self.from_peers.lock().await;
         let body = self.supplier.peers_version(segment, manifest.codec).await?;
+        let _bench = self.drafts.occupy().await;
         self.context.telemetry.count(Counter::RepairFetched, segment.raw_bytes as usize);
         let encoded = self.segments.reproduce(body, &manifest, code).await.ok_or(WorkError::Disagrees)?;
         self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await

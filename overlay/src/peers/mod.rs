@@ -34,7 +34,7 @@ pub(crate) use failures::{Absence, AbsenceKind, AuditFailure, FailureTracker};
 pub(crate) use joining::{apply, not_let_in};
 pub(crate) use margins::{Margins, SegmentMargins};
 pub(crate) use opinions::Opinions;
-pub(crate) use past::{PastObstacle, lacks_past};
+pub(crate) use past::{PastObstacle, lacks_past, past_fetchers};
 
 /// How long reads avoid a holder that was slow or wrong.
 const SHUNNED_FOR: Duration = Duration::from_secs(30);
@@ -150,6 +150,11 @@ impl Peers {
 
     pub(crate) fn note_answer(&self, id: MemberId, good: bool) {
         self.update(id, |peer| peer.stability.record(good));
+    }
+
+    /// It goes with each heartbeat from now on.
+    pub(crate) fn offer_past(&self, offer: Option<PastOffer>) {
+        *self.own_past_offer.lock() = offer;
     }
 
     pub(crate) fn shun(&self, id: MemberId, uptime: Duration) {

@@ -51,23 +51,17 @@ pub(crate) fn lacks_past(group: &Group) -> bool {
     group.catalog().runs(RecordKind::Block).last().is_some_and(|highest| highest.first() > Height(0))
 }
 
-impl Peers {
-    /// It goes with each heartbeat from now on.
-    pub(crate) fn offer_past(&self, offer: Option<PastOffer>) {
-        *self.own_past_offer.lock() = offer;
-    }
-
     /// The members that could supply one more segment from Bitcoin peers, beside drafts of `bytes_in_hand`.
-    pub(crate) fn past_fetchers(&self, group: &Group, bytes_in_hand: u64) -> Result<Vec<MemberId>, PastObstacle> {
+    pub(crate) fn past_fetchers(peers: &Peers, group: &Group, bytes_in_hand: u64) -> Result<Vec<MemberId>, PastObstacle> {
         if !group.fills_past() {
             return Err(PastObstacle::NotAskedFor);
         }
-        if !self.has_quorum(group) || group.unmoved().next().is_some() {
+        if !peers.has_quorum(group) || group.unmoved().next().is_some() {
             return Err(PastObstacle::Busy);
         }
-        let (now, timing) = (self.context.now(), self.view.timing());
-        let own = Word { member: self.view.me(), is_online: true, offer: *self.own_past_offer.lock() };
-        let others = self.others(group).into_iter();
+        let (now, timing) = (peers.context.now(), peers.view.timing());
+        let own = Word { member: peers.view.me(), is_online: true, offer: *peers.own_past_offer.lock() };
+        let others = peers.others(group).into_iter();
         let others = others.map(|(member, peer)| Word {
             member,
             is_online: peer.is_online(now, timing),
@@ -77,7 +71,6 @@ impl Peers {
         let sizes = || group.catalog().iter().map(|segment| segment.coding.data_len);
         fetchers(&words, sizes().sum::<u64>() + bytes_in_hand + sizes().max().unwrap_or(0))
     }
-}
 
 #[cfg(test)]
 mod tests {

@@ -4,17 +4,20 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use grouping::Timestamp;
+use grouping::{Group, Timestamp};
 use serde::{Deserialize, Serialize};
-use tfr::{Height, Heights};
+use tfr::{Height, Heights, RecordKind};
 use tokio::sync::Mutex;
 
 use crate::context::Context;
 use crate::node::NodeClient;
+use crate::ports::{NodeInfo, PruneMode};
 use crate::store::Name;
 
 /// Beyond this many, pins are merged, which can only keep blocks for longer.
 const MAX_PINS: usize = 1024;
+/// Twice what a node must keep. One that holds no more than this drops the older half within days anyway.
+const SOON_GONE: u32 = 576;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct PutBack {
@@ -43,6 +46,20 @@ impl PutBack {
     }
 }
 
+/// A node that prunes by itself makes room for put-back blocks by deleting its own oldest.
+fn demand_nothing_pushed_out(node: &NodeInfo, archived_spent: &[Heights]) -> io::Result<()> {
+    let held = node.height.0.checked_sub(SOON_GONE).and_then(|last| Heights::new(node.first_block, Height(last)));
+    let Some(held) = held.filter(|_| node.prune_mode == PruneMode::Automatic) else { return Ok(()) };
+    let archived: u64 = archived_spent.iter().filter_map(|run| run.overlap(held)).map(Heights::count).sum();
+    match held.count() - archived {
+        0 => Ok(()),
+        unarchived => Err(io::Error::other(format!(
+            "the node prunes by itself, and would make room by dropping {unarchived} of its own blocks whose spent \
+             outputs the group has not archived yet; wait for that, or set prune=1"
+        ))),
+    }
+}
+
 /// Keeps [`PutBack`] on disk. It needs no group.
 pub(crate) struct Holds {
     context: Arc<Context>,
@@ -63,8 +80,11 @@ impl Holds {
         Ok(())
     }
 
-    pub(crate) async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+    pub(crate) async fn keep_in_node(&self, group: Option<&Group>, heights: Heights, keep_for: Duration) -> io::Result<()> {
         let node = self.node_client.look().await.map_err(io::Error::other)?;
+        if let Some(group) = group.filter(|_| !keep_for.is_zero() && heights.first() < node.first_block) {
+            demand_nothing_pushed_out(&node, &group.catalog().runs(RecordKind::Spent))?;
+        }
         // Waits out a prune that is under way, which would not know of this pin.
         let mut kept = self.put_back.lock().await;
         let (mut put_back, now) = (kept.clone(), self.context.now().wall);
@@ -81,5 +101,25 @@ impl Holds {
         *kept = put_back;
         self.context.changed.raise();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_goes_back_into_a_node_that_would_drop_unarchived_spent_outputs_for_it() {
+        let is_allowed = |prune_mode, first_block, archived: Option<(u32, u32)>| {
+            let (chain, height, first_block) = (String::new(), Height(10_000), Height(first_block));
+            let node = NodeInfo { chain, height, first_block, prune_mode, syncing: false, disk_bytes: 0 };
+            let archived = archived.and_then(|(first, last)| Heights::new(Height(first), Height(last)));
+            demand_nothing_pushed_out(&node, archived.as_slice()).is_ok()
+        };
+        assert!(!is_allowed(PruneMode::Automatic, 5000, None));
+        assert!(!is_allowed(PruneMode::Automatic, 5000, Some((5001, 9800))));
+        assert!(is_allowed(PruneMode::Automatic, 5000, Some((4000, 9800))));
+        assert!(is_allowed(PruneMode::Automatic, 9600, None));
+        assert!(is_allowed(PruneMode::Manual, 5000, None));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use grouping::Standing;
-use tfr::Height;
+use tfr::{Height, Heights};
 use tokio::time::sleep;
 
 use super::Holds;
@@ -41,15 +41,19 @@ impl Facts {
     /// The next height to keep from, on the way down to `size`. The node was last told `tried`.
     ///
     /// Only the average size of a block is known, so it goes half the way. Where that has freed nothing, it goes twice as
-    /// far.
-    fn towards(self, size: u64, tried: Height) -> Option<Height> {
-        let excess = self.disk_bytes.checked_sub(size).filter(|&excess| excess > 0)?;
-        let held = self.height.0.saturating_sub(self.first_block.0);
+    /// far. The blocks below a snapshot count towards the size, and cannot go until they have all come.
+    fn towards(self, size: u64, low_blocks: LowBlocks, tried: Height) -> Option<Height> {
+        let excess = self.disk_bytes.checked_sub(size).filter(|&excess| excess > 0 && low_blocks.backfill.is_none())?;
+        let above = Heights::new(self.first_block, self.height)?;
+        let (lowest, held) = match low_blocks.held {
+            Some(low) => (low.first(), low.count() + above.count()),
+            None => (self.first_block, above.count()),
+        };
         let half_way = (u128::from(held) * u128::from(excess) / u128::from(self.disk_bytes) / 2) as u32;
-        let step = half_way.max(LEAST_STEP).max(tried.0.saturating_sub(self.first_block.0).saturating_mul(2));
+        let step = half_way.max(LEAST_STEP).max(tried.0.saturating_sub(lowest.0).saturating_mul(2));
         let limits = [self.lowest_pinned, self.lowest_unindexed, Some(self.height)].into_iter().flatten();
-        let keep_from = limits.fold(Height(self.first_block.0.saturating_add(step)), Height::min);
-        (keep_from > tried.max(self.first_block)).then_some(keep_from)
+        let keep_from = limits.fold(Height(lowest.0.saturating_add(step)), Height::min);
+        (keep_from > tried.max(lowest)).then_some(keep_from)
     }
 }
 
@@ -127,8 +131,10 @@ impl Trimmer {
             let Some(pruned) = self.prune(last).await? else { return Ok(()) };
             node = pruned;
         }
-        let mut tried = node.first_block;
-        while let Some(keep_from) = size.and_then(|size| facts(&node).towards(size, tried)) {
+        let mut tried = Height(0);
+        while let Some(size) = size.filter(|&size| node.disk_bytes > size)
+            && let Some(keep_from) = facts(&node).towards(size, self.low_blocks(&node).await?, tried)
+        {
             let Some(pruned) = self.prune(Height(keep_from.0 - 1)).await? else { return Ok(()) };
             (node, tried) = (pruned, keep_from);
         }
@@ -174,8 +180,6 @@ impl Trimmer {
 
 #[cfg(test)]
 mod tests {
-    use tfr::Heights;
-
     use super::*;
     use crate::ports::Backfill;
 
@@ -204,14 +208,22 @@ mod tests {
 
     #[test]
     fn a_size_is_approached_in_steps_that_spare_what_is_pinned_or_not_indexed() {
-        let start = NODE.first_block;
-        assert_eq!(NODE.towards(1000, start), None);
-        assert_eq!(NODE.towards(999, start), Some(Height(1010)));
-        assert_eq!(NODE.towards(600, start), Some(Height(1200)));
-        assert_eq!(NODE.towards(600, Height(1200)), Some(Height(1400)));
-        assert_eq!(NODE.towards(600, Height(1800)), Some(Height(2000)));
-        assert_eq!(NODE.towards(600, Height(2000)), None);
-        assert_eq!(Facts { lowest_pinned: Some(Height(50)), ..NODE }.towards(600, start), None);
-        assert_eq!(Facts { lowest_unindexed: Some(Height(1100)), ..NODE }.towards(600, start), Some(Height(1100)));
+        let (start, none) = (Height(0), LowBlocks::default());
+        assert_eq!(NODE.towards(1000, none, start), None);
+        assert_eq!(NODE.towards(999, none, start), Some(Height(1010)));
+        assert_eq!(NODE.towards(600, none, start), Some(Height(1200)));
+        assert_eq!(NODE.towards(600, none, Height(1200)), Some(Height(1400)));
+        assert_eq!(NODE.towards(600, none, Height(1800)), Some(Height(2000)));
+        assert_eq!(NODE.towards(600, none, Height(2000)), None);
+        assert_eq!(Facts { lowest_pinned: Some(Height(50)), ..NODE }.towards(600, none, start), None);
+        assert_eq!(Facts { lowest_unindexed: Some(Height(1100)), ..NODE }.towards(600, none, start), Some(Height(1100)));
+    }
+
+    #[test]
+    fn a_size_waits_for_a_snapshots_blocks_and_then_takes_the_lowest_first() {
+        let low_blocks = LowBlocks { held: Heights::new(Height(0), Height(998)), backfill: None };
+        assert_eq!(NODE.towards(600, low_blocks, Height(0)), Some(Height(400)));
+        let backfill = Some(Backfill::new(Height(998), Height(999)));
+        assert_eq!(NODE.towards(600, LowBlocks { backfill, ..low_blocks }, Height(0)), None);
     }
 }

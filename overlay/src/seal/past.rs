@@ -5,7 +5,7 @@ use grouping::{Group, MemberId};
 use super::duty::Sealer;
 use super::jobs::{Prospect, Supply};
 use super::setbacks::Setbacks;
-use crate::peers::lacks_past;
+use crate::peers::{lacks_past, past_fetchers};
 use crate::wire::{Job, PastOffer};
 
 impl Sealer {
@@ -44,6 +44,6 @@ impl Sealer {
     }
 
     pub(super) fn past_fetchers(&self, group: &Group, bytes_in_hand: u64) -> Option<Vec<MemberId>> {
-        lacks_past(group).then(|| self.peers.past_fetchers(group, bytes_in_hand).ok()).flatten()
+        lacks_past(group).then(|| past_fetchers(&self.peers, group, bytes_in_hand).ok()).flatten()
     }
 }

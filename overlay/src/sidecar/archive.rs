@@ -71,6 +71,6 @@ impl Archive for Sidecar {
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
-        self.membership.holds.keep_in_node(heights, keep_for).await
+        self.membership.holds.keep_in_node(self.group().as_deref(), heights, keep_for).await
     }
 }

@@ -45,10 +45,12 @@ fn row(blocks: u32, transactions: usize) {
     let folder = tempfile::tempdir().expect("a folder is made");
     let sidecar = sidecar_beside(&node, &folder.path().join("alone"), &["--rpc-listen", "0"]);
 
+    sidecar.wait_until(|status| status["node"]["has_archival_peers"] == true);
+
     let range = format!("{first}..{}", first + blocks - 1);
     let (restored, restoring) =
         timed(|| sidecar.try_run(&["restore", &range, "--out", "-"]).expect("it restores").len());
-    assert_eq!(sidecar.status()["bitcoin_peers"]["blocks"], blocks, "each block must come from the peer");
+    assert_eq!(sidecar.status()["bitcoin_peers"]["blocks"], 1 + blocks, "genesis, and then each block, must come from the peer");
     let mut gateway = Client::of_gateway(&sidecar, &node.cookie());
     let through_gateway = |hash: &String| (gateway.time_getblock(hash), gateway.block_hex().len()).0;
     let looping: f64 = hashes.iter().map(through_gateway).sum();

@@ -102,6 +102,8 @@ fn real_core_wallet_restores_alone_within_its_budget_while_the_node_drops_what_i
     println!("The block files grew by at most {} bytes, and {fetched} were fetched.", largest - before);
     assert!(largest <= before + BUDGET && fetched > 3 * BUDGET);
 
+    assert!(site.sidecar().refusal(&["restore", "0..200", "--into-node"]).contains("prunes by itself"));
+    assert_eq!(site.sidecar().json(&["restore", "5", "--into-node"])["keep_seconds"], 0);
     let backup = site.archival.datadir().join("backup.dat");
     let refusal = site.call("restorewallet", json!(["old", backup])).unwrap_err();
     assert!(refusal.contains("prune= of 550.0 MiB"), "{refusal}");

@@ -6,7 +6,7 @@ use bridge_bitcoin::{Node, wallet};
 use bytesize::ByteSize;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use overlay::Archive;
+use overlay::{Archive, Chain as _, PruneMode};
 use serde_json::json;
 use tfr::{Height, Heights};
 
@@ -30,17 +30,22 @@ pub(crate) async fn run(
     let put_back = wallet::put_back(node, archive, heights, keep_for, advance).await;
     bar.finish_and_clear();
     let put_back = put_back?;
+    let is_automatic = node.info().await?.prune_mode == PruneMode::Automatic;
     if json {
         let (first, last) = (heights.first(), heights.last());
-        let seconds = keep_for.as_secs();
+        let seconds = if is_automatic { 0 } else { keep_for.as_secs() };
         println!(
             "{}",
             json!({ "first_height": first, "last_height": last, "put_back": put_back, "keep_seconds": seconds })
         );
     } else {
+        let time = if is_automatic {
+            "but it prunes by itself, and may drop them at any time".to_owned()
+        } else {
+            format!("and they will not be pruned for {}", humantime::format_duration(keep_for))
+        };
         println!(
-            "The node holds blocks {heights}, and they will not be pruned for {}. It lacked {} of them ({}).",
-            humantime::format_duration(keep_for),
+            "The node holds blocks {heights}, {time}. It lacked {} of them ({}).",
             put_back.blocks,
             ByteSize(put_back.bytes)
         );

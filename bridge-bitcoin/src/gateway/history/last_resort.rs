@@ -15,6 +15,7 @@ use tfr::{BlockHash, RecordKind};
 use tokio::time::{Instant, sleep};
 
 use crate::block::MAX_BLOCK_LEN;
+use crate::peers::NodePeer;
 use crate::{Method, Node};
 
 /// Core forgets a request when it asks the next peer, so each must have time to send a whole block.
@@ -32,9 +33,8 @@ pub(super) struct LastResort(Mutex<VecDeque<(Instant, BlockHash, u64)>>);
 
 impl LastResort {
     /// Has the node fetch and check the block. The caller limits the time.
-    pub(super) async fn fetch(&self, node: &Node, hash: BlockHash) -> Option<Bytes> {
-        let mut peers = node.archival_peers().await.ok()?;
-        if peers.is_empty() || !self.reserve(hash, node.free_disk_bytes()) {
+    pub(super) async fn fetch(&self, node: &Node, mut peers: Vec<NodePeer>, hash: BlockHash) -> Option<Bytes> {
+        if !self.reserve(hash, node.free_disk_bytes()) {
             return None;
         }
         peers.shuffle(&mut rand::rng());

@@ -277,7 +277,7 @@ impl History {
         }
         let peers = async {
             match self.read_from_peers(place.height, hash).await {
-                Err(miss @ PeerMiss::NoPeers(_)) => self.read_through_node(hash).await.ok_or(miss),
+                Err(miss) if !self.node().peers().have_delivered() => self.read_through_node(hash, miss).await,
                 outcome => outcome,
             }
         };
@@ -302,10 +302,16 @@ impl History {
         flight.await.unwrap_or_else(|| Err(PeerMiss::Failed(format!("fetching block {height} timed out"))))
     }
 
-    async fn read_through_node(&self, hash: BlockHash) -> Option<Bytes> {
-        let inner = Some(self.0.clone()).filter(|inner| inner.node.peers().are_the_nodes())?;
-        let fetch = async move { inner.last_resort.fetch(&inner.node, hash).await };
-        self.0.through_node.join(hash, PATIENCE - GROUP_HEAD_START, fetch).await.flatten()
+    /// `miss` is why our own connections gave nothing.
+    async fn read_through_node(&self, hash: BlockHash, miss: PeerMiss) -> Result<Bytes, PeerMiss> {
+        let (inner, node) = (self.0.clone(), self.node());
+        let peers = if node.peers().are_the_nodes() { node.archival_peers().await.unwrap_or_default() } else { Vec::new() };
+        if peers.is_empty() {
+            return Err(miss);
+        }
+        let fetch = async move { inner.last_resort.fetch(&inner.node, peers, hash).await };
+        let block = self.0.through_node.join(hash, PATIENCE - GROUP_HEAD_START, fetch).await.flatten();
+        block.ok_or_else(|| PeerMiss::Failed(format!("{miss}, and getblockfrompeer has failed or used up its budget")))
     }
 
     /// Starts the read at once, or joins the one under way.

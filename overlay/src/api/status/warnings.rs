@@ -9,7 +9,7 @@ use super::clocks::of_clocks;
 use super::membership::named;
 use super::report::Reporter;
 use super::{ArchiveStatus, Topic, Warning};
-use crate::peers::{PastObstacle, lacks_past};
+use crate::peers::{PastObstacle, lacks_past, past_fetchers};
 use crate::ports::PruneMode;
 
 impl Reporter {
@@ -89,7 +89,7 @@ impl Reporter {
 
     fn of_gaps(&self, group: &Group, archive: &ArchiveStatus) -> Option<Warning> {
         let highest = archive.gaps.iter().rfind(|gap| !gap.in_node)?;
-        let way = match self.peers.past_fetchers(group, 0) {
+        let way = match past_fetchers(&self.peers, group, 0) {
             _ if highest.on_offer || !lacks_past(group) => {
                 "The archive grows when a member's node has the blocks that it lacks.".to_owned()
             }
