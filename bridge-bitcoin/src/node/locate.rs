@@ -1,4 +1,4 @@
-//! Finds the node's address and credentials as `bitcoin-cli` does, without touching the network.
+//! Finds the node's address and credentials in its own files, without touching the network.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -6,12 +6,14 @@ use std::path::{Path, PathBuf};
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
+use super::addresses::{P2pAddress, RpcBinds, parse_port};
 use super::conf::{Conf, ConfLine, network_named, read_text};
 use super::rpc::Credentials;
 use crate::network::{MAIN, NETWORKS, Network};
 
 /// The settings that an operator may be told to change. None of them is a secret.
-const ADVISED_SETTINGS: [&str; 6] = ["prune", "txindex", "txospenderindex", "rest", "blockfilterindex", "listen"];
+const ADVISED_SETTINGS: [&str; 7] =
+    ["prune", "txindex", "txospenderindex", "rest", "blockfilterindex", "listen", "server"];
 
 /// What the operator said about the node. The rest comes from Core's data directory and `bitcoin.conf`.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -69,6 +71,10 @@ pub enum LocateError {
     NoPassword,
     #[error("cannot set up an HTTP client: {0}")]
     Client(String),
+    #[error("{path}, line {line}: {key} must be {form}; Core takes no quotes around a value")]
+    BadValue { path: PathBuf, line: usize, key: &'static str, form: &'static str },
+    #[error("the node's norpccookiefile leaves it no cookie: give --bitcoin-user and --bitcoin-password-file")]
+    NoCookie,
 }
 
 /// Where the node is, and what its configuration says that its RPC does not.
@@ -82,10 +88,12 @@ pub(super) struct Location {
     pub network_dir: Option<PathBuf>,
     pub log_path: Option<PathBuf>,
     pub wallet_dir: Option<PathBuf>,
-    pub wallet_lines: Vec<ConfLine>,
-    pub p2p_port: Option<u16>,
+    pub p2p: P2pAddress,
     pub signet_challenge: Option<String>,
     pub advised_lines: Vec<(&'static str, ConfLine)>,
+    pub conf: Conf,
+    /// As far as its files tell.
+    pub network: &'static Network,
 }
 
 pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Location, LocateError> {
@@ -109,6 +117,8 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
         password(options.user.as_deref(), configured)
     } else if options.user.is_some() {
         return Err(LocateError::NoPassword);
+    } else if files.conf.is_negated(files.network, "rpccookiefile") {
+        return Err(LocateError::NoCookie);
     } else if files.datadir.is_dir() {
         let name = setting("rpccookiefile").unwrap_or(".cookie");
         Credentials::Cookie(files.datadir.join(files.network.folder).join(name))
@@ -116,18 +126,9 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
         return Err(LocateError::NoDatadir(files.datadir));
     };
 
-    let port = |key| setting(key).map(|text| parse_port(text).ok_or(LocateError::BadSetting(key))).transpose();
-    let (mut url, named_port) = match given_url {
-        Some(url) => (url, options.rpc_url.as_deref().and_then(port_in)),
-        None => {
-            let host = setting("rpcconnect").unwrap_or("127.0.0.1");
-            let url = parse_url(host).map_err(|_| LocateError::BadSetting("rpcconnect"))?;
-            (url, port("rpcport")?.or(port_in(host)))
-        }
-    };
-    let rpc_port = named_port.or(port("rpcport")?).unwrap_or(files.network.rpc_port);
-    url.set_port(Some(rpc_port)).map_err(|()| LocateError::BadUrl)?;
-    let p2p_port = setting("bind").and_then(port_in).or(port("port")?);
+    let is_local = given_url.is_none() && setting("rpcconnect").is_none();
+    let url = rpc_url(&files, given_url.zip(options.rpc_url.as_deref()))?;
+    let p2p = P2pAddress::of(&files.conf, files.network, &url, is_local)?;
     let signet_challenge = setting("signetchallenge").map(str::to_owned);
     let blocks_base = setting("blocksdir").map_or(files.datadir.as_path(), Path::new);
     let blocks_dir = needs_files.then(|| blocks_base.join(files.network.folder).join("blocks"));
@@ -135,8 +136,7 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
         ADVISED_SETTINGS.into_iter().filter_map(|key| Some((key, files.conf.line(files.network, key)?))).collect();
     let network_dir = needs_files.then(|| files.datadir.join(files.network.folder));
     let log_path = network_dir.as_ref().map(|dir| dir.join(setting("debuglogfile").unwrap_or("debug.log")));
-    let (wallet_dir, wallet_lines) =
-        (setting("walletdir").map(PathBuf::from), files.conf.lines(files.network, "wallet"));
+    let wallet_dir = setting("walletdir").map(PathBuf::from);
     Ok(Location {
         url,
         credentials,
@@ -144,12 +144,27 @@ pub(super) fn locate(options: &NodeOptions, default_datadir: &Path) -> Result<Lo
         network_dir,
         log_path,
         wallet_dir,
-        wallet_lines,
-        p2p_port,
+        p2p,
         signet_challenge,
         advised_lines,
         conf_path: files.conf_path,
+        conf: files.conf,
+        network: files.network,
     })
+}
+
+/// `given` is the operator's own address, and how it was written.
+fn rpc_url(files: &Files, given: Option<(Url, &str)>) -> Result<Url, LocateError> {
+    let binds = || RpcBinds::of(&files.conf, files.network);
+    let (mut url, in_rpcconnect) = match (given, files.conf.get(files.network, "rpcconnect")) {
+        (Some((url, text)), _) if port_in(text).is_some() => return Ok(url),
+        (Some((url, _)), _) => (url, None),
+        (None, Some(host)) => (parse_url(host).map_err(|_| LocateError::BadSetting("rpcconnect"))?, port_in(host)),
+        (None, None) => return binds()?.local_url().ok_or(LocateError::BadSetting("rpcbind")),
+    };
+    let port = binds()?.port_at(&url, in_rpcconnect);
+    url.set_port(Some(port)).map_err(|()| LocateError::BadUrl)?;
+    Ok(url)
 }
 
 pub(super) fn default_datadir() -> PathBuf {
@@ -177,18 +192,27 @@ impl Files {
             return Err(LocateError::NoDatadir(base.to_owned()));
         }
         let conf_path = base.join(options.conf.as_deref().unwrap_or(Path::new("bitcoin.conf")));
-        let mut conf = Conf::default();
-        if options.conf.is_some() || conf_path.try_exists().unwrap_or(true) {
-            conf.read(&conf_path)?;
+        let read = |given: Option<&'static Network>| {
+            let mut conf = Conf::default();
+            if options.conf.is_some() || conf_path.try_exists().unwrap_or(true) {
+                conf.read(&conf_path)?;
+            }
+            let chosen = |conf: &Conf| if given.is_some() { Ok(given) } else { conf.network() };
+            for include in conf.includes(chosen(&conf)?.unwrap_or(&MAIN)) {
+                conf.read(&base.join(include))?;
+            }
+            let network = chosen(&conf)?;
+            let moved = conf.get(network.unwrap_or(&MAIN), "datadir").filter(|_| options.datadir.is_none());
+            let datadir = moved.map_or(base, Path::new).to_owned();
+            Ok::<_, LocateError>((conf, network, datadir))
+        };
+        let (mut conf, mut network, mut datadir) = read(options.network.as_deref().map(network_named).transpose()?)?;
+        // That network's section may include other files.
+        if let Some(used) = only_network_in(&datadir).filter(|used| network.is_none() && **used != MAIN) {
+            (conf, network, datadir) = read(Some(used))?;
         }
-        let given = options.network.as_deref().map(network_named).transpose()?;
-        let chosen = |conf: &Conf| if given.is_some() { Ok(given) } else { conf.network() };
-        for include in conf.includes(chosen(&conf)?.unwrap_or(&MAIN)) {
-            conf.read(&base.join(include))?;
-        }
-        let moved = conf.get(chosen(&conf)?.unwrap_or(&MAIN), "datadir").filter(|_| options.datadir.is_none());
-        let datadir = moved.map_or(base, Path::new).to_owned();
-        let network = chosen(&conf)?.or_else(|| only_network_in(&datadir)).unwrap_or(&MAIN);
+        let network = network.unwrap_or(&MAIN);
+        conf.read_settings(network, &datadir.join(network.folder))?;
         Ok(Self { datadir, conf_path: Some(conf_path), conf, network })
     }
 }
@@ -214,10 +238,6 @@ fn parse_url(text: &str) -> Result<Url, LocateError> {
         format!("http://{text}")
     };
     Url::parse(&full).ok().filter(|url| url.scheme() == "http" && url.has_host()).ok_or(LocateError::BadUrl)
-}
-
-fn parse_port(text: &str) -> Option<u16> {
-    text.parse().ok().filter(|port| *port != 0)
 }
 
 /// The port written in an address. `Url` cannot tell an absent port from port 80.

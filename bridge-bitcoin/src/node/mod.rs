@@ -1,12 +1,17 @@
 //! The Bitcoin Core node beside the sidecar.
 
+mod addresses;
+mod advice;
 mod chain;
 mod conf;
+#[cfg(test)]
+mod configuration_tests;
 mod knots;
 mod locate;
 mod methods;
 mod prevouts;
 pub(crate) mod rpc;
+mod settings_file;
 mod setup;
 mod snapshot;
 mod start_failure;
@@ -67,7 +72,7 @@ impl Node {
         self.0.location.conf_path.as_deref()
     }
 
-    /// The line that sets `key`, for the settings that `doctor` advises on.
+    /// The line that decides `key`, for the settings that `doctor` advises on. It may be in `settings.json`.
     pub fn conf_line(&self, key: &str) -> Option<&ConfLine> {
         self.0.location.advised_lines.iter().find(|(name, _)| *name == key).map(|(_, line)| line)
     }
@@ -102,9 +107,7 @@ impl Node {
 
     /// Its P2P address as `host:port` when it is on `chain`, as far as its configuration tells.
     pub fn p2p_address(&self, chain: &str) -> String {
-        let default_port = Network::of_chain(chain).unwrap_or(&MAIN).p2p_port;
-        let Location { url, p2p_port, .. } = &self.0.location;
-        format!("{}:{}", url.host_str().unwrap_or_default(), p2p_port.unwrap_or(default_port))
+        self.0.location.p2p.on(Network::of_chain(chain).unwrap_or(&MAIN))
     }
 }
 

@@ -4,13 +4,10 @@ use std::fs::File;
 use std::io::{Read as _, Seek as _, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
-
 use super::{ConfLine, Node};
 
 /// More than Core logs between its banner and either error.
 const TAIL_LEN: u64 = 1 << 20;
-const MAX_SETTINGS_LEN: u64 = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -32,10 +29,15 @@ impl Node {
             return Some(StartFailure::FilterIndex);
         }
         let has_stale_wallet = last_start.contains("last wallet synchronisation goes beyond pruned data");
-        (has_stale_wallet && !last_start.contains("Done loading")).then(|| StartFailure::StaleWallet {
-            lines: location.wallet_lines.clone(),
-            in_settings: location.network_dir.as_ref().and_then(|dir| wallets_in(dir.join("settings.json"))),
-        })
+        if !has_stale_wallet || last_start.contains("Done loading") {
+            return None;
+        }
+        let wallets = location.conf.lines(location.network, "wallet").into_iter();
+        let (in_settings, lines): (Vec<_>, _) =
+            wallets.partition(|line| Some(&line.path) == location.conf.settings_path.as_ref());
+        let settings_path = in_settings.first().map(|line| line.path.clone());
+        let names = in_settings.into_iter().map(|line| line.value).collect();
+        Some(StartFailure::StaleWallet { lines, in_settings: settings_path.map(|path| (path, names)) })
     }
 }
 
@@ -44,13 +46,4 @@ fn tail(path: &Path, len: u64) -> Option<String> {
     file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(len))).ok()?;
     file.take(len).read_to_end(&mut bytes).ok()?;
     Some(String::from_utf8_lossy(&bytes).into_owned())
-}
-
-fn wallets_in(settings: PathBuf) -> Option<(PathBuf, Vec<String>)> {
-    #[derive(Deserialize)]
-    struct Settings {
-        wallet: Vec<String>,
-    }
-    let Settings { wallet } = serde_json::from_str(&tail(&settings, MAX_SETTINGS_LEN)?).ok()?;
-    (!wallet.is_empty()).then_some((settings, wallet))
 }

@@ -62,19 +62,9 @@ async fn promptly<T>(node: &Node, asked: impl Future<Output = Result<T, ChainErr
     timeout(PATIENCE, asked).await.unwrap_or_else(|_| Err(ChainError::Unavailable(silent())))
 }
 
-/// Names the line of `bitcoin.conf` that must become `key=value`.
+/// Names the file and the line that must become `key=value`.
 pub(super) fn set(node: &Node, key: &str, value: &str) -> String {
-    let change = match (node.conf_line(key), node.conf_path()) {
-        (Some(old), _) if old.value == value => format!(
-            "{}, line {}, has {key}={value} already: take {key} off bitcoind's command line and out of settings.json",
-            old.path.display(),
-            old.line
-        ),
-        (Some(old), _) => format!("in {}, change line {} to {key}={value}", old.path.display(), old.line),
-        (None, Some(path)) => format!("add {key}={value} at the top of {}", path.display()),
-        (None, None) => format!("put {key}={value} in the node's bitcoin.conf"),
-    };
-    format!("{change}, and restart bitcoind")
+    node.how_to_set(key, value)
 }
 
 struct Exam<'a> {

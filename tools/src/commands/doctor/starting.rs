@@ -1,10 +1,10 @@
-//! Why a node that does not answer may have refused to start: settings that clash with pruning.
+//! Why a node that does not answer may have refused to start: settings that clash with pruning, or with each other.
 
 use bridge_bitcoin::{Node, StartFailure};
 
 use super::finding::{Check, Finding};
 use super::indexes::INDEXES;
-use super::node::set;
+use super::node::{NODE, set};
 
 pub(super) fn reasons_not_to_start(node: &Node) -> impl Iterator<Item = Finding> {
     let is_on = |key| node.conf_line(key).is_some_and(|line| line.is_on());
@@ -12,7 +12,10 @@ pub(super) fn reasons_not_to_start(node: &Node) -> impl Iterator<Item = Finding>
         let fix = format!("{}; `gcblock run {flag}` takes its place", set(node, name, "0"));
         Check("txindex").problem(format!("Core does not start with prune and {name}")).fix(fix)
     });
-    clashes.chain(node.start_failure().and_then(|failure| in_its_log(node, failure)))
+    let refused = node.refused_settings().into_iter().map(|(cause, fix)| NODE.problem(cause).fix(fix));
+    let without_rpc = node.conf_line("server").filter(|line| !line.is_on());
+    let without_rpc = without_rpc.map(|_| NODE.problem("its RPC server is switched off").fix(set(node, "server", "1")));
+    clashes.chain(refused).chain(without_rpc).chain(node.start_failure().and_then(|failure| in_its_log(node, failure)))
 }
 
 fn in_its_log(node: &Node, failure: StartFailure) -> Option<Finding> {
