@@ -30,8 +30,8 @@ const PATIENCE: Duration = Duration::from_secs(300);
 #[derive(Args)]
 #[command(mut_arg("seats", |seats| seats.required(false).default_value("7")))]
 pub(crate) struct DemoArgs {
-    /// Archive the chain in this blk file, which starts at height 0 [default: a generated chain]
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["bodies", "size"])]
+    /// Archive the chain from height 0 in this blk file, or in Core's blocks folder [default: a generated chain]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["bodies", "size"])]
     chain: Option<PathBuf>,
 
     /// Archive the transactions of the raw blocks in this folder, under fresh headers, repeated up to --size
