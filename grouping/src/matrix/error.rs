@@ -45,7 +45,7 @@ pub enum Cause {
     Shape { rows: usize, columns: usize },
     #[error(
         "this host's distance to itself is not near 0, so rows and columns do not line up; landmarks come first or \
-         are named in a header. If an edge holds names, say so with --labels"
+         are named in a header. If an edge holds names, say so with --labels; if this is a list of pairs, give --column"
     )]
     Diagonal,
     #[error("this row counts upward, so it could hold host numbers or distances; say which with --labels")]
@@ -60,6 +60,17 @@ pub enum Cause {
     LookAlike { label: String, earlier: String },
     #[error("a host's name is empty")]
     EmptyLabel,
+    #[error(
+        "this is a list of pairs, and no one column is clearly the distance; choose among {columns} with --column. \
+         If it is a table, say so with --labels"
+    )]
+    NoDistanceColumn { columns: String },
+    #[error("no two columns clearly name the hosts of each pair; give --from-column and --to-column")]
+    NoHostColumns,
+    #[error("there is no column {name:?}; give a heading or a number from 1. The columns are {columns}")]
+    NoSuchColumn { name: String, columns: String },
+    #[error("one column cannot be two of from, to and distance; give --from-column, --to-column and --column apart")]
+    SameColumn,
 }
 
 impl Cause {
@@ -71,4 +82,14 @@ impl Cause {
 /// Enough of a cell to find it by.
 pub(super) fn excerpt(text: &str) -> String {
     text.chars().take(40).collect()
+}
+
+/// The first few, with commas between.
+pub(super) fn listed(items: impl IntoIterator<Item = String>) -> String {
+    let mut items = items.into_iter();
+    let shown = items.by_ref().take(12).collect::<Vec<_>>().join(", ");
+    match items.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
 }

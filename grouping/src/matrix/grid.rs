@@ -57,7 +57,10 @@ pub(super) fn read(table: &Table, labels: Option<Labels>) -> Result<Matrix, Matr
 
     // A host may ping itself, but not about as slowly as it pings the others.
     let is_off = |&(column, &host): &(usize, &usize)| {
-        cell(host, column) * 2.0 * columns as f32 > (0..columns).map(|other| cell(host, other)).sum()
+        let (own, row) = (cell(host, column), (0..columns).map(|other| cell(host, other)));
+        // One large figure, such as a time, would hide a list of pairs.
+        let is_outdone = hosts > columns && row.clone().any(|other| other > 0.0 && other < own);
+        is_outdone || own * 2.0 * columns as f32 > row.sum()
     };
     let off: Vec<_> = host_of.iter().enumerate().filter(is_off).collect();
     if off.len() * 4 > columns {

@@ -8,9 +8,7 @@ use icu_normalizer::ComposingNormalizerBorrowed;
 use super::cells::{Row, Table};
 use super::error::excerpt;
 use super::number::Value;
-use super::{Cause, Labels, MAX_CELLS, MAX_COLUMNS, MAX_HOSTS, Matrix, MatrixError};
-
-const DISTANCE_WORDS: [&str; 7] = ["ms", "rtt", "latency", "delay", "distance", "hops", "ping"];
+use super::{Cause, Labels, MAX_CELLS, MAX_COLUMNS, MAX_HOSTS, Matrix, MatrixError, headings};
 
 /// Three columns are a list, unless they make a small square with nothing on its diagonal.
 pub(super) fn is_list(table: &Table, labels: Option<Labels>) -> bool {
@@ -32,16 +30,6 @@ pub(super) fn is_list(table: &Table, labels: Option<Labels>) -> bool {
     }
 }
 
-/// The columns of from, to and distance, if this row names all three. Other columns may stand among them.
-pub(super) fn named_columns(row: &Row) -> Option<[usize; 3]> {
-    let named =
-        |words: &[&str]| row.cells.iter().position(|cell| words.iter().any(|word| cell.eq_ignore_ascii_case(word)));
-    let (from, to) = (named(&["from", "source", "src"])?, named(&["to", "target", "destination", "dst"])?);
-    let distances: Vec<usize> = (0..row.cells.len()).filter(|&index| names_distance(&row.cells[index])).collect();
-    // Of a minimum, a mean and a maximum, none is chosen in silence.
-    if let [distance] = distances[..] { Some([from, to, distance]) } else { None }
-}
-
 /// Without `columns`, the table must have just three.
 pub(super) fn read(table: &Table, columns: Option<[usize; 3]>) -> Result<Matrix, MatrixError> {
     let [from, to, distance] = columns.unwrap_or_else(|| column_order(table));
@@ -51,6 +39,11 @@ pub(super) fn read(table: &Table, columns: Option<[usize; 3]>) -> Result<Matrix,
         let row = row?;
         if columns.is_none() && (row.used() > 3 || row.cells.len() < 3) {
             return Err(Cause::Width { found: row.used(), expected: 3 }.at(row.line));
+        }
+        // A row of units, or a rule under the header.
+        let is_nameless = |column: usize| row.cell(column).chars().all(|c| "-–—=:".contains(c));
+        if is_nameless(from) && is_nameless(to) && row.count(Value::is_number) == 0 {
+            continue;
         }
         let (a, b) = (hosts.number(&row, from)?, hosts.number(&row, to)?);
         hosts.first_as_source[a] = hosts.first_as_source[a].min(row.line);
@@ -89,16 +82,22 @@ pub(super) fn read(table: &Table, columns: Option<[usize; 3]>) -> Result<Matrix,
 
 /// The distance is last, unless a header names it in another place.
 fn column_order(table: &Table) -> [usize; 3] {
-    let name = |index: usize| table.header.as_ref().and_then(|header| header.cells.get(index));
-    match (0..3).rev().find(|&index| name(index).is_some_and(|name| names_distance(name))) {
+    let rank = |index: usize| Some((headings::distance_rank(table.heading(index)?)?, Reverse(index)));
+    match (0..3).filter_map(rank).min().map(|(_, Reverse(index))| index) {
         Some(0) => [1, 2, 0],
         Some(1) => [0, 2, 1],
         _ => [0, 1, 2],
     }
 }
 
-fn names_distance(name: &str) -> bool {
-    name.to_lowercase().split(|c: char| !c.is_alphabetic()).any(|word| DISTANCE_WORDS.contains(&word))
+/// A name without the differences that people overlook.
+pub(super) fn plainest(name: &str) -> String {
+    // Spreadsheets and pandas may write the host 7 as 7.0 or 7E+00.
+    let whole = name.parse::<f64>().ok().filter(|number| number.fract() == 0.0 && name.contains(['.', '+']));
+    if let Some(number) = whole {
+        return number.to_string();
+    }
+    ComposingNormalizerBorrowed::new_nfkc().normalize(name.trim_end_matches('.')).to_lowercase()
 }
 
 /// Every host if they are few; else the most measured hosts, as many as it takes to keep every pair.
@@ -133,9 +132,7 @@ impl Hosts {
             None if name.is_empty() => Err(Cause::EmptyLabel.at(row.line)),
             None if self.numbers.len() == MAX_HOSTS => Err(MatrixError::TooLarge),
             None => {
-                let plainest =
-                    ComposingNormalizerBorrowed::new_nfkc().normalize(name.trim_end_matches('.')).to_lowercase();
-                if let Some(earlier) = self.spellings.insert(plainest, name.to_owned()) {
+                if let Some(earlier) = self.spellings.insert(plainest(name), name.to_owned()) {
                     return Err(Cause::LookAlike { label: excerpt(name), earlier: excerpt(&earlier) }.at(row.line));
                 }
                 self.numbers.insert(name.to_owned(), self.numbers.len());

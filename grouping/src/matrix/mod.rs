@@ -3,9 +3,14 @@
 mod cells;
 mod error;
 mod grid;
+mod headings;
 mod hops;
+mod labelled;
 mod list;
 mod number;
+mod pairs;
+#[cfg(test)]
+mod published_tests;
 #[cfg(test)]
 mod tests;
 
@@ -50,6 +55,25 @@ pub struct ReadOptions {
     pub decimal: Option<DecimalMark>,
 }
 
+/// Which columns of a list of pairs to read, each by its heading or its number from 1. What is left unset is detected.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ListColumns {
+    pub from: Option<String>,
+    pub to: Option<String>,
+    pub distance: Option<String>,
+}
+
+impl ListColumns {
+    fn names(&self) -> impl Iterator<Item = &str> {
+        [&self.from, &self.to, &self.distance].into_iter().filter_map(Option::as_deref)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.names().next().is_none()
+    }
+}
+
 /// Symmetric distances, in any one unit, with gaps where nothing was measured.
 #[derive(Debug, Clone)]
 pub struct Matrix {
@@ -60,22 +84,21 @@ pub struct Matrix {
     column_of: Vec<Option<usize>>,
     /// Row by row; 0 is a gap.
     cells: Vec<f32>,
+    remarks: Vec<String>,
 }
 
 impl Matrix {
     /// Reads a table or a list of `from,to,distance`, as spreadsheets and scripts save them.
     pub fn parse(bytes: &[u8], options: ReadOptions) -> Result<Self, MatrixError> {
+        Self::parse_columns(bytes, options, &ListColumns::default())
+    }
+
+    /// The same. If any of `columns` is set, the file is a list of pairs.
+    pub fn parse_columns(bytes: &[u8], options: ReadOptions, columns: &ListColumns) -> Result<Self, MatrixError> {
         if bytes.len() > MAX_FILE_BYTES {
             return Err(MatrixError::TooLarge);
         }
-        let text = crate::text::decode(bytes)?;
-        let matrix = match cells::Table::under_header(&text, options.decimal, list::named_columns) {
-            Some((table, columns)) => list::read(&table, Some(columns))?,
-            None => match cells::Table::sniff(&text, options.decimal)? {
-                table if list::is_list(&table, options.labels) => list::read(&table, None)?,
-                table => grid::read(&table, options.labels)?,
-            },
-        };
+        let matrix = read(&crate::text::decode(bytes)?, options, columns)?;
         if matrix.cells.iter().any(|&cell| cell > 0.0) { Ok(matrix) } else { Err(MatrixError::Empty) }
     }
 
@@ -100,7 +123,7 @@ impl Matrix {
         for (column, &host) in columns.iter().enumerate() {
             column_of[host] = Some(column);
         }
-        let mut matrix = Self { labels: None, columns, column_of, cells };
+        let mut matrix = Self { labels: None, columns, column_of, cells, remarks: Vec::new() };
         matrix.average_directions();
         Ok(matrix)
     }
@@ -110,6 +133,11 @@ impl Matrix {
     pub fn with_labels(mut self, labels: Vec<String>) -> Self {
         self.labels = Some(labels);
         self
+    }
+
+    /// The choices made in reading its file that a user should hear of, a sentence each.
+    pub fn remarks(&self) -> &[String] {
+        &self.remarks
     }
 
     /// The number of rows.
@@ -173,6 +201,42 @@ impl Matrix {
             }
         }
     }
+}
+
+/// Tries the forms in the order of how surely each is known: by its headings first, then by its cells.
+fn read(text: &str, options: ReadOptions, columns: &ListColumns) -> Result<Matrix, MatrixError> {
+    let ReadOptions { labels, decimal } = options;
+    let read_pairs = |pairs: pairs::Pairs| {
+        let matrix = list::read(&pairs.table, Some(pairs.columns))?;
+        Ok(Matrix { remarks: pairs.remark.into_iter().collect(), ..matrix })
+    };
+    let read_grid = |table: cells::Table| grid::read(&table.without_notes(), labels);
+    let may_be_labelled = columns.is_empty() && labels.is_none_or(|labels| labels.rows && labels.columns);
+    if let Some(table) = may_be_labelled.then(|| labelled::find(text, decimal)).flatten() {
+        return table.read().or_else(|error| match error {
+            // Hosts may share a name where their places tell them apart.
+            MatrixError::Line { cause: Cause::RepeatedLabel { .. }, .. } => {
+                cells::Table::sniff(text, decimal).and_then(read_grid).map_err(|_| error)
+            }
+            _ => Err(error),
+        });
+    }
+    if let Some(pairs) = pairs::under_header(text, decimal, columns)? {
+        return read_pairs(pairs);
+    }
+    if !columns.is_empty() {
+        return read_pairs(pairs::by_its_rows(text, decimal, columns)?.ok_or(MatrixError::Empty)?);
+    }
+    let table = cells::Table::sniff(text, decimal);
+    if let Some(table) = table.as_ref().ok().filter(|table| list::is_list(table, labels)) {
+        return list::read(table, None);
+    }
+    if labels.is_none()
+        && let Some(pairs) = pairs::by_its_rows(text, decimal, columns)?
+    {
+        return read_pairs(pairs);
+    }
+    read_grid(table?)
 }
 
 fn check_size(hosts: usize, columns: usize) -> Result<(), MatrixError> {

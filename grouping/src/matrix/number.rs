@@ -33,6 +33,15 @@ impl Value {
         .unwrap_or(Self::Text)
     }
 
+    /// Roughly how large it is, with 0 for a gap. `None` for text.
+    pub(super) fn size(self) -> Option<f32> {
+        match self {
+            Self::Gap => Some(0.0),
+            Self::Number(value, _) | Self::Either { decimal: value, .. } => Some(value.max(0.0)),
+            Self::Text => None,
+        }
+    }
+
     pub(super) fn is_number(self) -> bool {
         matches!(self, Self::Number(..) | Self::Either { .. })
     }

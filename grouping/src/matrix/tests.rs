@@ -182,7 +182,7 @@ fn doubtful_and_broken_files_name_the_line_and_the_cause() {
     assert_eq!(cause(&good.replace("9,6,4,0\n", "")), (3, Cause::Shape { rows: 3, columns: 4 }));
     assert_eq!(cause(&good.replace("7,0", "\"7,0")), (2, Cause::OpenQuote));
     assert_eq!(cause("7,0,5,6\n8,5,0,4\n9,6,4,0\n0,7,8,9\n"), (1, Cause::Diagonal));
-    assert_eq!(cause(",a,b,x\na,0,1,2\nb,1,0,2\nc,2,2,0\n"), (1, Cause::UnknownLabel { label: "x".into() }));
+    assert_eq!(cause(",a,b,a\na,0,1,0\nb,1,0,2\nc,2,2,3\n"), (1, Cause::RepeatedLabel { label: "a".into() }));
     for label in ["Zoé", "zoé.", "zoe\u{301}", "ｚoé"] {
         let look_alike = Cause::LookAlike { label: label.into(), earlier: "zoé".into() };
         assert_eq!(cause(&format!("from,to,ms\nzoé,b,1\nb,c,2\n{label},c,3\n")), (4, look_alike));

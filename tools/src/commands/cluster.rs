@@ -12,12 +12,15 @@ use grouping::cluster::{self, Clustering, Method, Options};
 use grouping::matrix::{DecimalMark, Labels, MAX_FILE_BYTES, Matrix, MatrixError, ReadOptions};
 use serde_json::json;
 
+use super::layout_args::ListColumnArgs;
+
 /// The table names this many hosts of a group, and counts the rest.
 const NAMED_HOSTS: usize = 40;
 
 #[derive(Args)]
+#[command(mut_args = |arg| if ListColumnArgs::owns(&arg) { arg.help_heading("Reading") } else { arg })]
 pub(crate) struct ClusterArgs {
-    /// A table of distances, or lines of from,to,distance; - is standard input
+    /// A table of distances, or a list of pairs such as from,to,distance; - is standard input
     matrix: PathBuf,
 
     /// The smallest group (the paper's n) [default: 10, or the largest size if that is less]
@@ -54,6 +57,9 @@ pub(crate) struct ClusterArgs {
     /// The decimal mark [default: detected]
     #[arg(long, value_enum, help_heading = "Reading")]
     decimal: Option<DecimalArg>,
+
+    #[command(flatten)]
+    columns: ListColumnArgs,
 
     /// Centres to start from (the paper's s) [default: hosts / (2 × smallest size)]
     #[arg(long, value_name = "N", help_heading = "ISODATA")]
@@ -147,7 +153,7 @@ impl ClusterArgs {
             DecimalArg::Point => DecimalMark::Point,
             DecimalArg::Comma => DecimalMark::Comma,
         });
-        Ok(Matrix::parse(&bytes, options)?)
+        Ok(self.columns.parse_matrix(&bytes, options)?)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The options that choose a layout, shared by every command that plans one.
 
+mod list_columns;
 mod round_trips;
 
 use anyhow::Context as _;
@@ -7,6 +8,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser as _};
 use tfr::{Layout, PlanRequest, Scheme};
 
+pub(super) use self::list_columns::ListColumnArgs;
 use self::round_trips::RoundTripArgs;
 
 const SCHEME_OPTIONS: &str = "Scheme options";

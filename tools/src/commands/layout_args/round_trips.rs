@@ -9,11 +9,14 @@ use anyhow::Context as _;
 use clap::Args;
 use grouping::matrix::{DecimalMark, Labels, MAX_FILE_BYTES, Matrix, ReadOptions};
 
+use super::ListColumnArgs;
+
 /// A longer round trip means that the file is in another unit.
 const LONGEST: Duration = Duration::from_secs(600);
 const HEADING: &str = "Round trips";
 
 #[derive(Args, Clone, Debug)]
+#[command(mut_args = |arg| if ListColumnArgs::owns(&arg) { arg.requires("round_trips").help_heading(HEADING) } else { arg })]
 pub(super) struct RoundTripArgs {
     /// A matrix as `cluster` reads it, whose first hosts are the seats; lea places by it, and `plan` reports latency
     #[arg(long, value_name = "FILE", help_heading = HEADING)]
@@ -30,6 +33,9 @@ pub(super) struct RoundTripArgs {
     /// Its decimal mark [default: detected]
     #[arg(long, value_parser = ["point", "comma"], requires = "round_trips", help_heading = HEADING)]
     decimal: Option<String>,
+
+    #[command(flatten)]
+    columns: ListColumnArgs,
 }
 
 impl RoundTripArgs {
@@ -55,7 +61,7 @@ impl RoundTripArgs {
             self.decimal.as_deref().map(|mark| if mark == "comma" { DecimalMark::Comma } else { DecimalMark::Point });
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-        Ok(Matrix::parse(&bytes, options)?)
+        Ok(self.columns.parse_matrix(&bytes, options)?)
     }
 }
 
