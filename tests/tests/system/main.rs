@@ -25,6 +25,7 @@ mod home_networks;
 mod indexed_clients;
 mod indexed_replies;
 mod indexes;
+mod inputs;
 mod leaving;
 mod long_records;
 mod membership;
