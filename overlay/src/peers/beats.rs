@@ -75,6 +75,10 @@ impl Peers {
     pub(super) fn make_beat(&self, to: MemberId, has_items: bool) -> (Box<Beat>, Items) {
         let (group, own) = (self.view.group(), self.own_news());
         let (node, news_tag) = (self.node.span(), own.tag(has_items));
+        let (now, timing) = (self.context.now(), self.view.timing());
+        if !self.update(to, |peer| peer.is_online(now, timing)) {
+            self.contacts.note_offline(to);
+        }
         let cards = self.cards.lock();
         let beat = self.update(to, |peer| {
             // A first beat is bare, since the peer may not know us yet and takes only short requests from strangers.
@@ -94,8 +98,9 @@ impl Peers {
                 cards: if lacks_cards { cards.all() } else { Vec::new() },
             }
         });
-        let mut items = vec![Item::Clock(self.context.now().wall), Item::FormatLevel(group.format_level())];
+        let mut items = vec![Item::Clock(now.wall), Item::FormatLevel(group.format_level())];
         items.extend(self.own_past_offer.lock().map(Item::Past));
+        items.extend(self.contacts.own_items());
         if beat.news.is_some() {
             items.extend(own.later_endorsements);
         }
@@ -108,6 +113,7 @@ impl Peers {
         self.view.note_height(from, beat.height);
         self.take_cards(beat.cards);
         let (now, timing, group) = (self.context.now(), self.view.timing(), self.view.group());
+        self.contacts.note_beat(from, items);
         Ok(self.update(from, |peer| {
             if !peer.is_online(now, timing) || news.is_some() || beat.node != peer.node {
                 self.context.changed.raise();
@@ -128,7 +134,7 @@ impl Peers {
                     Item::Clock(theirs) => peer.clock_ahead_ms = Some(i128::from(theirs.0) - i128::from(now.wall.0)),
                     Item::FormatLevel(level) => peer.format_level = Some(level),
                     Item::Past(offer) => peer.past_offer = Some(offer),
-                    Item::Endorsement(_) => {}
+                    Item::Endorsement(_) | Item::Name(_) | Item::Version(_) => {}
                 }
             }
             match (news, &mut peer.news) {

@@ -2,12 +2,14 @@
 
 mod beats;
 mod cards;
+mod contacts;
 mod evidence;
 mod failures;
 mod following;
 mod heartbeat;
 mod joining;
 mod margins;
+mod names;
 mod notices;
 mod opinions;
 mod past;
@@ -29,10 +31,12 @@ use crate::wire::{News, NodeSpan, PastOffer, Tag};
 use beats::OwnNews;
 use cards::Cards;
 pub(crate) use cards::own_card;
+use contacts::Contacts;
 use evidence::OpenCases;
 pub(crate) use failures::{Absence, AbsenceKind, AuditFailure, FailureTracker};
 pub(crate) use joining::{apply, not_let_in};
 pub(crate) use margins::{Margins, SegmentMargins};
+pub use names::{MemberName, NameError};
 pub(crate) use opinions::Opinions;
 pub(crate) use past::{PastObstacle, lacks_past};
 
@@ -111,6 +115,7 @@ pub(crate) struct Peers {
     /// The cards on disk. It is held while they are written, so that older ones never replace newer.
     saved_cards: tokio::sync::Mutex<Tag>,
     cards: Mutex<Cards>,
+    pub(crate) contacts: Contacts,
     own_news: Mutex<Option<OwnNews>>,
     /// With a number that rises at each change.
     opinions: Mutex<(Arc<Opinions>, u64)>,
@@ -131,6 +136,7 @@ impl Peers {
             table: Mutex::default(),
             saved_cards: cards.tag().into(),
             cards: Mutex::new(cards),
+            contacts: Contacts::open(context, view)?,
             own_news: Mutex::default(),
             opinions: Mutex::default(),
             failures: Mutex::new(context.store.table.get(Name::FailureTracker)?.unwrap_or_default()),

@@ -33,6 +33,8 @@ pub struct Settings {
     pub index_witnesses: Option<u16>,
     /// Until a group has sealed a segment, the node is pruned to about this many bytes, although nothing is archived.
     pub prune_to: Option<u64>,
+    /// What other members see beside this one's ID, if it is a [`MemberName`](crate::status::MemberName).
+    pub name: Option<String>,
 }
 
 impl Default for Settings {
@@ -51,6 +53,7 @@ impl Default for Settings {
             indexes: Vec::new(),
             index_witnesses: None,
             prune_to: None,
+            name: None,
         }
     }
 }

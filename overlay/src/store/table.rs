@@ -44,6 +44,7 @@ pub(crate) enum Name {
     Damage,
     Orders,
     Evidence,
+    Contacts,
 }
 
 impl Name {
@@ -62,6 +63,7 @@ impl Name {
             Self::Damage => "damage",
             Self::Orders => "orders",
             Self::Evidence => "evidence",
+            Self::Contacts => "contacts",
         };
         key(RECORD, name.as_bytes())
     }

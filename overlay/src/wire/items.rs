@@ -17,6 +17,10 @@ pub enum Item {
     Endorsement(Box<(Resolution, Backing)>),
     /// Sent while the group is filling its past.
     Past(PastOffer),
+    /// What the sender's operator calls it. The receiver checks that it is fit to be shown.
+    Name(String),
+    /// The version of the sender's program.
+    Version(String),
 }
 
 /// What a member can do for the blocks that no member's node has.
@@ -50,6 +54,12 @@ impl FromIterator<Item> for Items {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_and_a_version_keep_their_bytes() {
+        let items = Items::from_iter([Item::Name("é".to_owned()), Item::Version("1.2".to_owned())]);
+        assert_eq!(hex::encode(postcard::to_stdvec(&items).unwrap()), "02040402c3a9050503312e32");
+    }
 
     #[test]
     fn items_keep_their_bytes_and_an_unknown_one_is_passed_over() {

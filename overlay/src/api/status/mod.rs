@@ -13,6 +13,7 @@ mod warnings;
 use grouping::{Invites, Offence};
 use serde::{Deserialize, Serialize};
 
+pub use crate::peers::{MemberName, NameError};
 use crate::ports::PruneMode;
 pub use crate::runtime::{Activity, Counters, Event, Topic, Warning, WorkerStatus};
 use crate::wire::SealingPace;
@@ -55,6 +56,26 @@ pub struct Status {
     pub workers: Vec<WorkerStatus>,
     #[serde(default)]
     pub indexes: Vec<IndexStatus>,
+    /// `None` before a group is joined.
+    #[serde(default)]
+    pub files: Option<FilesStatus>,
+}
+
+/// Members' files, in figures alone: a status needs no token, and their names are secret.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FilesStatus {
+    /// This member's files, and what they take of its quota together with its uploads.
+    pub own_files: u64,
+    pub used_bytes: u64,
+    pub quota_bytes: u64,
+    /// Those of its files that every member may read.
+    pub own_files_open_to_all: u64,
+    /// Everyone's.
+    pub group_files: u64,
+    pub group_bytes: u64,
+    /// This member's fragments of anyone's files.
+    pub stored_bytes: u64,
 }
 
 impl Status {
@@ -150,6 +171,9 @@ pub struct ArchiveStatus {
     /// Archived blocks whose spent outputs are neither archived nor in the node, and which so have no fees.
     #[serde(default)]
     pub blocks_without_spent: u64,
+    /// The blocks that the node has pruned, while nothing is sealed and so there are no `gaps`.
+    #[serde(default)]
+    pub pruned_before_sealing: Option<Gap>,
 }
 
 impl ArchiveStatus {
@@ -271,6 +295,21 @@ pub struct MemberStatus {
     pub format_level: u16,
     #[serde(default)]
     pub invited_by: Option<String>,
+    /// What it calls itself, which is always a [`MemberName`]. Only the ID says who it is.
+    #[serde(default)]
+    pub name: Option<String>,
+    /// Another member for whose name or ID that name could be taken. Show it wherever the name is shown.
+    #[serde(default)]
+    pub name_resembles: Option<String>,
+    /// Of its program, as it last said.
+    #[serde(default)]
+    pub version: Option<String>,
+    /// When this member last heard from it, in milliseconds since 1970. `None` for this member itself.
+    #[serde(default)]
+    pub last_seen_ms: Option<u64>,
+    /// While it is offline or short of its share: the time until this member votes to evict it.
+    #[serde(default)]
+    pub eviction_in_seconds: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

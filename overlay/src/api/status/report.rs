@@ -1,6 +1,7 @@
 //! Gathering a status from the log, the store, the node and the peers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use grouping::{FORMAT_LEVEL, Group, Holdups, Member, MemberId, Standing};
 use tfr::{Height, Heights, RecordKind};
@@ -9,7 +10,9 @@ use super::filling::Filling;
 use super::gaps::{count_within, gaps};
 use super::indexes::index_statuses;
 use super::verdict::{verdict, without_group};
-use super::{ArchiveStatus, Ban, Expelled, GroupStatus, Health, MemberStatus, NodeStatus, Status, Stretch};
+use super::{
+    ArchiveStatus, Ban, Expelled, FilesStatus, Gap, GroupStatus, Health, MemberStatus, NodeStatus, Status, Stretch,
+};
 use crate::api::reshaping::Proposer;
 use crate::consensus::Consensus;
 use crate::context::Context;
@@ -44,6 +47,7 @@ pub(crate) fn status_without_group(context: &Context, node: &NodeClient) -> Stat
         counters: context.telemetry.counters(),
         workers: context.roster.statuses(),
         indexes: index_statuses(&context.index),
+        files: None,
     };
     status.add_warnings(context.telemetry.warnings());
     status
@@ -124,6 +128,7 @@ impl Reporter {
         status.archive.saved_bytes = status.archive.saved_bytes.saturating_sub(stored_bytes);
         let group_status = self.group_status(&group, asks_to_reshape);
         status.add_warnings(self.warnings(&group, &status.archive));
+        status.files = Some(self.files_status(&group));
         status.pruning_waits = self.pruner.waits();
         status.backlog = self.sealer.pace().map(super::Backlog::of);
         if let Some(backfill) = self.node.low_blocks().backfill {
@@ -186,13 +191,39 @@ impl Reporter {
         archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
         let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
         let nodes: Vec<_> = suppliers.filter_map(|(_, peer)| peer.node).collect();
-        for gap in archive.gaps.iter_mut().filter(|gap| !gap.in_node) {
+        let unsealed =
+            pruned.iter().find(|range| !range.is_empty()).filter(|_| group.catalog().top(RecordKind::Block).is_none());
+        archive.pruned_before_sealing = unsealed.map(|range| Gap {
+            first_height: range.start,
+            last_height: range.end - 1,
+            in_node: false,
+            on_offer: false,
+        });
+        for gap in archive.gaps.iter_mut().chain(&mut archive.pruned_before_sealing).filter(|gap| !gap.in_node) {
             gap.on_offer =
                 nodes.iter().any(|it| it.first_block.0 <= gap.first_height && gap.last_height <= it.height.0);
         }
         let pruned_among = |kind| count_within(&group.catalog().runs(kind), &pruned);
         archive.blocks_without_spent = pruned_among(RecordKind::Block).saturating_sub(pruned_among(RecordKind::Spent));
         archive
+    }
+
+    fn files_status(&self, group: &Group) -> FilesStatus {
+        let mut status = FilesStatus {
+            used_bytes: group.shelf().used_by(self.view.me()),
+            quota_bytes: group.policy().file_quota,
+            stored_bytes: self.context.store.files.stored_bytes(),
+            ..FilesStatus::default()
+        };
+        for file in group.shelf().files().filter(|file| !file.is_spent()) {
+            status.group_files += 1;
+            status.group_bytes += file.plan.len;
+            if file.owner == self.view.me() {
+                status.own_files += 1;
+                status.own_files_open_to_all += u64::from(file.rules.allow.is_empty() && file.rules.deny.is_empty());
+            }
+        }
+        status
     }
 
     /// The archived runs of blocks. The start of a retracted segment is still the chain's, and is still read.
@@ -206,9 +237,11 @@ impl Reporter {
 
     fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {
         let (shape, now) = (group.current_shape(), self.context.now().wall);
+        let clashes = self.peers.contacts.name_clashes(group);
+        let status = |(id, member): (MemberId, &Member)| self.member_status(group, id, member, clashes.get(&id));
         let listed = |wanted: fn(Standing) -> bool| {
             let members = group.members().filter(|(_, member)| wanted(member.standing));
-            let mut listed: Vec<_> = members.map(|(id, member)| self.member_status(group, id, member)).collect();
+            let mut listed: Vec<_> = members.map(status).collect();
             listed.sort_by_key(|member| (member.level.is_none(), member.level, member.seat));
             listed
         };
@@ -258,14 +291,33 @@ impl Reporter {
             && self.consensus.is_stalled(group)
     }
 
-    fn member_status(&self, group: &Group, id: MemberId, member: &Member) -> MemberStatus {
+    /// What is left of the grace period of a member that is absent.
+    fn eviction_in(&self, group: &Group, id: MemberId, member: &Member, is_online: bool) -> Option<Duration> {
+        let absence = self.peers.failure_tracker().absences.get(&id).copied()?;
+        let is_counted =
+            group.is_present(self.view.me()) && member.standing.is_present() && absence.admitted == member.admitted;
+        let absent_for = self.context.now().wall.since(absence.since);
+        // Every member is short of its share for a moment after each seal.
+        let is_lasting = !is_online || absent_for > self.view.timing().silence();
+        (is_counted && is_lasting).then(|| group.policy().grace.saturating_sub(absent_for))
+    }
+
+    fn member_status(
+        &self,
+        group: &Group,
+        id: MemberId,
+        member: &Member,
+        resembles: Option<&MemberId>,
+    ) -> MemberStatus {
         let peer = (id != self.view.me()).then(|| self.peers.get(id));
         let position = group.current_shape().position(id);
+        let online = peer.as_ref().is_none_or(|peer| peer.is_online(self.context.now(), self.view.timing()));
+        let contact = self.peers.contacts.of(id);
         MemberStatus {
             id: id.to_string(),
             level: position.map(|position| position.level),
             seat: position.map(|position| position.seat.0),
-            online: peer.as_ref().is_none_or(|peer| peer.is_online(self.context.now(), self.view.timing())),
+            online,
             votes: member.votes,
             standing: standing_name(member.standing).to_owned(),
             doubted: self.peers.failing_audits().contains(&id),
@@ -275,6 +327,11 @@ impl Reporter {
             addresses: self.peers.addresses_of(id).iter().map(|address| crate::wire::plain(address)).collect(),
             format_level: member.profile.format_level,
             invited_by: member.invited_by.map(|inviter| inviter.to_string()),
+            name: contact.name.map(|name| name.to_string()),
+            name_resembles: resembles.map(MemberId::to_string),
+            version: contact.version,
+            last_seen_ms: contact.last_seen.map(|time| time.0),
+            eviction_in_seconds: self.eviction_in(group, id, member, online).map(|left| left.as_secs()),
         }
     }
 }
