@@ -1,10 +1,12 @@
 //! A status in words, the same on the terminal and on the page.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bridge_bitcoin::wallet::{JobState, JobStatus};
 use bridge_bitcoin::{GatewayStatus, PeerStatus};
-use overlay::status::{Activity, Backlog, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch, Topic};
+use overlay::status::{
+    Activity, Backlog, Counters, FilesStatus, GroupStatus, IndexStatus, MemberStatus, NodeStatus, Stretch, Topic,
+};
 
 use crate::control::Report;
 use crate::output::{counted, rough_duration, size};
@@ -12,7 +14,21 @@ use crate::output::{counted, rough_duration, size};
 /// A label, and what there is to say under it.
 pub(crate) type Fact = (&'static str, String);
 
-pub(crate) fn facts(Report { status, listeners, version, gateway, bitcoin_peers }: &Report) -> Vec<Fact> {
+pub(crate) fn facts(report: &Report) -> Vec<Fact> {
+    let Report { status, listeners, bitcoin_peers, .. } = report;
+    let mut facts = overview(report);
+    facts.extend(status.indexes.iter().map(|it| ("Index", index(it))));
+    facts.extend(report.gateway.rescans.iter().map(|it| ("Wallet", wallet_job(it))));
+    facts.extend(status.files.iter().flat_map(files).map(|text| ("Files", text)));
+    facts.extend(peers(bitcoin_peers).map(|text| ("Peers", text)));
+    facts.extend(reads(&status.counters).map(|text| ("Reads", text)));
+    facts.extend(gateway(report).into_iter().map(|text| ("Gateway", text)));
+    facts.extend(listeners.page.map(|address| ("Page", format!("http://{address}/, read-only"))));
+    facts
+}
+
+/// The facts for which the page has no panel.
+pub(crate) fn overview(Report { status, version, .. }: &Report) -> Vec<Fact> {
     let archive = &status.archive;
     let mut facts: Vec<Fact> = status.pruning_waits.iter().map(|why| ("Pruning", format!("waits: {why}"))).collect();
     if !archive.stretches.is_empty() {
@@ -24,15 +40,42 @@ pub(crate) fn facts(Report { status, listeners, version, gateway, bitcoin_peers 
         facts.push(("Lacks", format!("the spent outputs, and so the fees, of {lacking}")));
     }
     facts.extend(status.backlog.iter().map(|it| ("Sealing", backlog(it))));
-    facts.extend(status.indexes.iter().map(|it| ("Index", index(it))));
-    facts.extend(gateway.rescans.iter().map(|it| ("Wallet", wallet_job(it))));
     facts.push(("Node", node(&status.node)));
-    facts.extend(peers(bitcoin_peers).map(|text| ("Peers", text)));
     facts.extend(status.group.iter().flat_map(group));
     facts.push(("Sidecar", format!("{:.8}, version {version}, reached {}", status.id, status.reached)));
-    facts.extend(listeners.rpc.map(|address| ("Gateway", format!("RPC and REST at {address}"))));
-    facts.extend(listeners.p2p.map(|address| ("Gateway", format!("P2P at {address}"))));
     facts
+}
+
+pub(crate) fn gateway(Report { listeners, .. }: &Report) -> Vec<String> {
+    let rpc = listeners.rpc.map(|address| format!("RPC and REST at {address}"));
+    rpc.into_iter().chain(listeners.p2p.map(|address| format!("P2P at {address}"))).collect()
+}
+
+/// What the gateway's clients, and commands such as `restore`, have drawn from the group. `None` before the first.
+pub(crate) fn reads(Counters { records_read, reads_failed, read_fetched_bytes, .. }: &Counters) -> Option<String> {
+    let (read, fetched) = (counted(*records_read, "record"), size(*read_fetched_bytes));
+    let failed =
+        (*reads_failed > 0).then(|| format!("; {} failed", counted(*reads_failed, "read"))).unwrap_or_default();
+    (records_read + reads_failed > 0).then(|| {
+        format!("{read} of blocks and spent outputs restored since the start, with {fetched} from members{failed}")
+    })
+}
+
+/// Nothing while the group has no files.
+pub(crate) fn files(files: &FilesStatus) -> Vec<String> {
+    if files.group_files == 0 {
+        return Vec::new();
+    }
+    let (own, used, quota) = (counted(files.own_files, "file"), size(files.used_bytes), size(files.quota_bytes));
+    let open = match files.own_files_open_to_all {
+        0 => String::new(),
+        open => format!("; every member can read {open} of them"),
+    };
+    let (all, bytes, stored) = (counted(files.group_files, "file"), size(files.group_bytes), size(files.stored_bytes));
+    vec![
+        format!("this member has {own}, in {used} of its {quota}{open}"),
+        format!("the group keeps {all}, {bytes}; this member stores {stored}"),
+    ]
 }
 
 /// The archived heights, with the stretches that touch joined.
@@ -60,7 +103,7 @@ fn backlog(backlog: &Backlog) -> String {
 }
 
 /// `None` while the node has needed none.
-fn peers(peers: &PeerStatus) -> Option<String> {
+pub(crate) fn peers(peers: &PeerStatus) -> Option<String> {
     let state = match &peers.obstacle {
         Some(why) => format!("none to fetch old blocks from: {why}"),
         None if peers.usable == 0 => return None,
@@ -73,7 +116,7 @@ fn peers(peers: &PeerStatus) -> Option<String> {
     Some(if peers.blocks > 0 { state + &fetched } else { state })
 }
 
-fn wallet_job(job: &JobStatus) -> String {
+pub(crate) fn wallet_job(job: &JobStatus) -> String {
     let work = if job.is_load {
         "loading".to_owned()
     } else {
@@ -99,7 +142,7 @@ pub(crate) fn gateway_warnings(gateway: &GatewayStatus) -> Vec<(Topic, String)> 
     gateway.rescans.iter().filter_map(held_up).chain(not_archival).collect()
 }
 
-fn index(index: &IndexStatus) -> String {
+pub(crate) fn index(index: &IndexStatus) -> String {
     let IndexStatus { name, blocks, chain_blocks, trusted_blocks, .. } = index;
     let state = match index.best_height.filter(|_| index.whole) {
         Some(height) => format!("whole, up to block {height}"),
@@ -129,6 +172,54 @@ pub(crate) fn member_state(member: &MemberStatus, group: &GroupStatus, own_id: &
         (member.id == own_id, "this one"),
     ];
     states.into_iter().filter_map(|(holds, state)| holds.then_some(state)).collect::<Vec<_>>().join(", ")
+}
+
+pub(crate) fn member_with_id<'a>(group: &'a GroupStatus, id: &str) -> Option<&'a MemberStatus> {
+    group.members.iter().chain(&group.evicted).find(|member| member.id == id)
+}
+
+/// What must follow a name that could be taken for another member's. No name can hold brackets.
+pub(crate) fn name_remark(member: &MemberStatus) -> Option<String> {
+    member.name_resembles.as_ref().map(|other| format!("(not {other:.8})"))
+}
+
+pub(crate) fn name(member: &MemberStatus) -> Option<String> {
+    let mut name = member.name.clone()?;
+    // Without a left-to-right mark, a Hebrew or Arabic name would draw the digits after it to its other side.
+    if name.starts_with(|c| ('\u{590}'..='\u{6ff}').contains(&c)) {
+        name.push('\u{200e}');
+    }
+    Some(name_remark(member).map(|remark| format!("{name} {remark}")).unwrap_or(name))
+}
+
+/// The start of an ID, and the name that goes with it.
+pub(crate) fn who(group: &GroupStatus, id: &str) -> String {
+    member_with_id(group, id).and_then(name).map_or_else(|| format!("{id:.8}"), |name| format!("{id:.8} {name}"))
+}
+
+/// To the minute, so that a page which shows it stays still.
+pub(crate) fn ago(time_ms: u64, now: SystemTime) -> String {
+    let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    match now.saturating_sub(Duration::from_millis(time_ms)).as_secs() / 60 {
+        0 => "just now".to_owned(),
+        minutes => format!("{} ago", rough_duration(Duration::from_secs(minutes * 60))),
+    }
+}
+
+pub(crate) fn last_seen(member: &MemberStatus, now: SystemTime) -> Option<String> {
+    if member.online { Some("now".to_owned()) } else { member.last_seen_ms.map(|ms| ago(ms, now)) }
+}
+
+pub(crate) fn eviction(member: &MemberStatus, group: &GroupStatus) -> Option<String> {
+    let when = match member.eviction_in_seconds? {
+        0 => "due".to_owned(),
+        seconds => format!("in {}", rough_duration(Duration::from_secs(seconds))),
+    };
+    Some(match (group.stalled, member.online) {
+        (true, _) => format!("{when}, but not while stalled"),
+        (false, true) => format!("{when}, unless it catches up"),
+        (false, false) => when,
+    })
 }
 
 pub(crate) fn round_trip(member: &MemberStatus) -> Option<String> {
@@ -161,7 +252,7 @@ fn group(group: &GroupStatus) -> Vec<Fact> {
             format!("{scheme}, {seats} seats; the data survives losing any {tolerates}, the log any {log_tolerates}"),
         ),
     ];
-    let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| format!("{:.8}", it.id)).collect();
+    let offline: Vec<_> = group.members.iter().filter(|it| !it.online).map(|it| who(group, &it.id)).collect();
     facts.extend((!offline.is_empty()).then(|| ("Offline", offline.join(", "))));
     for proposal in &group.proposals {
         let (id, what, backers, needs) = (&proposal.id, &proposal.what, proposal.backers.len(), proposal.needs);

@@ -15,8 +15,10 @@ use overlay::{DataDir, Inbox, Parts, Sidecar, SystemHost, Transport as _};
 use crate::control::{self, ControlCard, Controls, Listeners};
 use crate::gateway::{self, GatewayArgs};
 use crate::logging::LogArgs;
+use crate::member_args::MemberArgs;
 use crate::net_args::{DirectoryArgs, NetArgs};
 use crate::node_args::NodeArgs;
+use crate::page_args::PageArgs;
 use crate::peer_args::PeerArgs;
 use crate::sidecar_args::SidecarArgs;
 use crate::{last_ports, signals};
@@ -48,6 +50,12 @@ pub(crate) struct RunArgs {
 
     #[command(flatten)]
     pub(crate) gateway: GatewayArgs,
+
+    #[command(flatten)]
+    member: MemberArgs,
+
+    #[command(flatten)]
+    page: PageArgs,
 
     #[command(flatten)]
     log: LogArgs,
@@ -106,7 +114,7 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let node_free_bytes = move || watched.free_disk_bytes().or_else(|| overlay::free_bytes(&fallback).ok());
     let parts = Parts {
         identity: identity.clone(),
-        settings: args.sidecar.settings(),
+        settings: args.member.applied_to(args.sidecar.settings()),
         disk: Arc::new(disk),
         chain: Arc::new(node.clone()),
         transport: network.clone(),
@@ -120,9 +128,11 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         tracing::warn!("Without --rpc-listen, no client can look anything up in the indexes.");
     }
 
+    let page_port = args.page.listen().await?;
+    let page = page_port.as_ref().map(|port| port.address);
     let listener = control::listen(args.control).await?;
     let (card, _posted) = ControlCard::post(datadir, listener.local_addr()?, &identity)?;
-    let listeners = Listeners { control: card.address, rpc: gateway.rpc_address(), p2p: gateway.p2p_address() };
+    let listeners = Listeners { control: card.address, rpc: gateway.rpc_address(), p2p: gateway.p2p_address(), page };
     tracing::info!(
         "Sidecar {:.8} is running beside the node at {}. Peers reach it at {}, and its status is at http://{}/.",
         sidecar.id(),
@@ -150,6 +160,6 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         fatal = finder.run() => fatal.into(),
         outcome = driver => anyhow!("the network stopped: {outcome:?}"),
         error = gateway.failed() => error,
-        outcome = control::serve(listener, controls) => anyhow!("the control API stopped: {outcome:?}"),
+        outcome = control::serve(listener, page_port, controls) => anyhow!("the control API stopped: {outcome:?}"),
     })
 }

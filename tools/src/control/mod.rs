@@ -28,6 +28,7 @@ pub(crate) use calls::{Call, Setup};
 pub(crate) use card::ControlCard;
 pub(crate) use files::FileCall;
 pub(crate) use records::{Frame, Frames};
+pub(crate) use watch::PagePort;
 
 const USUAL_PORT: u16 = 8339;
 
@@ -37,6 +38,8 @@ pub(crate) struct Listeners {
     pub(crate) control: SocketAddr,
     pub(crate) rpc: Option<SocketAddr>,
     pub(crate) p2p: Option<SocketAddr>,
+    #[serde(default)]
+    pub(crate) page: Option<SocketAddr>,
 }
 
 /// What `status` reports.
@@ -99,7 +102,7 @@ pub(crate) async fn listen(address: Option<SocketAddr>) -> anyhow::Result<TcpLis
         .with_context(|| format!("cannot listen on {address}; choose another with --control"))
 }
 
-pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io::Result<()> {
+pub(crate) async fn serve(listener: TcpListener, page: Option<PagePort>, controls: Controls) -> std::io::Result<()> {
     let controls = Arc::new(controls);
     let private = Router::new()
         .route("/status", get(async |State(controls): State<Arc<Controls>>| Json(controls.report())))
@@ -109,8 +112,13 @@ pub(crate) async fn serve(listener: TcpListener, controls: Controls) -> std::io:
         .merge(files::routes())
         .layer(middleware::from_fn_with_state(controls.clone(), demand_token));
     let routes =
-        watch::routes().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls);
-    axum::serve(axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true))), routes).await
+        watch::routes().nest("/v1", private).layer(middleware::from_fn(demand_local_host)).with_state(controls.clone());
+    let control =
+        axum::serve(axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true))), routes);
+    match page {
+        Some(page) => tokio::try_join!(control.into_future(), page.serve(controls)).map(drop),
+        None => control.await,
+    }
 }
 
 async fn demand_token(State(controls): State<Arc<Controls>>, request: Request, next: Next) -> Response {
@@ -124,16 +132,13 @@ async fn demand_token(State(controls): State<Arc<Controls>>, request: Request, n
     }
 }
 
-/// A web page can point its own name at loopback. The name then still shows in this header.
 async fn demand_local_host(request: Request, next: Next) -> Response {
-    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok());
-    let is_local = host.and_then(|host| host.parse::<axum::http::uri::Authority>().ok()).is_some_and(|authority| {
-        let name = authority.host().trim_matches(['[', ']']);
-        name.eq_ignore_ascii_case("localhost") || name.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
-    });
-    if is_local {
+    if watch::hosts::is_loopback(request.headers()) {
         next.run(request).await
     } else {
-        failure(StatusCode::FORBIDDEN, "open this as localhost or 127.0.0.1")
+        failure(
+            StatusCode::FORBIDDEN,
+            "open this as localhost or 127.0.0.1; other names need `gcblock run --page-listen`",
+        )
     }
 }

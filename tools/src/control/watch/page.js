@@ -8,7 +8,7 @@ let heardAt = new Date();
 
 async function refresh() {
   try {
-    const reply = await fetch(location.pathname, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const reply = await fetch(location.href, { signal: AbortSignal.timeout(PATIENCE_MS) });
     if (!reply.ok) throw new Error(reply.statusText);
     const fresh = new DOMParser().parseFromString(await reply.text(), "text/html");
     // Part by part, so that text which someone is selecting survives a change elsewhere.

@@ -1,7 +1,7 @@
 //! The page's strip of the chain. Each margin has a pattern as well as a colour.
 
 use maud::{Markup, html};
-use overlay::status::{Gap, Status, Stretch};
+use overlay::status::{Gap, NodeStatus, Status, Stretch};
 
 use crate::output::counted;
 
@@ -49,12 +49,16 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
     let blocks = u64::from(tip) + 1;
     let len = |stretch: &Stretch| u64::from(stretch.last_height - stretch.first_height) + 1;
     let graded = |grade| archive.stretches.iter().filter(move |stretch| Grade::of(stretch, group.tolerates) == grade);
-    let missing = || archive.gaps.iter().filter(|gap| !gap.in_node);
-    let accounted_for = archive.stretches.iter().map(len).chain(missing().map(Gap::blocks)).sum();
-    let unarchived = blocks.saturating_sub(accounted_for);
+    let pruned = || archive.gaps.iter().chain(&archive.pruned_before_sealing).filter(|gap| !gap.in_node);
+    let accounted_for = archive.stretches.iter().map(len).chain(pruned().map(Gap::blocks)).sum();
+    let unsealed = blocks.saturating_sub(accounted_for);
+    let gap_class = |gap: &Gap| if gap.on_offer { "on-offer" } else { "missing" };
+    // The newest blocks are a speck of a real chain, so the archive leaves them room.
+    let below_tip = archive.top_height.filter(|&top| top < tip).map_or(0.0, |top| f64::from(top) + 1.0);
+    let span = (blocks as f64).max(below_tip * 100.0 / (100.0 - LEAST_WIDTH));
     let place = |first: u32, count: u64| {
-        let width = (count as f64 * 100.0 / blocks as f64).max(LEAST_WIDTH);
-        let start = (f64::from(first) * 100.0 / blocks as f64).min(100.0 - width);
+        let width = (count as f64 * 100.0 / span).max(LEAST_WIDTH);
+        let start = (f64::from(first) * 100.0 / span).min(100.0 - width);
         (format!("{start:.3}%"), format!("{width:.3}%"))
     };
     html! {
@@ -68,9 +72,9 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
                         rect x=(x) width=(width) height="100%" fill=(grade.fill()) { title { (caption(stretch)) } }
                     }
                 }
-                @for gap in missing() {
+                @for gap in pruned() {
                     @let (x, width) = place(gap.first_height, gap.blocks());
-                    rect .missing x=(x) width=(width) height="100%" { title { (gap) ": missing" } }
+                    rect .(gap_class(gap)) x=(x) width=(width) height="100%" { title { (gap_caption(gap, node)) } }
                 }
             }
             @if let Some((first, last)) = node.prune_height.zip(node.height) {
@@ -88,13 +92,15 @@ pub(super) fn render(Status { archive, node, group, .. }: &Status) -> Markup {
                         }
                     }
                 }
-                @for gap in missing() {
+                @for gap in pruned() {
                     li {
-                        svg .strip aria-hidden="true" { rect .missing width="100%" height="100%" {} }
-                        "missing: " (counted(gap.blocks(), "block")) ", " (gap)
+                        svg .strip aria-hidden="true" { rect .(gap_class(gap)) width="100%" height="100%" {} }
+                        (gap_caption(gap, node))
                     }
                 }
-                @if unarchived > 0 { li { svg .strip aria-hidden="true" {} "not archived: " (counted(unarchived, "block")) } }
+                @if unsealed > 0 {
+                    li { svg .strip aria-hidden="true" {} "not yet sealed: " (counted(unsealed, "block")) }
+                }
                 @if let Some(first) = node.prune_height {
                     li { svg .held aria-hidden="true" { rect width="100%" height="100%" {} } "in the node: from " (first) }
                 }
@@ -114,6 +120,15 @@ fn patterns() -> Markup {
             }
         }
     }
+}
+
+fn gap_caption(gap: &Gap, node: &NodeStatus) -> String {
+    let blocks = counted(gap.blocks(), "block");
+    if gap.on_offer {
+        return format!("not yet sealed, and in another member's node: {blocks}, {gap}");
+    }
+    let others = if node.has_archival_peers { "; Bitcoin peers can give them" } else { "" };
+    format!("missing: {blocks}, {gap}; not archived, and no member online has them all{others}")
 }
 
 fn caption(Stretch { first_height, last_height, margin, .. }: &Stretch) -> String {
