@@ -229,6 +229,53 @@ fn holders_enforce_the_rules_and_free_a_removed_file() {
     assert!(site.members[0].refusal(&get).contains("no such file"));
 }
 
+/// Whether `file put -` worked, and what it printed on standard output and on standard error.
+fn put_stream(member: &Sidecar, bytes: &[u8], flags: &[&str]) -> (bool, String, String) {
+    let mut command = member.command(&[&["file", "put", "-"], flags].concat());
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // One that refuses stops reading.
+    child.stdin.take().unwrap().write_all(bytes).ok();
+    let output = child.wait_with_output().unwrap();
+    let [out, said] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap().trim().to_owned());
+    (output.status.success(), out, said)
+}
+
+#[test]
+fn a_stream_is_put_for_the_readers_that_it_names_and_got_by_its_name() {
+    let site = group(&[&[], &["--name", "office"], &[]], &["--seats", "3", "--file-quota", "1MB"]);
+    let [owner, other, third] = [0, 1, 2].map(|no| &site.members[no]);
+    let get = |member: &Sidecar, name: &str| member.try_run(&["file", "get", name, "--out", "-"]);
+
+    let (_, open, said) = put_stream(owner, b"for all", &["--name", "notes"]);
+    assert!(open.len() == 64 && said.starts_with("Every member can read") && said.contains("--private"), "{said}");
+    assert_eq!(get(other, "notes").unwrap(), b"for all");
+    let secret = vec![7; 600_000];
+    let (_, private, said) = put_stream(owner, &secret, &["--private"]);
+    assert_eq!(said, "Only this member can read this file.");
+    assert!(get(owner, "stdin").unwrap() == secret);
+    assert!(get(other, &private).unwrap_err().contains("do not let this member"));
+    assert!(get(other, "stdin").unwrap_err().contains("no file that this member may read is named"));
+    let files = &owner.status()["files"];
+    assert_eq!([&files["own_files"], &files["own_files_open_to_all"]], [2, 1]);
+
+    // Another member's file stands in neither for one's own, nor for an ID that is gone.
+    let (_, planted, _) = put_stream(third, b"planted", &["--name", "notes"]);
+    other.run(&["file", "show", &planted]);
+    assert_eq!(get(owner, "notes").unwrap(), b"for all");
+    let several = get(other, "notes").unwrap_err();
+    assert!(several.contains(&open[..12]) && several.contains(&planted[..12]), "{several}");
+    let (_, planted, said) =
+        put_stream(third, b"planted", &["--name", &private, "--allow", &owner.id(), "--allow", &other.id()]);
+    assert!(said.contains(&format!("{:.8} office", other.id())), "{said}");
+    owner.run(&["file", "show", &planted]);
+
+    assert!(put_stream(owner, &secret, &[]).2.contains("longer than"));
+    assert!(matches!(put_stream(owner, b"", &[]), (false, _, said) if said.contains("is empty")));
+    owner.run(&["file", "rm", &private]);
+    assert!(get(owner, &private).unwrap_err().contains("no such file"));
+    assert_eq!(owner.json(&["file", "rules", &open, "--private"])["allow"], serde_json::json!([owner.id()]));
+}
+
 #[test]
 fn one_of_the_readers_that_race_for_the_last_token_wins() {
     let mut site = plain_group(4, &[]);

@@ -8,15 +8,15 @@ use anyhow::{Context as _, bail, ensure};
 use overlay::FileInfo;
 use reqwest::Method;
 
-use super::{bytes_bar, call, info};
+use super::{bytes_bar, call, find};
 use crate::client::{self, Client};
 use crate::control::{FileCall, Frame, Frames};
 use crate::{output, signals};
 
-pub(super) async fn run(id: &str, path: &Path, client: &Client, json: bool) -> anyhow::Result<()> {
+pub(super) async fn run(id_or_name: &str, path: &Path, client: &Client, json: bool) -> anyhow::Result<()> {
     let is_stdout = path == Path::new("-");
     ensure!(!(json && is_stdout), "--json and --out - both want standard output; drop one");
-    let file = info(client, id).await?;
+    let file = find::by_id_or_name(client, id_or_name).await?;
     if is_stdout {
         download(client, &file, io::stdout(), path).await?;
     } else {

@@ -1,8 +1,10 @@
 //! `gcblock file`: its flags, and the commands that move no bytes.
 
+mod find;
 mod get;
 mod put;
 mod show;
+mod source;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -23,12 +25,12 @@ use crate::output;
 
 #[derive(Subcommand)]
 pub(crate) enum FileCommand {
-    /// Encrypt a file and spread it over the group; prints its ID
+    /// Encrypt a file and spread it over the group, for every member to read unless --private; prints its ID
     Put(put::PutArgs),
     /// Get a file back
     Get {
         #[command(flatten)]
-        file: FileArg,
+        file: NamedFileArg,
         /// Write it to this file; - is standard output
         #[arg(long, value_name = "PATH")]
         out: PathBuf,
@@ -36,7 +38,7 @@ pub(crate) enum FileCommand {
     /// List the files that this member owns or may read
     List,
     /// Show a file's rules, and ask its holders what they have
-    Show(FileArg),
+    Show(NamedFileArg),
     /// Change who may read one of this member's files; rules that are not named stay
     Rules {
         #[command(flatten)]
@@ -62,7 +64,18 @@ pub(crate) struct FileArg {
 }
 
 #[derive(Args)]
+pub(crate) struct NamedFileArg {
+    /// The file's name, or its ID, of which the first 8 digits will do
+    #[arg(value_name = "ID|NAME")]
+    id_or_name: String,
+}
+
+#[derive(Args)]
 pub(crate) struct RuleArgs {
+    /// Let no other member read it; `file rules` then drops the present rules first
+    #[arg(long, conflicts_with = "allow")]
+    private: bool,
+
     /// Let this member read, and none that is not named; may be repeated [default: every member]
     #[arg(long, value_name = "MEMBER", value_delimiter = ',', value_parser = id_digits)]
     allow: Vec<String>,
@@ -84,7 +97,10 @@ fn id_digits(text: &str) -> Result<String, &'static str> {
 
 impl RuleArgs {
     async fn change(&self, client: &Client) -> anyhow::Result<RuleChange> {
-        let (allow, deny) = (members(client, &self.allow).await?, members(client, &self.deny).await?);
+        let (mut allow, deny) = (members(client, &self.allow).await?, members(client, &self.deny).await?);
+        if self.private {
+            allow.insert(client.report().await?.status.id.parse()?);
+        }
         Ok(RuleChange { allow, deny, tokens: self.tokens, ..RuleChange::default() })
     }
 }
@@ -123,10 +139,13 @@ fn bytes_bar(doing: &str, len: u64) -> ProgressBar {
 pub(crate) async fn run(command: FileCommand, client: &Client, json: bool) -> anyhow::Result<()> {
     match command {
         FileCommand::Put(args) => put::run(args, client, json).await,
-        FileCommand::Get { file, out } => get::run(&file.id, &out, client, json).await,
+        FileCommand::Get { file, out } => get::run(&file.id_or_name, &out, client, json).await,
         FileCommand::List => show::list(client, json).await,
-        FileCommand::Show(file) => show::one(&file.id, client, json).await,
+        FileCommand::Show(file) => {
+            show::one(&find::by_id_or_name(client, &file.id_or_name).await?.id, client, json).await
+        }
         FileCommand::Rules { file: FileArg { id }, rules, undeny, reset } => {
+            let reset = reset || rules.private;
             let change = RuleChange { reset, undeny: members(client, &undeny).await?, ..rules.change(client).await? };
             call::<()>(client, FileCall::Rules { id: id.clone(), change }).await?;
             let file = info(client, &id).await?;

@@ -1,29 +1,34 @@
 //! `gcblock file put`.
 
 use std::convert::Infallible;
-use std::fs::{self, File, Metadata};
-use std::io::Read as _;
-use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, ensure};
-use bytes::Bytes;
+use anyhow::Context as _;
 use clap::Args;
 use futures::{StreamExt as _, stream};
-use overlay::NewFile;
+use grouping::files::MAX_FILE_LEN;
+use overlay::status::GroupStatus;
+use overlay::{FileInfo, FileList, NewFile};
 use reqwest::{Body, Method};
 use tokio::sync::mpsc;
 
+use super::source::Source;
 use super::{RuleArgs, bytes_bar, call, info};
 use crate::client::{self, Client};
 use crate::control::{FileCall, Frame};
-use crate::output;
+use crate::{describe, output};
 
-const CHUNK_LEN: u64 = 512 << 10;
+/// The group keeps no more of a name.
+const MAX_NAME_LEN: usize = 255;
 
 #[derive(Args)]
 pub(crate) struct PutArgs {
+    /// The file; - is standard input
     path: PathBuf,
+
+    /// The name to keep it under [default: the file's own, or stdin]
+    #[arg(long, value_parser = file_name)]
+    name: Option<String>,
 
     #[command(flatten)]
     rules: RuleArgs,
@@ -37,55 +42,87 @@ pub(crate) struct PutArgs {
     data_fragments: Option<u16>,
 }
 
+fn file_name(text: &str) -> Result<String, String> {
+    let fits = (1..=MAX_NAME_LEN).contains(&text.len());
+    if fits { Ok(text.to_owned()) } else { Err(format!("a name has 1 to {MAX_NAME_LEN} bytes")) }
+}
+
 pub(super) async fn run(args: PutArgs, client: &Client, json: bool) -> anyhow::Result<()> {
-    let (file, metadata) = open(&args.path).with_context(|| format!("cannot read {:?}", args.path))?;
+    let is_stdin = args.path == Path::new("-");
+    let own_name = if is_stdin { "stdin".into() } else { args.path.file_name().unwrap_or_default().to_string_lossy() };
     let mut new = NewFile::default();
-    new.name = args.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-    new.len = metadata.len();
+    new.name = args.name.unwrap_or_else(|| own_name.into_owned());
     new.rules = args.rules.change(client).await?;
     new.excluded_domains = args.exclude_domain.iter().map(|name| name.trim().to_lowercase()).collect();
     new.data_fragments = args.data_fragments;
+    let source = if is_stdin {
+        take_stdin(client, &new).await?
+    } else {
+        Source::open(&args.path).with_context(|| format!("cannot read {:?}", args.path))?
+    };
+    new.len = source.len();
     call::<()>(client, FileCall::Check { new: new.clone() }).await?;
 
+    let id = upload(client, &new, source, args.path).await?;
+    // Scripts take the ID from standard output, and must get it whatever fails from here on.
+    if !json {
+        output::report(json, &(), || id.clone())?;
+    }
+    let file = info(client, &id).await?;
+    if let Some(group) = client.report().await?.status.group {
+        eprintln!("{}", who_can_read(&file, &group));
+    }
+    if json { output::report(json, &file, String::new) } else { Ok(()) }
+}
+
+async fn take_stdin(client: &Client, new: &NewFile) -> anyhow::Result<Source> {
+    // A stream may not come twice, so what can be refused beforehand is.
+    call::<()>(client, FileCall::Check { new: new.clone() }).await?;
+    let list: FileList = call(client, FileCall::List).await?;
+    let room = list.quota_bytes.saturating_sub(list.used_bytes).min(MAX_FILE_LEN);
+    tokio::task::spawn_blocking(move || Source::stdin(room)).await?
+}
+
+async fn upload(client: &Client, new: &NewFile, mut source: Source, path: PathBuf) -> anyhow::Result<String> {
     let (frames, mut queue) = mpsc::channel(2);
-    frames.send(Frame::Record(serde_json::to_vec(&new)?.into())).await.ok();
+    frames.send(Frame::Record(serde_json::to_vec(new)?.into())).await.ok();
     let bar = bytes_bar("Storing", new.len);
     let sent = bar.clone();
     std::thread::spawn(move || {
-        let send = |bytes: Bytes| {
-            sent.inc(bytes.len() as u64);
-            frames.blocking_send(Frame::Record(bytes)).is_ok()
-        };
-        let failed = |error| Frame::Failed(format!("{:?}: {error}", args.path));
-        frames.blocking_send(read(&file, &metadata, send).map_or_else(failed, |()| Frame::Record(Bytes::new()))).ok();
+        loop {
+            let chunk = source.next_chunk();
+            let len = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+            let frame = chunk.map_or_else(|error| Frame::Failed(format!("{path:?}: {error}")), Frame::Record);
+            if frames.blocking_send(frame).is_err() || len == 0 {
+                break;
+            }
+            sent.inc(len);
+        }
     });
     let parts = stream::poll_fn(move |cx| queue.poll_recv(cx)).flat_map(|frame| stream::iter(frame.parts()));
     let request = client.request(Method::POST, "files").body(Body::wrap_stream(parts.map(Ok::<_, Infallible>)));
-    let id = client::fetch::<String>(request).await;
+    let id = client::fetch(request).await;
     bar.finish_and_clear();
-    let id = id?;
-    if json { output::report(json, &info(client, &id).await?, String::new) } else { output::report(json, &(), || id) }
+    id
 }
 
-fn open(path: &Path) -> anyhow::Result<(File, Metadata)> {
-    // Looked at first, since opening a pipe would wait for a writer.
-    ensure!(fs::metadata(path)?.is_file(), "it is not a regular file; pack a folder or a stream into one first");
-    let file = File::open(path)?;
-    let metadata = file.metadata()?;
-    Ok((file, metadata))
-}
-
-/// Hands the file's bytes to `send`, and fails as soon as the file is not as it was.
-fn read(file: &File, before: &Metadata, mut send: impl FnMut(Bytes) -> bool) -> anyhow::Result<()> {
-    let version = |it: &Metadata| (it.len(), it.mtime(), it.mtime_nsec(), it.ctime(), it.ctime_nsec());
-    loop {
-        let mut chunk = Vec::with_capacity(CHUNK_LEN as usize);
-        file.take(CHUNK_LEN).read_to_end(&mut chunk)?;
-        let is_same = version(&file.metadata()?) == version(before);
-        ensure!(is_same, "it changed while it was read; put a copy, or try again once nothing writes to it");
-        if chunk.is_empty() {
-            return Ok(());
-        }
-        ensure!(send(chunk.into()), "the sidecar stopped reading");
+fn who_can_read(file: &FileInfo, group: &GroupStatus) -> String {
+    let listed = |ids: Vec<&String>| ids.iter().map(|id| describe::who(group, id)).collect::<Vec<_>>().join(", ");
+    let allowed: Vec<_> = file.allow.iter().filter(|&id| *id != file.owner && !file.deny.contains(id)).collect();
+    let who = if file.allow.is_empty() {
+        let but =
+            if file.deny.is_empty() { String::new() } else { format!(" but {}", listed(file.deny.iter().collect())) };
+        format!(
+            "Every member{but} can read this file, and so can anyone who joins later. For this member alone, remove it \
+             and put it with --private."
+        )
+    } else if allowed.is_empty() {
+        "Only this member can read this file.".to_owned()
+    } else {
+        format!("Only this member and {} can read this file.", listed(allowed))
+    };
+    match file.tokens {
+        Some(tokens) => format!("{who} It is deleted after {}.", output::counted(tokens.into(), "read")),
+        None => who,
     }
 }
