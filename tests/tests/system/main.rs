@@ -29,6 +29,7 @@ mod leaving;
 mod long_records;
 mod membership;
 mod mixed_versions;
+mod moving;
 mod odd_nodes;
 mod operator;
 mod ordeals;
