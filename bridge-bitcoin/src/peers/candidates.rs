@@ -98,7 +98,8 @@ pub(super) async fn find(node: &Node, named: &[PeerAddress], is_starting: bool) 
     let routing: Routing = node.rpc().call(Method::GetNetworkInfo, json!([])).await.map_err(ChainError::from)?;
     // On regtest a node finds no peers by itself.
     let is_looking = is_starting && *network != REGTEST && routing.connects_anywhere();
-    let (mut candidates, mut refusal) = (Vec::new(), if is_looking { NoCandidate::NotYet } else { NoCandidate::NoArchivalPeer });
+    let (mut candidates, mut refusal) =
+        (Vec::new(), if is_looking { NoCandidate::NotYet } else { NoCandidate::NoArchivalPeer });
     for address in addresses {
         match routing.to(&address.host, node.is_on_this_machine()) {
             Ok(route) => candidates.push(Candidate { address, route, network, magic }),

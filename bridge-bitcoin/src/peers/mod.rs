@@ -137,7 +137,8 @@ impl BitcoinPeers {
 
     /// Whether a lack of peers is likely to pass.
     pub(crate) fn are_expected(&self) -> bool {
-        self.has_had_candidates.load(Ordering::Relaxed) || matches!(*self.candidates.lock(), Some((_, Err(NoCandidate::NotYet))))
+        self.has_had_candidates.load(Ordering::Relaxed)
+            || matches!(*self.candidates.lock(), Some((_, Err(NoCandidate::NotYet))))
     }
 
     /// Whether our own connections have ever worked. A firewall may stop them, and let the node's through.
@@ -158,7 +159,8 @@ impl BitcoinPeers {
         if let Some((_, candidates)) = known.filter(|(at, _)| *at + age >= called) {
             return candidates;
         }
-        let found = timeout(NODE_PATIENCE, candidates::find(node, &self.options.named, self.began.elapsed() < STARTING)).await;
+        let found =
+            timeout(NODE_PATIENCE, candidates::find(node, &self.options.named, self.began.elapsed() < STARTING)).await;
         let found: Candidates = found.unwrap_or_else(|_| Err(silent_node().into())).map(Arc::from);
         // A node that is busy has not changed its mind, and the blocks under way may still come.
         if !matches!(found, Err(NoCandidate::Node(_))) {
@@ -173,7 +175,11 @@ impl BitcoinPeers {
     fn usable(&self, candidates: &[Candidate], age: Duration) -> usize {
         let mut roster = self.roster.lock();
         let is_usable = |peer: &&Candidate| {
-            if self.are_the_nodes() { self.have_delivered() && !roster.has_failed(peer) } else { roster.has_delivered_within(peer, age) }
+            if self.are_the_nodes() {
+                self.have_delivered() && !roster.has_failed(peer)
+            } else {
+                roster.has_delivered_within(peer, age)
+            }
         };
         candidates.iter().filter(is_usable).count()
     }

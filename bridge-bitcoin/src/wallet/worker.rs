@@ -240,7 +240,9 @@ impl Jobs {
         );
         let lacks_source = matches!(
             error,
-            RescanError::HistoryStartsAt(_) | RescanError::OlderThanArchive(_) | RescanError::PutBack(PutBackError::NotArchived(_))
+            RescanError::HistoryStartsAt(_)
+                | RescanError::OlderThanArchive(_)
+                | RescanError::PutBack(PutBackError::NotArchived(_))
         );
         let may_pass = may_pass || (lacks_source && self.node.peers().are_expected());
         let is_paused = matches!(error, RescanError::Locked | RescanError::DiskLimit);

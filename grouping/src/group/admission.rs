@@ -107,7 +107,9 @@ impl Group {
             self.demand(Feature::OnionMembers)?;
         }
         // Nobody has admitted the founder, so its lack of an address says nothing.
-        let is_neighbour = |&(id, member): &(MemberId, &Member)| member.ip.map(subnet) == ip.map(subnet) && (ip.is_some() || id != self.founder);
+        let is_neighbour = |&(id, member): &(MemberId, &Member)| {
+            member.ip.map(subnet) == ip.map(subnet) && (ip.is_some() || id != self.founder)
+        };
         let neighbours = self.members().filter(|(_, member)| member.standing.is_present()).filter(is_neighbour).count();
         ensure(neighbours < open.per_subnet.into(), Objection::SubnetTaken)?;
         let next = self.last_open_admission.map_or(Timestamp(0), |last| last.plus(open.admit_every));

@@ -215,7 +215,7 @@ impl Reachability {
             (0, 0, _) if self.addresses().iter().all(|address| Scope::of(address) == Scope::Machine) => {
                 "directly, from this machine only".into()
             }
-            (0, 0, _) => "not known until a member on another machine has dialled back".into(),
+            (0, 0, _) => "in a way that is not known until a member on another machine has dialled back".into(),
             (_, 0, _) if self.confirmed().any(|address| self.mapped.contains(&address)) => {
                 "directly, through a port that the router mapped".into()
             }

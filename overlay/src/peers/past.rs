@@ -51,26 +51,23 @@ pub(crate) fn lacks_past(group: &Group) -> bool {
     group.catalog().runs(RecordKind::Block).last().is_some_and(|highest| highest.first() > Height(0))
 }
 
-    /// The members that could supply one more segment from Bitcoin peers, beside drafts of `bytes_in_hand`.
-    pub(crate) fn past_fetchers(peers: &Peers, group: &Group, bytes_in_hand: u64) -> Result<Vec<MemberId>, PastObstacle> {
-        if !group.fills_past() {
-            return Err(PastObstacle::NotAskedFor);
-        }
-        if !peers.has_quorum(group) || group.unmoved().next().is_some() {
-            return Err(PastObstacle::Busy);
-        }
-        let (now, timing) = (peers.context.now(), peers.view.timing());
-        let own = Word { member: peers.view.me(), is_online: true, offer: *peers.own_past_offer.lock() };
-        let others = peers.others(group).into_iter();
-        let others = others.map(|(member, peer)| Word {
-            member,
-            is_online: peer.is_online(now, timing),
-            offer: peer.past_offer,
-        });
-        let words: Vec<_> = others.chain([own]).filter(|word| group.is_present(word.member)).collect();
-        let sizes = || group.catalog().iter().map(|segment| segment.coding.data_len);
-        fetchers(&words, sizes().sum::<u64>() + bytes_in_hand + sizes().max().unwrap_or(0))
+/// The members that could supply one more segment from Bitcoin peers, beside drafts of `bytes_in_hand`.
+pub(crate) fn past_fetchers(peers: &Peers, group: &Group, bytes_in_hand: u64) -> Result<Vec<MemberId>, PastObstacle> {
+    if !group.fills_past() {
+        return Err(PastObstacle::NotAskedFor);
     }
+    if !peers.has_quorum(group) || group.unmoved().next().is_some() {
+        return Err(PastObstacle::Busy);
+    }
+    let (now, timing) = (peers.context.now(), peers.view.timing());
+    let own = Word { member: peers.view.me(), is_online: true, offer: *peers.own_past_offer.lock() };
+    let others = peers.others(group).into_iter();
+    let others =
+        others.map(|(member, peer)| Word { member, is_online: peer.is_online(now, timing), offer: peer.past_offer });
+    let words: Vec<_> = others.chain([own]).filter(|word| group.is_present(word.member)).collect();
+    let sizes = || group.catalog().iter().map(|segment| segment.coding.data_len);
+    fetchers(&words, sizes().sum::<u64>() + bytes_in_hand + sizes().max().unwrap_or(0))
+}
 
 #[cfg(test)]
 mod tests {

@@ -80,7 +80,12 @@ impl Holds {
         Ok(())
     }
 
-    pub(crate) async fn keep_in_node(&self, group: Option<&Group>, heights: Heights, keep_for: Duration) -> io::Result<()> {
+    pub(crate) async fn keep_in_node(
+        &self,
+        group: Option<&Group>,
+        heights: Heights,
+        keep_for: Duration,
+    ) -> io::Result<()> {
         let node = self.node_client.look().await.map_err(io::Error::other)?;
         if let Some(group) = group.filter(|_| !keep_for.is_zero() && heights.first() < node.first_block) {
             demand_nothing_pushed_out(&node, &group.catalog().runs(RecordKind::Spent))?;

@@ -216,7 +216,10 @@ mod tests {
         assert_eq!(NODE.towards(600, none, Height(1800)), Some(Height(2000)));
         assert_eq!(NODE.towards(600, none, Height(2000)), None);
         assert_eq!(Facts { lowest_pinned: Some(Height(50)), ..NODE }.towards(600, none, start), None);
-        assert_eq!(Facts { lowest_unindexed: Some(Height(1100)), ..NODE }.towards(600, none, start), Some(Height(1100)));
+        assert_eq!(
+            Facts { lowest_unindexed: Some(Height(1100)), ..NODE }.towards(600, none, start),
+            Some(Height(1100))
+        );
     }
 
     #[test]

@@ -45,19 +45,15 @@ pub(crate) struct Source {
 }
 
 impl Source {
+    fn new(digest: Digest, manifest: Arc<Manifest>, code: Code, offers: Vec<Offer>) -> Self {
+        Self { manifest, digest, code, offers, meter: None, has_last_resort: false, borne_for: Duration::ZERO }
+    }
+
     /// A draft, whose author has every fragment.
     pub(crate) fn draft(manifest: Arc<Manifest>, code: Code, author: MemberId) -> Self {
         let (fragments, distance) = (code.all(), (true, 0, 0));
         let offer = Offer { member: author, fragments, tier: Tier::Claimed, distance, instability: 0 };
-        Self {
-            digest: manifest.digest(),
-            manifest,
-            code,
-            offers: vec![offer],
-            meter: None,
-            has_last_resort: false,
-            borne_for: Duration::ZERO,
-        }
+        Self::new(manifest.digest(), manifest, code, vec![offer])
     }
 
     pub(crate) fn metered_by(self, meter: &Arc<Meter>) -> Self {
@@ -101,15 +97,7 @@ impl Fetcher {
             };
             Offer { member, fragments, tier, distance: (is_peer, 0, 0), instability: 0 }
         };
-        Source {
-            digest: manifest.digest(),
-            manifest,
-            code,
-            offers: holders.into_iter().map(offer).collect(),
-            meter: None,
-            has_last_resort: false,
-            borne_for: Duration::ZERO,
-        }
+        Source::new(manifest.digest(), manifest, code, holders.into_iter().map(offer).collect())
     }
 
     pub(crate) async fn source(&self, segment: &Segment, coding: &Coding) -> Option<Source> {
@@ -152,14 +140,6 @@ impl Fetcher {
         let code = shape.layout().code().clone();
         offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
         offers.retain(|offer| !offer.fragments.is_empty());
-        Some(Source {
-            manifest,
-            digest: coding.manifest,
-            code,
-            offers,
-            meter: None,
-            has_last_resort: false,
-            borne_for: Duration::ZERO,
-        })
+        Some(Source::new(coding.manifest, manifest, code, offers))
     }
 }

@@ -50,7 +50,11 @@ fn row(blocks: u32, transactions: usize) {
     let range = format!("{first}..{}", first + blocks - 1);
     let (restored, restoring) =
         timed(|| sidecar.try_run(&["restore", &range, "--out", "-"]).expect("it restores").len());
-    assert_eq!(sidecar.status()["bitcoin_peers"]["blocks"], 1 + blocks, "genesis, and then each block, must come from the peer");
+    assert_eq!(
+        sidecar.status()["bitcoin_peers"]["blocks"],
+        1 + blocks,
+        "genesis, and then each block, must come from the peer"
+    );
     let mut gateway = Client::of_gateway(&sidecar, &node.cookie());
     let through_gateway = |hash: &String| (gateway.time_getblock(hash), gateway.block_hex().len()).0;
     let looping: f64 = hashes.iter().map(through_gateway).sum();

@@ -165,7 +165,7 @@ fn real_core_doctor_prints_the_line_to_change_until_all_is_well() {
     let report = examine(&mut core, "prune=1\ntxindex=1", false);
     assert!(has(&report, "problem node", "start bitcoind") && has(&report, "problem txindex", "line 2"), "{report}");
     let report = examine(&mut core, "prune=550", true);
-    assert!(has(&report, "problem prune", "change line 1 to prune=1"), "{report}");
+    assert!(has(&report, "ok prune", "change line 1 to prune=1"), "{report}");
     let report = examine(&mut core, "prune=1\nrest=1\nblockfilterindex=1", true);
     for check in ["node", "version", "prune", "txindex", "rest", "filter_index", "node_p2p", "datadir", "reachability"]
     {

@@ -305,7 +305,8 @@ impl History {
     /// `miss` is why our own connections gave nothing.
     async fn read_through_node(&self, hash: BlockHash, miss: PeerMiss) -> Result<Bytes, PeerMiss> {
         let (inner, node) = (self.0.clone(), self.node());
-        let peers = if node.peers().are_the_nodes() { node.archival_peers().await.unwrap_or_default() } else { Vec::new() };
+        let peers =
+            if node.peers().are_the_nodes() { node.archival_peers().await.unwrap_or_default() } else { Vec::new() };
         if peers.is_empty() {
             return Err(miss);
         }

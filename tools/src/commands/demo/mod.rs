@@ -111,7 +111,10 @@ async fn show(folder: &Path, layout: Layout, input: &StandInChain) -> anyhow::Re
         Ok(MemberSummary { stored_bytes, prune_height: member.node.first_block().0, peak_memory_bytes, killed })
     };
 
-    eprintln!("Killing {killed} members, the duty node among them, and restoring every block.");
+    match killed {
+        1 => eprintln!("Killing the duty node, and restoring every block."),
+        _ => eprintln!("Killing {killed} members, the duty node among them, and restoring every block."),
+    }
     let mut measured: Vec<_> =
         members.drain(..usize::from(killed)).map(|it| measure(&it, true)).collect::<Result<_, _>>()?;
     let (began, bar) = (Instant::now(), output::progress_bar("Restoring", heights.count()));

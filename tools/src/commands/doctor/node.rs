@@ -107,7 +107,9 @@ impl Exam<'_> {
             PruneMode::Never if !self.prune => return check.ok("the node keeps every block, as --no-prune intends"),
             PruneMode::Never => check.advice("the node keeps every block: the sidecar will archive, and free nothing"),
             PruneMode::Automatic if !self.is_in_group => {
-                return check.ok("the node prunes by itself, which suits a sidecar that is alone; in a group it may drop spent outputs before they are archived, so set prune=1 there");
+                let alone = "the node prunes by itself, which suits a sidecar that is alone; in a group it may drop \
+                             spent outputs before they are archived";
+                return check.ok(alone).fix(format!("only on joining a group, {}", set(self.node, "prune", "1")));
             }
             PruneMode::Automatic => check.advice(
                 "the node prunes by itself: if sealing falls behind, it drops spent outputs that are not archived yet",
