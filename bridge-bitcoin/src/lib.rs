@@ -32,7 +32,7 @@ pub mod wallet;
 mod wire;
 
 pub use gateway::{Gateway, GatewayOptions, GatewayStatus, GatewayWatch, ListenError};
-pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, StartFailure, Survey};
+pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, NodeRoutes, StartFailure, Survey};
 pub use peers::{NotAPeerAddress, PeerAddress, PeerOptions, PeerStatus};
 pub use sources::{SourcedBlock, Sources, height_of, restore_blocks};
 

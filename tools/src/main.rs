@@ -18,8 +18,10 @@ mod node_args;
 mod output;
 mod page_args;
 mod peer_args;
+mod routing;
 mod sidecar_args;
 mod signals;
+mod tor_args;
 
 use std::io;
 use std::process::ExitCode;

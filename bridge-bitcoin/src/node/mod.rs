@@ -10,6 +10,7 @@ mod knots;
 mod locate;
 mod methods;
 mod prevouts;
+pub(crate) mod routes;
 pub(crate) mod rpc;
 mod settings_file;
 mod setup;
@@ -24,7 +25,9 @@ use std::sync::Arc;
 pub use conf::ConfLine;
 pub use locate::{LocateError, NodeOptions};
 pub use methods::{Feature, Method};
+use overlay::net::Routes;
 use parking_lot::Mutex;
+pub use routes::NodeRoutes;
 pub use setup::Survey;
 pub use start_failure::StartFailure;
 
@@ -89,6 +92,11 @@ impl Node {
 
     pub(crate) fn peers(&self) -> &BitcoinPeers {
         &self.0.peers
+    }
+
+    /// Where the sidecar hides its address, it hides it from Bitcoin peers too, whatever the node does.
+    pub fn confine_peers(&self, routes: Routes) {
+        self.0.peers.confine(routes);
     }
 
     pub fn peer_status(&self) -> PeerStatus {

@@ -4,15 +4,16 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use overlay::net::Duplex;
+use overlay::net::{Duplex, Routes};
 use overlay::{Chain as _, ChainError};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::net::{TcpStream, lookup_host};
 
 use super::address::{Host, PeerAddress};
-use super::route::{NoRoute, Route, Routing};
+use super::route::{NoRoute, Route, confined};
 use crate::network::{Network, REGTEST, magic};
+use crate::node::routes::Routing;
 use crate::p2p_wire::Magic;
 use crate::{Method, Node};
 
@@ -87,7 +88,12 @@ pub(super) enum NoCandidate {
 }
 
 /// The `named` peers, or without any, the node's own. There is at least one.
-pub(super) async fn find(node: &Node, named: &[PeerAddress], is_starting: bool) -> Result<Vec<Candidate>, NoCandidate> {
+pub(super) async fn find(
+    node: &Node,
+    named: &[PeerAddress],
+    own: &Routes,
+    is_starting: bool,
+) -> Result<Vec<Candidate>, NoCandidate> {
     let addresses = if named.is_empty() { addresses_of_nodes_peers(node).await? } else { named.to_vec() };
     if addresses.is_empty() && !is_starting {
         return Err(NoCandidate::NoArchivalPeer);
@@ -101,7 +107,8 @@ pub(super) async fn find(node: &Node, named: &[PeerAddress], is_starting: bool) 
     let (mut candidates, mut refusal) =
         (Vec::new(), if is_looking { NoCandidate::NotYet } else { NoCandidate::NoArchivalPeer });
     for address in addresses {
-        match routing.to(&address.host, node.is_on_this_machine()) {
+        let nodes = routing.to(&address.host, node.is_on_this_machine());
+        match confined(nodes, &address.host, !named.is_empty(), own) {
             Ok(route) => candidates.push(Candidate { address, route, network, magic }),
             Err(why) => refusal = NoCandidate::NoRoute(address, why),
         }

@@ -17,6 +17,7 @@ use bytes::Bytes;
 use futures::StreamExt as _;
 use futures::stream::FuturesUnordered;
 use overlay::ChainError;
+use overlay::net::Routes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tfr::{BlockHash, Height};
@@ -99,6 +100,8 @@ type Candidates = Result<Arc<[Candidate]>, NoCandidate>;
 
 pub(crate) struct BitcoinPeers {
     options: PeerOptions,
+    /// The sidecar's own.
+    routes: Mutex<Routes>,
     meter: Arc<Meter>,
     roster: Mutex<Roster>,
     /// With the time at which the node was asked.
@@ -118,6 +121,7 @@ impl BitcoinPeers {
         Self {
             meter: Arc::new(Meter::new(options.rate)),
             options,
+            routes: Mutex::default(),
             roster: Mutex::default(),
             candidates: Mutex::default(),
             asking_node: tokio::sync::Mutex::default(),
@@ -128,6 +132,10 @@ impl BitcoinPeers {
             blocks: AtomicU64::new(0),
             began: Instant::now(),
         }
+    }
+
+    pub(crate) fn confine(&self, routes: Routes) {
+        *self.routes.lock() = routes;
     }
 
     /// Whether the operator leaves the choice of peers to the node.
@@ -159,8 +167,8 @@ impl BitcoinPeers {
         if let Some((_, candidates)) = known.filter(|(at, _)| *at + age >= called) {
             return candidates;
         }
-        let found =
-            timeout(NODE_PATIENCE, candidates::find(node, &self.options.named, self.began.elapsed() < STARTING)).await;
+        let (routes, is_starting) = (self.routes.lock().clone(), self.began.elapsed() < STARTING);
+        let found = timeout(NODE_PATIENCE, candidates::find(node, &self.options.named, &routes, is_starting)).await;
         let found: Candidates = found.unwrap_or_else(|_| Err(silent_node().into())).map(Arc::from);
         // A node that is busy has not changed its mind, and the blocks under way may still come.
         if !matches!(found, Err(NoCandidate::Node(_))) {

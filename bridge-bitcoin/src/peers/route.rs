@@ -2,28 +2,10 @@
 
 use std::net::IpAddr;
 
-use overlay::net::{Proxy, ProxyAddress};
-use serde::Deserialize;
+use overlay::net::{Proxy, ProxyAddress, Routes};
 
 use super::address::Host;
-
-/// The part of `getnetworkinfo` that says where the node connects. It reflects every way of setting that.
-#[derive(Clone, Debug, Deserialize)]
-pub(super) struct Routing {
-    networkactive: bool,
-    #[serde(default)]
-    networks: Vec<Net>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-struct Net {
-    name: String,
-    reachable: bool,
-    /// Empty without one.
-    proxy: String,
-    #[serde(default)]
-    proxy_randomize_credentials: bool,
-}
+use crate::node::routes::{Net, Routing};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Route {
@@ -48,6 +30,27 @@ pub(super) enum NoRoute {
     I2p,
     #[error("the node's proxy is on the node's own machine")]
     ProxyElsewhere,
+    #[error("this sidecar hides its address, and has no proxy for such a peer")]
+    Hidden,
+}
+
+/// Narrows the node's way to a peer to the sidecar's `own`. One that the operator has named on their own network shows
+/// the address to nobody.
+pub(super) fn confined(
+    nodes: Result<Route, NoRoute>,
+    host: &Host,
+    is_named: bool,
+    own: &Routes,
+) -> Result<Route, NoRoute> {
+    let is_onion = matches!(host, Host::Name(name) if name.ends_with(".onion"));
+    if !own.hides_address() || is_named && matches!(host, Host::Ip(ip) if is_on_own_network(*ip)) {
+        return nodes;
+    }
+    match (nodes, if is_onion { own.onion.as_ref() } else { own.internet_proxy() }) {
+        (Ok(_) | Err(NoRoute::ProxyElsewhere), Some(proxy)) => Ok(Route::Through(proxy.clone())),
+        (Ok(_), None) if !is_onion => Err(NoRoute::Hidden),
+        (nodes, _) => nodes,
+    }
 }
 
 /// Core dials these directly, whatever its proxy and `onlynet`.
@@ -123,7 +126,7 @@ mod tests {
             proxy_randomize_credentials: true,
         };
         let nets = ["ipv4", "ipv6", "onion"].into_iter().zip(proxies).chain([("cjdns", None)]);
-        Routing { networkactive: true, networks: nets.map(net).collect() }
+        Routing { networkactive: true, networks: nets.map(net).collect(), localaddresses: Vec::new() }
     }
 
     fn route(routing: &Routing, host: &str) -> Result<Route, NoRoute> {
@@ -170,6 +173,23 @@ mod tests {
     }
 
     #[test]
+    fn a_sidecar_that_hides_more_than_its_node_dials_no_peer_directly() {
+        let (open_node, mut own) = (routing([Some(""), Some(""), Some("127.0.0.1:9150")]), Routes::default());
+        let way = |own: &Routes, host: &str, is_named| {
+            confined(route(&open_node, host), &host.parse().unwrap(), is_named, own)
+        };
+        assert_eq!(way(&own, "198.51.100.7", false), Ok(Route::Direct));
+        own.internet = overlay::net::Internet::Never;
+        for host in ["198.51.100.7", "peer.example", "192.168.1.20"] {
+            assert_eq!(way(&own, host, false), Err(NoRoute::Hidden), "{host}");
+        }
+        assert_eq!(way(&own, "192.168.1.20", true), Ok(Route::Direct));
+        assert_eq!(way(&own, "peer.onion", false), through("127.0.0.1:9150"));
+        own.internet = overlay::net::Internet::Through(Proxy::new(TOR.parse().unwrap(), true));
+        assert_eq!(["198.51.100.7", "peer.example"].map(|host| way(&own, host, true)), [through(TOR), through(TOR)]);
+    }
+
+    #[test]
     fn a_proxy_for_one_family_keeps_names_from_dns() {
         let mut mixed = routing([Some(""), Some(TOR), None]);
         assert_eq!(route(&mixed, "198.51.100.7"), Ok(Route::Direct));
@@ -182,7 +202,7 @@ mod tests {
     fn nothing_is_dialled_where_the_node_is_off_or_does_not_tell() {
         let off = Routing { networkactive: false, ..routing([Some(""); 3]) };
         assert_eq!(route(&off, "127.0.0.1"), Err(NoRoute::SwitchedOff));
-        let silent = Routing { networkactive: true, networks: Vec::new() };
+        let silent = Routing { networks: Vec::new(), ..routing([None; 3]) };
         assert_eq!(route(&silent, "198.51.100.7"), Err(NoRoute::Untold("ipv4")));
         assert_eq!(route(&silent, "peer.example"), Err(NoRoute::Untold("ipv4")));
         assert_eq!(route(&routing([Some("tor:9050"); 3]), "198.51.100.7"), Err(NoRoute::Untold("ipv4")));

@@ -38,7 +38,9 @@ pub enum CommandError {
     StillCountedIn,
     #[error("the ticket was made by this very sidecar; use it on the one that is to join")]
     OwnTicket,
-    #[error("this sidecar has no address that others could dial; see --listen and --external-address")]
+    #[error(
+        "this sidecar has no address that others could dial; see --listen and --external-address, or --tor-control"
+    )]
     NoAddress,
     #[error("{0}; pass --force to leave all the same")]
     NeedsForce(String),

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use data_encoding::BASE32;
 use grouping::{MemberId, PublicKey};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, identity};
@@ -37,7 +38,7 @@ impl Scope {
     }
 }
 
-/// A host and a TCP port, and perhaps a relay's ID and `/p2p-circuit` after them. Anything else is `None`.
+/// A host and a TCP port, or an onion service, and perhaps a relay's ID and `/p2p-circuit` after them. Anything else is `None`.
 pub(super) fn parse(text: &str) -> Option<Multiaddr> {
     parse_with_peer(text).map(|(address, _)| address)
 }
@@ -62,17 +63,27 @@ pub(super) fn usable(mut address: Multiaddr) -> Option<Multiaddr> {
     if matches!(address.iter().last(), Some(Protocol::P2p(_))) {
         address.pop();
     }
+    // No resolver may be asked for such a name.
+    if let Some((host, port)) = host_and_port(&address).filter(|_| !is_onion(&address))
+        && let Some(name) = host.to_ascii_lowercase().trim_end_matches('.').strip_suffix(".onion")
+    {
+        let onion: Multiaddr = format!("/onion3/{name}:{port}").parse().ok()?;
+        address = onion.iter().chain(address.iter().skip(2)).collect();
+    }
     let is_name =
         |name: &str| !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c));
     let parts: Vec<Protocol> = address.iter().collect();
-    let is_host = match parts.first()? {
-        Protocol::Ip4(_) | Protocol::Ip6(_) => true,
-        Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => is_name(name),
-        _ => false,
+    let rest = match &parts[..] {
+        [Protocol::Onion3(onion), rest @ ..] if onion.port() != 0 => rest,
+        [Protocol::Ip4(_) | Protocol::Ip6(_), Protocol::Tcp(_), rest @ ..] => rest,
+        [Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name), Protocol::Tcp(_), rest @ ..]
+            if is_name(name) =>
+        {
+            rest
+        }
+        _ => return None,
     };
-    let rest_fits =
-        matches!(parts[1..], [Protocol::Tcp(_)] | [Protocol::Tcp(_), Protocol::P2p(_), Protocol::P2pCircuit]);
-    (is_host && rest_fits).then_some(address)
+    matches!(rest, [] | [Protocol::P2p(_), Protocol::P2pCircuit]).then_some(address)
 }
 
 /// The addresses that may be dialled on the word of a stranger at `source`, without repeats. It cannot point us at a
@@ -86,7 +97,7 @@ pub(super) fn plausible(addresses: impl IntoIterator<Item = Multiaddr>, source: 
     for address in addresses.into_iter().filter_map(usable) {
         let fits =
             ip(&address).is_some_and(is_host) && Scope::of(&address) >= source && port(&address) >= Some(LOWEST_PORT);
-        if fits && kept.len() < MAX_ADDRESSES && !kept.contains(&address) {
+        if (fits || is_onion(&address)) && kept.len() < MAX_ADDRESSES && !kept.contains(&address) {
             kept.push(address);
         }
     }
@@ -146,6 +157,20 @@ pub(super) fn port(address: &Multiaddr) -> Option<u16> {
         Protocol::Tcp(port) => Some(port),
         _ => None,
     }
+}
+
+/// The first hop, as a proxy takes it.
+pub(super) fn host_and_port(address: &Multiaddr) -> Option<(String, u16)> {
+    match address.iter().next()? {
+        Protocol::Onion3(onion) => Some((BASE32.encode(onion.hash()).to_ascii_lowercase() + ".onion", onion.port())),
+        Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => Some((name.into_owned(), port(address)?)),
+        _ => Some((ip(address)?.to_string(), port(address)?)),
+    }
+}
+
+/// Whether the first hop is an onion service.
+pub(super) fn is_onion(address: &Multiaddr) -> bool {
+    matches!(address.iter().next(), Some(Protocol::Onion3(_)))
 }
 
 pub(super) fn is_relayed(address: &Multiaddr) -> bool {

@@ -15,8 +15,8 @@ use tokio::time::Instant;
 
 use super::driver::Command;
 use super::peers::{Link, Peer, Shared};
+use super::wire;
 use super::wire::{Kind, Outcome};
-use super::{address, wire};
 use crate::ports::{MAX_MESSAGE_LEN, MAX_REQUEST_TIME, TransportError};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -94,7 +94,7 @@ async fn connect(shared: &Shared, peer: &Peer) -> Result<Link, TransportError> {
         return Ok(link);
     }
     let dial = async {
-        let addresses = address::resolve(shared.addresses_of(peer.id)).await;
+        let addresses = shared.resolve(shared.addresses_of(peer.id)).await;
         shared.ask(|done| Command::Dial { peer: peer.id, addresses, done }).await?
     };
     // The peer may get through to us while our own dial hangs.

@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use super::Routes;
 use super::address::EXPECTED_FORM;
 
 /// How a sidecar takes part in the network. Addresses are multiaddrs, or `HOST:PORT`.
@@ -22,6 +23,9 @@ pub struct NetConfig {
     pub outsider_connections: usize,
     /// The most bytes a second to send, to all peers together. Short messages go ahead of long ones.
     pub max_upload: Option<NonZeroU64>,
+    /// If they hide this machine's address, nothing listens on `listen` but for an onion address in `external`, and
+    /// there is no port mapping or hole punching.
+    pub routes: Routes,
     pub shaping: Shaping,
 }
 
@@ -35,6 +39,7 @@ impl NetConfig {
             hole_punching: true,
             outsider_connections: 64,
             max_upload: None,
+            routes: Routes::default(),
             shaping: Shaping::default(),
         }
     }
@@ -62,4 +67,6 @@ pub enum NetError {
     Listen { address: String, reason: String },
     #[error("there is no address to listen on; give one with --listen")]
     NoListenAddress,
+    #[error("the network must be started again to hide this machine's address, or to show it")]
+    NeedsRestart,
 }

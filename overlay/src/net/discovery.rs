@@ -55,7 +55,7 @@ impl Discovery for Network {
     async fn await_direct(&self, peer: MemberId, patience: Duration) {
         let peer = self.shared.peer(peer);
         let mut links = peer.links.subscribe();
-        let settled = links.wait_for(|links| links.is_empty() || links.iter().any(|link| link.ip.is_some()));
+        let settled = links.wait_for(|links| links.is_empty() || links.iter().any(|link| !link.is_relayed));
         tokio::time::timeout(patience, settled).await.ok();
     }
 

@@ -1,7 +1,7 @@
 //! The task that owns the libp2p swarm: it listens, dials, and passes libp2p's events on.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,6 +22,7 @@ use super::directory::Directory;
 use super::peers::Shared;
 use super::reachability::Reachability;
 use super::streams::Streams;
+use super::tor::{Proxied, Tor};
 use super::{NetConfig, NetError, address, call, socket, wire};
 use crate::ports::{Errand, Found, TransportError};
 
@@ -82,6 +83,8 @@ pub struct NetworkDriver {
     stopped: oneshot::Receiver<()>,
     dials: HashMap<ConnectionId, Dial>,
     reachability: Reachability,
+    /// Taken when the driver runs.
+    tor: Option<Tor>,
 }
 
 impl NetworkDriver {
@@ -96,16 +99,32 @@ impl NetworkDriver {
             let address = address::parse(text).filter(|address| address::port(address) != Some(0));
             address.ok_or_else(|| NetError::BadAddress(text.clone()))
         };
-        let reachability =
-            Reachability::new(shared.clone(), config.external.iter().map(external).collect::<Result<_, _>>()?);
-        let swarm = new_swarm(identity, config, &shared);
-        let mut driver = Self { swarm, shared, commands, stopped, dials: HashMap::new(), reachability };
+        let mut external: Vec<_> = config.external.iter().map(external).collect::<Result<_, _>>()?;
+        let hides = config.routes.hides_address();
+        if hides && (config.port_mapping || !external.iter().all(address::is_onion)) {
+            tracing::warn!(
+                "This sidecar hides its address, so it ignores --port-mapping, and any --external-address that is not \
+                 an onion address."
+            );
+            external.retain(address::is_onion);
+        }
+        let (has_external, (mut tor, proxied)) = (!external.is_empty(), Tor::new(identity, shared.clone()));
+        let reachability = Reachability::new(shared.clone(), external);
+        let swarm = new_swarm(identity, config, proxied, &shared);
+        let mut driver = Self { swarm, shared, commands, stopped, dials: HashMap::new(), reachability, tor: None };
         if config.listen.is_empty() {
             return Err(NetError::NoListenAddress);
         }
         for text in &config.listen {
-            driver.listen(text).await?;
+            let wanted = address::socket(text).ok_or_else(|| NetError::BadAddress(text.clone()))?;
+            let listening = match (hides, has_external) {
+                (false, _) => driver.listen(wanted).await,
+                (true, true) => tor.listen(wanted).await.map_err(|error| error.to_string()),
+                (true, false) => Ok(()),
+            };
+            listening.map_err(|reason| NetError::Listen { address: text.clone(), reason })?;
         }
+        driver.tor = Some(tor);
         driver.reachability.publish(&mut driver.swarm);
         Ok(driver)
     }
@@ -114,8 +133,10 @@ impl NetworkDriver {
     pub async fn run(mut self) {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut tor = std::pin::pin!(self.tor.take().expect("a driver runs once").run());
         loop {
             tokio::select! {
+                never = &mut tor => match never {},
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
                 Some(verdict) = self.reachability.checks.next() => self.reachability.checked(verdict),
@@ -129,9 +150,7 @@ impl NetworkDriver {
         }
     }
 
-    async fn listen(&mut self, text: &str) -> Result<(), NetError> {
-        let failed = |reason: &dyn ToString| NetError::Listen { address: text.into(), reason: reason.to_string() };
-        let wanted = address::socket(text).ok_or_else(|| NetError::BadAddress(text.into()))?;
+    async fn listen(&mut self, wanted: SocketAddr) -> Result<(), String> {
         // libp2p sets SO_REUSEPORT, and would share a port with another sidecar in silence. A plain bind finds that out.
         // On all IPv6 interfaces it would also claim IPv4's port, which our own other listener may hold.
         let probe = if wanted.is_ipv6() && wanted.ip().is_unspecified() {
@@ -140,9 +159,9 @@ impl NetworkDriver {
             wanted
         };
         let free =
-            TcpListener::bind(probe).and_then(|listener| listener.local_addr()).map_err(|error| failed(&error))?;
+            TcpListener::bind(probe).and_then(|listener| listener.local_addr()).map_err(|error| error.to_string())?;
         let listener = self.swarm.listen_on(address::tcp(SocketAddr::new(wanted.ip(), free.port())));
-        let listener = listener.map_err(|error| failed(&root_cause(&error)))?;
+        let listener = listener.map_err(|error| root_cause(&error))?;
         let mut heard = HashSet::<ListenerId>::new();
         loop {
             let patience = if heard.contains(&listener) { INTERFACE_TIME } else { LISTEN_TIME };
@@ -157,15 +176,21 @@ impl NetworkDriver {
                 break;
             }
         }
-        if heard.contains(&listener) { Ok(()) } else { Err(failed(&"no interface has such an address")) }
+        if heard.contains(&listener) { Ok(()) } else { Err("no interface has such an address".into()) }
     }
 
     fn on_command(&mut self, command: Command) {
         match command {
-            Command::Dial { peer, addresses, done } => match address::peer_id(peer) {
+            Command::Dial { peer, mut addresses, done } => match address::peer_id(peer) {
                 Some(id) => {
-                    let circuits = if self.shared.is_member(peer) { self.reachability.circuits() } else { Vec::new() };
-                    self.dial(Some(id), addresses, circuits, done);
+                    let obstacle = self.shared.obstacle(&addresses);
+                    let mut detours = self.reachability.relays.detours(obstacle.is_some());
+                    detours.retain(|_| self.shared.is_member(peer));
+                    addresses.retain(|address| self.shared.route_to(address).is_ok());
+                    match obstacle.filter(|_| detours.is_empty()) {
+                        Some(why) => drop(done.send(Err(call::unreachable(why)))),
+                        None => self.dial(Some(id), addresses, detours, done),
+                    }
                 }
                 None => drop(done.send(Err(call::unreachable("its ID is not a valid key")))),
             },
@@ -226,7 +251,7 @@ impl NetworkDriver {
             }
             SwarmEvent::NewListenAddr { listener_id, address } => self.reachability.listener_has(listener_id, address),
             SwarmEvent::ExpiredListenAddr { address, .. } => self.reachability.listener_lost(&address),
-            SwarmEvent::ListenerClosed { listener_id, .. } => self.reachability.listener_closed(listener_id),
+            SwarmEvent::ListenerClosed { listener_id, .. } => self.reachability.relays.note_closed(listener_id),
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. })) => {
                 self.on_identified(peer_id, &info);
             }
@@ -241,6 +266,7 @@ impl NetworkDriver {
     fn on_identified(&mut self, id: PeerId, info: &identify::Info) {
         let Some(peer) = address::member_id(id).map(|member| self.shared.peer(member)) else { return };
         peer.is_near.store(self.shared.shaping.region.is_some() && info.agent_version == agent(&self.shared), Relaxed);
+        tracing::debug!(peer_id = %id, addresses = ?info.listen_addrs, sees_us_at = %info.observed_addr, "identified");
         self.reachability.identified(id, info);
         let from = peer.best_link().and_then(|link| link.ip);
         self.swarm.behaviour_mut().directory.identified(id, from, info);
@@ -267,7 +293,8 @@ impl NetworkDriver {
     }
 }
 
-fn new_swarm(identity: &SecretKey, config: &NetConfig, shared: &Arc<Shared>) -> Swarm<Behaviour> {
+fn new_swarm(identity: &SecretKey, config: &NetConfig, proxied: Proxied, shared: &Arc<Shared>) -> Swarm<Behaviour> {
+    let shows_address = !config.routes.hides_address();
     let key = Keypair::ed25519_from_bytes(identity.seed()).expect("any 32 bytes are an Ed25519 seed");
     let local = key.public().to_peer_id();
     let (circuit_transport, circuits) = relay::client::new(local);
@@ -277,13 +304,13 @@ fn new_swarm(identity: &SecretKey, config: &NetConfig, shared: &Arc<Shared>) -> 
         .with_hide_listen_addrs(true)
         .with_cache_size(0);
     let behaviour = Behaviour {
-        streams: Streams::new(shared.clone(), config.outsider_connections),
+        streams: Streams::new(shared.clone(), config),
         identify: identify::Behaviour::new(identify),
         relay: config.relay.then(|| relay::Behaviour::new(local, relay_limits(shared))).into(),
         circuits,
-        hole_punching: config.hole_punching.then(|| dcutr::Behaviour::new(local)).into(),
+        hole_punching: (config.hole_punching && shows_address).then(|| dcutr::Behaviour::new(local)).into(),
         // Merely making this behaviour searches for the router.
-        port_mapping: config.port_mapping.then(upnp::tokio::Behaviour::default).into(),
+        port_mapping: (config.port_mapping && shows_address).then(upnp::tokio::Behaviour::default).into(),
         directory: Directory::new(local, shared.local),
     };
     let settings = swarm::Config::with_tokio_executor()
@@ -291,7 +318,7 @@ fn new_swarm(identity: &SecretKey, config: &NetConfig, shared: &Arc<Shared>) -> 
         .with_dial_concurrency_factor(NonZeroU8::new(12).expect("12 is not 0"))
         // A request follows its protocol's name without waiting, so it costs one round trip and not two.
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Swarm::new(socket::transport(&key, circuit_transport, shared.clone()), behaviour, local, settings)
+    Swarm::new(socket::transport(&key, circuit_transport, proxied, shared.clone()), behaviour, local, settings)
 }
 
 /// libp2p's defaults end a circuit after 128 KiB or two minutes. Ours carry fragments, but only to members, and what an
@@ -308,6 +335,8 @@ fn relay_limits(shared: &Arc<Shared>) -> relay::Config {
         max_circuit_duration: Duration::from_secs(7 * 24 * 3600),
         max_circuit_bytes: 0,
         circuit_src_rate_limiters: vec![Box::new(move |peer, from: &Multiaddr, now| {
+            // libp2p's limit by address passes those who have none, so all callers through Tor share this one.
+            let from = if address::ip(from).is_some() { from } else { &Ipv4Addr::UNSPECIFIED.into() };
             is_member(&for_circuits, peer) || outsider_rate.iter_mut().all(|limit| limit.try_next(peer, from, now))
         })],
         ..relay::Config::default()

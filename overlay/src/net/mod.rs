@@ -1,4 +1,5 @@
-//! The real [`Transport`]: libp2p over TCP, Noise and Yamux, with relays and hole punching for members behind NAT.
+//! The real [`Transport`]: libp2p over TCP, Noise and Yamux, with relays and hole punching for members behind NAT,
+//! and through Tor for those who hide their address.
 //!
 //! Each request has a stream of its own, which the caller's task reads and writes. So a caller that gives up resets the
 //! stream and frees its place at once, and no fragment passes through the task that drives the swarm.
@@ -12,6 +13,8 @@ mod discovery;
 mod driver;
 mod peers;
 mod reachability;
+mod relays;
+mod routes;
 mod serve;
 mod shaping;
 mod socket;
@@ -19,6 +22,7 @@ mod socks;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod tor;
 mod wire;
 
 use std::sync::Arc;
@@ -35,6 +39,7 @@ pub use config::{NetConfig, NetError, Shaping};
 use driver::Command;
 pub use driver::NetworkDriver;
 use peers::Shared;
+pub use routes::{Internet, Routes, TorControl};
 pub use socks::{Duplex, NotAProxy, Proxy, ProxyAddress};
 use wire::Kind;
 
@@ -68,11 +73,28 @@ impl Network {
         self.shared.traffic.totals()
     }
 
+    /// Applies to the connections made from now on.
+    pub fn set_routes(&self, routes: Routes) -> Result<(), NetError> {
+        if routes.hides_address() != self.shared.hides_address() {
+            return Err(NetError::NeedsRestart);
+        }
+        self.shared.routes.send_replace(routes);
+        Ok(())
+    }
+
+    /// What keeps this sidecar from Tor, or from members because of Tor, in sentences for the operator.
+    pub fn tor_troubles(&self) -> Vec<String> {
+        let mut troubles = self.shared.whereabouts.lock().out_of_reach.clone();
+        let tor = self.shared.tor.lock();
+        troubles.splice(..0, tor.proxy_trouble.iter().chain(&tor.control_trouble).cloned());
+        troubles
+    }
+
     /// Connects to whichever sidecar listens at `address`, and remembers it there.
     pub async fn introduce(&self, address: &str) -> Result<MemberId, TransportError> {
         let (address, expected) = address::parse_with_peer(address)
             .ok_or_else(|| TransportError::Unreachable(format!("{address:?} {}", address::EXPECTED_FORM)))?;
-        let addresses = address::resolve(vec![address.clone()]).await;
+        let addresses = self.shared.resolve(vec![address.clone()]).await;
         let address = addresses.first().cloned().ok_or_else(|| call::unreachable("its name does not resolve"))?;
         let peer = self.shared.ask(|done| Command::DialAt { address: address.clone(), expected, done }).await??;
         self.shared.remember(peer, vec![address]);
@@ -102,6 +124,10 @@ impl Transport for Network {
 
     async fn hang_up(&self) -> MemberId {
         self.shared.next_hang_up().await
+    }
+
+    fn dial_allowance(&self, peer: MemberId) -> Duration {
+        if self.shared.is_over_tor(peer) { socket::CIRCUIT_TIME } else { Duration::ZERO }
     }
 
     fn bulk_progress(&self, peer: MemberId) -> Option<u64> {

@@ -15,8 +15,10 @@ use tokio::time::Instant;
 
 use super::cap::Cap;
 use super::driver::Command;
+use super::routes::{NoRoute, Route};
+use super::tor::TorState;
 use super::wire::Kind;
-use super::{NetConfig, Shaping};
+use super::{NetConfig, Routes, Shaping, address};
 use crate::ports::{Access, Incoming, MAX_MESSAGE_LEN, MAX_OUTSIDER_REQUEST_LEN, TransportError};
 
 /// Requests in flight with one member, in each direction.
@@ -39,6 +41,8 @@ pub(super) struct Shared {
     pub(super) local: MemberId,
     pub(super) access: RwLock<Access>,
     pub(super) whereabouts: Mutex<Whereabouts>,
+    pub(super) routes: watch::Sender<Routes>,
+    pub(super) tor: Mutex<TorState>,
     pub(super) requests: mpsc::Sender<Incoming>,
     /// Where requests about finding a group go, once something serves them.
     pub(super) finding: OnceLock<mpsc::Sender<Incoming>>,
@@ -62,6 +66,8 @@ pub(super) struct Whereabouts {
     pub(super) addresses: Vec<Multiaddr>,
     pub(super) summary: String,
     pub(super) is_behind_nat: bool,
+    /// A sentence for each reason that some members can be neither dialled nor relayed to.
+    pub(super) out_of_reach: Vec<String>,
 }
 
 impl Shared {
@@ -75,6 +81,8 @@ impl Shared {
             local,
             access: RwLock::default(),
             whereabouts: Mutex::default(),
+            routes: watch::Sender::new(config.routes.clone()),
+            tor: Mutex::default(),
             requests,
             finding: OnceLock::new(),
             outsiders: Budget::new(ALL_OUTSIDER_REQUESTS, 0, 3 * MAX_MESSAGE_LEN),
@@ -135,6 +143,32 @@ impl Shared {
         self.addresses.lock().get(&id).cloned().unwrap_or_default()
     }
 
+    pub(super) fn hides_address(&self) -> bool {
+        self.routes.borrow().hides_address()
+    }
+
+    pub(super) fn route_to(&self, address: &Multiaddr) -> Result<Route, NoRoute> {
+        self.routes.borrow().to(address, self.tor.lock().proxy.as_ref())
+    }
+
+    /// Why none of `addresses` can be dialled, if there are some and none can.
+    pub(super) fn obstacle(&self, addresses: &[Multiaddr]) -> Option<NoRoute> {
+        let refusals: Option<Vec<_>> = addresses.iter().map(|address| self.route_to(address).err()).collect();
+        refusals?.first().copied()
+    }
+
+    /// Whether every way to the peer has a circuit of Tor's in it.
+    pub(super) fn is_over_tor(&self, id: MemberId) -> bool {
+        let addresses = self.addresses_of(id);
+        self.hides_address() || !addresses.is_empty() && addresses.iter().all(address::is_onion)
+    }
+
+    /// Behind a proxy, names are left for it to look up.
+    pub(super) async fn resolve(&self, addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
+        let looks_names_up = self.routes.borrow().looks_names_up();
+        if looks_names_up { address::resolve(addresses).await } else { addresses }
+    }
+
     /// Has the driver do something, and waits for its answer.
     pub(super) async fn ask<T>(
         &self,
@@ -186,8 +220,9 @@ pub(super) type Opener = oneshot::Sender<Result<Stream, TransportError>>;
 #[derive(Clone)]
 pub(super) struct Link {
     pub(super) id: ConnectionId,
-    /// The other end, unless the connection goes through a relay.
+    /// The other end, unless the connection goes through a relay or an onion service.
     pub(super) ip: Option<IpAddr>,
+    pub(super) is_relayed: bool,
     /// Where we dialled it, if we did so directly and without punching a hole.
     pub(super) dialled: Option<Multiaddr>,
     pub(super) open: mpsc::Sender<Opener>,
@@ -234,9 +269,11 @@ impl Peer {
         }
     }
 
-    /// The newest direct connection, else the newest relayed one: after a restart or a move, the older ones are dead.
+    /// The newest connection of the shortest kind: after a restart or a move, the older ones are dead.
     pub(super) fn best_link(&self) -> Option<Link> {
-        self.links.borrow().iter().filter(|link| !link.open.is_closed()).max_by_key(|link| link.ip.is_some()).cloned()
+        let links = self.links.borrow();
+        let open = links.iter().filter(|link| !link.open.is_closed());
+        open.max_by_key(|link| (link.ip.is_some(), !link.is_relayed)).cloned()
     }
 
     pub(super) fn our_requests(&self, kind: Kind) -> &Semaphore {

@@ -11,64 +11,28 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
+use grouping::MemberId;
 use libp2p::core::transport::ListenerId;
-use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId, Swarm, identify, relay};
-use rand::seq::IteratorRandom;
-use tokio::time::Instant;
 
 use super::address::MAX_ADDRESSES;
 use super::driver::Behaviour;
 use super::peers::{Shared, Whereabouts};
+use super::relays::{LONGEST_PAUSE, Needs, Relays, Retry};
+use super::routes::NoRoute;
 use super::socket::CONNECT_TIME;
 use super::wire::Kind;
 use super::{address, call};
 use crate::ports::Scope;
 
-const RECHECK: Duration = Duration::from_secs(3600);
-
-/// The pause after a member could not be asked, or refused a reservation. It doubles up to `RECHECK`.
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-
-const MAX_RELAYS: usize = 16;
-
-/// How many relays are advertised, and how many of our own are tried for reaching another member.
-const RELAYS_IN_USE: usize = 2;
+const RECHECK: Duration = LONGEST_PAUSE;
 
 /// What one connected peer has told us.
 struct Witness {
     sees_us_at: IpAddr,
-    offers_relay: bool,
     /// The port it was asked to dial, and whether it got through.
     verdict: Option<(u16, bool)>,
     next_check: Retry,
-    next_reservation: Retry,
-}
-
-struct Retry {
-    at: Instant,
-    pause: Duration,
-}
-
-impl Retry {
-    fn now() -> Self {
-        Self { at: Instant::now(), pause: FIRST_RETRY }
-    }
-
-    /// Whether it is time, in which case the next try is put off.
-    fn take(&mut self) -> bool {
-        let is_due = self.at <= Instant::now();
-        if is_due {
-            *self = Self { at: Instant::now() + self.pause, pause: RECHECK.min(self.pause * 2) };
-        }
-        is_due
-    }
-}
-
-struct Relay {
-    listener: ListenerId,
-    circuit: Multiaddr,
-    is_granted: bool,
 }
 
 /// A member, the port it was asked to dial, and whether it got through if it said.
@@ -80,21 +44,21 @@ pub(super) struct Reachability {
     mapped: Vec<Multiaddr>,
     listening: Vec<Multiaddr>,
     witnesses: HashMap<PeerId, Witness>,
-    relays: BTreeMap<PeerId, Relay>,
+    pub(super) relays: Relays,
+    /// The members none of whose addresses we dial.
+    undialable: Vec<(MemberId, NoRoute)>,
     pub(super) checks: FuturesUnordered<BoxFuture<'static, Verdict>>,
 }
 
 impl Reachability {
     pub(super) fn new(shared: Arc<Shared>, configured: Vec<Multiaddr>) -> Self {
-        let (mapped, listening, witnesses, relays, checks) = Default::default();
-        Self { shared, configured, mapped, listening, witnesses, relays, checks }
+        let (mapped, listening, witnesses, relays, undialable, checks) = Default::default();
+        Self { shared, configured, mapped, listening, witnesses, relays, undialable, checks }
     }
 
     pub(super) fn listener_has(&mut self, listener: ListenerId, address: Multiaddr) {
-        match self.relays.values_mut().find(|relay| relay.listener == listener) {
-            Some(relay) => relay.is_granted = true,
-            None if is_dialable(&address) => self.listening.push(address),
-            None => {}
+        if !self.relays.note_granted(listener) && is_dialable(&address) {
+            self.listening.push(address);
         }
     }
 
@@ -102,74 +66,81 @@ impl Reachability {
         self.listening.retain(|other| other != address);
     }
 
-    pub(super) fn listener_closed(&mut self, listener: ListenerId) {
-        self.relays.retain(|_, relay| relay.listener != listener);
-    }
-
     pub(super) fn set_mapped(&mut self, address: Multiaddr, is_mapped: bool) {
         self.mapped.retain(|other| *other != address);
         self.mapped.extend(is_mapped.then_some(address));
-        self.witnesses.values_mut().for_each(|witness| witness.next_check = Retry::now());
+        self.witnesses.values_mut().for_each(|witness| witness.next_check = Retry::after(Duration::ZERO));
     }
 
     pub(super) fn identified(&mut self, peer: PeerId, info: &identify::Info) {
+        self.relays.note_offer(peer, info.protocols.contains(&relay::HOP_PROTOCOL_NAME));
         let seen = &info.observed_addr;
-        let Some(sees_us_at) = address::ip(seen).filter(|_| !address::is_relayed(seen)) else { return };
-        let offers_relay = info.protocols.contains(&relay::HOP_PROTOCOL_NAME);
-        match self.witnesses.get_mut(&peer) {
-            Some(witness) if witness.sees_us_at == sees_us_at => witness.offers_relay = offers_relay,
-            _ => {
-                let (next_check, next_reservation) = (Retry::now(), Retry::now());
-                self.witnesses
-                    .insert(peer, Witness { sees_us_at, offers_relay, verdict: None, next_check, next_reservation });
-            }
+        // Behind a proxy, what others see is the proxy, and nothing listens.
+        let is_ours = !address::is_relayed(seen) && !self.shared.hides_address();
+        let Some(sees_us_at) = address::ip(seen).filter(|_| is_ours) else { return };
+        if self.witnesses.get(&peer).is_none_or(|witness| witness.sees_us_at != sees_us_at) {
+            self.witnesses
+                .insert(peer, Witness { sees_us_at, verdict: None, next_check: Retry::after(Duration::ZERO) });
         }
     }
 
     pub(super) fn disconnected(&mut self, peer: PeerId) {
         self.witnesses.remove(&peer);
+        self.relays.note_offer(peer, false);
     }
 
     pub(super) fn checked(&mut self, (peer, port, got_through): Verdict) {
         if let (Some(witness), Some(got_through)) = (self.witnesses.get_mut(&peer), got_through) {
             witness.verdict = Some((port, got_through));
-            witness.next_check = Retry { at: Instant::now() + RECHECK, pause: FIRST_RETRY };
+            witness.next_check = Retry::after(RECHECK);
         }
-    }
-
-    /// Routes through our own relays. Members behind NAT reserve at the same ones, so these work before they are told.
-    pub(super) fn circuits(&self) -> Vec<Multiaddr> {
-        self.granted().map(|relay| relay.circuit.clone()).sample(&mut rand::rng(), RELAYS_IN_USE)
     }
 
     /// Starts the checks and reservations that are due.
     pub(super) fn tend(&mut self, swarm: &mut Swarm<Behaviour>) {
         let members: BTreeMap<_, _> =
             swarm.behaviour().streams.members().map(|(id, peer)| (id, peer.clone())).collect();
-        let needs_relays = self.verdicts(false) > 0;
+        let group = self.shared.access.read().members.clone();
+        let obstacle = |id| Some((id, self.shared.obstacle(&self.shared.addresses_of(id))?));
+        self.undialable = group.into_iter().filter_map(obstacle).collect();
+        let needs = Needs { to_be_dialled: self.needs_relays(), a_bridge: !self.undialable.is_empty() };
         for (id, peer) in members {
+            self.relays.tend(swarm, &self.shared, id, &peer, needs);
             let Some(seen_at) = self.witnesses.get(&id).map(|witness| witness.sees_us_at) else { continue };
-            let port = self.port_for(seen_at);
-            let Some(witness) = self.witnesses.get_mut(&id) else { continue };
-            let dialled = peer.links.borrow().iter().rev().find_map(|link| link.dialled.clone());
             // Within one machine there is nothing to find out.
-            if let Some(port) = port.filter(|_| !seen_at.is_loopback() && self.checks.len() < 2)
-                && witness.next_check.take()
+            if let Some(port) = self.port_for(seen_at).filter(|_| !seen_at.is_loopback() && self.checks.len() < 2)
+                && self.witnesses.get_mut(&id).is_some_and(|witness| witness.next_check.take(CONNECT_TIME))
             {
-                witness.next_check.at += CONNECT_TIME;
                 self.checks.push(ask_to_dial(self.shared.clone(), id, peer.id, port));
             }
-            if let Some(dialled) = dialled.filter(|_| needs_relays && witness.offers_relay)
-                && !self.relays.contains_key(&id)
-                && self.relays.len() < MAX_RELAYS
-                && witness.next_reservation.take()
-            {
-                let circuit = dialled.with(Protocol::P2p(id)).with(Protocol::P2pCircuit);
-                if let Ok(listener) = swarm.listen_on(circuit.clone()) {
-                    self.relays.insert(id, Relay { listener, circuit, is_granted: false });
-                }
-            }
         }
+    }
+
+    fn needs_relays(&self) -> bool {
+        let has_no_service = self.configured.is_empty() && self.shared.routes.borrow().control.is_none();
+        self.verdicts(false) > 0 || self.shared.hides_address() && has_no_service
+    }
+
+    fn out_of_reach(&self) -> Vec<String> {
+        let names = |why| {
+            let is_cut_off = |id| !self.relays.has_bridge() && self.shared.peer(id).best_link().is_none();
+            let members = self.undialable.iter().filter(|&&(id, other)| other == why && is_cut_off(id));
+            Some(members.map(|(id, _)| format!("{id:.8}")).collect::<Vec<_>>().join(", ")).filter(|it| !it.is_empty())
+        };
+        let no_bridge = "and no member with both kinds of address is there to relay";
+        let needs_tor = names(NoRoute::NeedsTor).map(|names| {
+            format!(
+                "This sidecar needs Tor to reach these members: {names}. They have only onion addresses, {no_bridge}. \
+                 Run Tor, and give --tor-control."
+            )
+        });
+        let onion_only = names(NoRoute::OnionOnly).map(|names| {
+            format!(
+                "This sidecar dials only onion addresses. These members have none, {no_bridge}: {names}. Ask one of \
+                 their operators to run Tor, and to give --tor-control."
+            )
+        });
+        needs_tor.into_iter().chain(onion_only).collect()
     }
 
     /// Makes the present addresses known to the sidecar and to libp2p.
@@ -181,11 +152,13 @@ impl Reachability {
         for new in addresses.iter().filter(|new| !address::is_relayed(new) && !announced.contains(new)) {
             swarm.add_external_address(new.clone());
         }
-        *self.shared.whereabouts.lock() = Whereabouts {
+        let whereabouts = Whereabouts {
             is_behind_nat: self.verdicts(true) == 0 && self.verdicts(false) > 0,
             addresses,
             summary: self.summary(),
+            out_of_reach: self.out_of_reach(),
         };
+        *self.shared.whereabouts.lock() = whereabouts;
     }
 
     fn addresses(&self) -> Vec<Multiaddr> {
@@ -195,12 +168,11 @@ impl Reachability {
             list.sort_by_key(|address| (std::cmp::Reverse(Scope::of(address)), address.clone()));
         }
         confirmed.dedup();
-        let circuits =
-            self.granted().filter(|_| self.verdicts(false) > 0).map(|relay| &relay.circuit).take(RELAYS_IN_USE);
+        let onion = self.shared.tor.lock().onion_address.clone();
+        let own = self.configured.iter().chain(&self.mapped).chain(confirmed.iter().take(2)).chain(&onion);
+        let circuits = self.relays.advertised().filter(|_| self.needs_relays());
         let mut addresses = Vec::new();
-        for address in
-            self.configured.iter().chain(&self.mapped).chain(confirmed.iter().take(2)).chain(circuits).chain(&listening)
-        {
+        for address in own.chain(circuits).chain(&listening) {
             if addresses.len() < MAX_ADDRESSES && !addresses.contains(address) {
                 addresses.push(address.clone());
             }
@@ -209,7 +181,22 @@ impl Reachability {
     }
 
     fn summary(&self) -> String {
-        let (reached, missed, relays) = (self.verdicts(true), self.verdicts(false), self.granted().count());
+        let has_onion = self.configured.iter().any(address::is_onion) || self.shared.tor.lock().onion_address.is_some();
+        match (self.shared.hides_address(), has_onion) {
+            (true, true) => "through Tor only, at its onion address".into(),
+            (true, false) if self.relays.dialable_count() > 0 && self.needs_relays() => {
+                "through relaying members: it hides behind a proxy, and has no onion address".into()
+            }
+            (true, false) => {
+                "only over connections that it opens: it hides behind a proxy, and has no onion address".into()
+            }
+            (false, true) => format!("{}; and through Tor", self.summary_without_tor()),
+            (false, false) => self.summary_without_tor(),
+        }
+    }
+
+    fn summary_without_tor(&self) -> String {
+        let (reached, missed, relays) = (self.verdicts(true), self.verdicts(false), self.relays.dialable_count());
         let plural = if relays == 1 { "" } else { "s" };
         match (reached, missed, relays) {
             (0, 0, _) if self.addresses().iter().all(|address| Scope::of(address) == Scope::Machine) => {
@@ -259,10 +246,6 @@ impl Reachability {
             .filter(|witness| witness.verdict.is_some_and(|verdict| verdict.1 == got_through))
             .count()
     }
-
-    fn granted(&self) -> impl Iterator<Item = &Relay> {
-        self.relays.values().filter(|relay| relay.is_granted)
-    }
 }
 
 /// A link-local IPv6 address means nothing without its interface.
@@ -270,12 +253,7 @@ fn is_dialable(address: &Multiaddr) -> bool {
     !address::is_relayed(address) && !matches!(address::ip(address), Some(IpAddr::V6(ip)) if ip.is_unicast_link_local())
 }
 
-fn ask_to_dial(
-    shared: Arc<Shared>,
-    peer: PeerId,
-    member: grouping::MemberId,
-    port: u16,
-) -> BoxFuture<'static, Verdict> {
+fn ask_to_dial(shared: Arc<Shared>, peer: PeerId, member: MemberId, port: u16) -> BoxFuture<'static, Verdict> {
     async move {
         let reply =
             call::within(2 * CONNECT_TIME, call::request(&shared, member, Kind::DialBack, &port.to_be_bytes())).await;

@@ -100,7 +100,7 @@ impl Caller {
             Kind::Finding => self.hand_to(self.shared.finding.get()?, body).await,
             Kind::Echo => (body.len() <= MAX_ECHO_LEN).then_some(body),
             // Only the address that the request came from is dialled, so nobody can aim us at a third party.
-            Kind::DialBack if is_member => {
+            Kind::DialBack if is_member && !self.shared.hides_address() => {
                 let address = address::tcp(SocketAddr::new(self.ip?, u16::from_be_bytes(body[..].try_into().ok()?)));
                 let dial = |done| Command::DialAt { address, expected: address::peer_id(self.peer.id), done };
                 let got_through = self.shared.ask(dial).await.ok()?.is_ok();

@@ -1,4 +1,4 @@
-//! Builds connections: TCP or a relay's circuit, then Noise, then a meter, then Yamux.
+//! Builds connections: TCP, a proxy or a relay's circuit, then Noise, then a meter, then Yamux.
 
 use std::io;
 use std::pin::Pin;
@@ -17,24 +17,41 @@ use libp2p::{PeerId, Transport as _, noise, relay, tcp, yamux};
 use super::address;
 use super::peers::{Peer, Shared};
 use super::shaping::{Delay, Pace};
+use super::tor::Proxied;
 
 /// From the first packet to a usable connection.
 pub(super) const CONNECT_TIME: Duration = Duration::from_secs(15);
 
+/// The same through Tor, which may have to fetch a service's descriptor and build three circuits.
+pub(super) const CIRCUIT_TIME: Duration = Duration::from_secs(90);
+
 /// Room for every request in both directions, and for a relay's circuits. One more ends the connection.
 const MAX_STREAMS: usize = 192;
+
+type Connector = Boxed<(PeerId, StreamMuxerBox)>;
 
 pub(super) fn transport(
     key: &Keypair,
     circuits: relay::client::Transport,
+    proxied: Proxied,
     shared: Arc<Shared>,
-) -> Boxed<(PeerId, StreamMuxerBox)> {
-    circuits
-        .or_transport(tcp::tokio::Transport::new(tcp::Config::new()))
+) -> Connector {
+    let direct = circuits.or_transport(tcp::tokio::Transport::new(tcp::Config::new()));
+    secured(proxied.boxed(), key, shared.clone(), CIRCUIT_TIME)
+        .or_transport(secured(direct.boxed(), key, shared, CONNECT_TIME))
+        .map(|either, _| either.into_inner())
+        .boxed()
+}
+
+fn secured<S>(plain: Boxed<S>, key: &Keypair, shared: Arc<Shared>, time: Duration) -> Connector
+where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    plain
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(key).expect("an Ed25519 key can always sign"))
         .multiplex_ext(move |peer, _| MeteredYamux { shared, peer: *peer })
-        .timeout(CONNECT_TIME)
+        .timeout(time)
         .boxed()
 }
 

@@ -1,10 +1,11 @@
 //! Dialling through a SOCKS5 proxy, such as Tor's.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::{fmt, io};
 
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_socks::TargetAddr;
@@ -19,7 +20,8 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}
 
 /// Where a proxy listens.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ProxyAddress {
     Tcp(SocketAddr),
@@ -27,7 +29,7 @@ pub enum ProxyAddress {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("write a proxy as IP:PORT, such as 127.0.0.1:9050, or as unix:PATH")]
+#[error("write it as IP:PORT, such as 127.0.0.1:9050, or as unix:PATH")]
 #[non_exhaustive]
 pub struct NotAProxy;
 
@@ -37,6 +39,19 @@ impl ProxyAddress {
         match self {
             Self::Tcp(address) => address.ip().to_canonical().is_loopback(),
             Self::Unix(_) => true,
+        }
+    }
+
+    /// A connection to it, and the address that our end has unless it is a Unix socket.
+    pub(super) async fn open(&self) -> io::Result<(Box<dyn Duplex>, Option<IpAddr>)> {
+        match self {
+            Self::Tcp(address) => {
+                let socket = TcpStream::connect(address).await?;
+                socket.set_nodelay(true)?;
+                let own = socket.local_addr()?.ip();
+                Ok((Box::new(socket), Some(own)))
+            }
+            Self::Unix(path) => Ok((Box::new(UnixStream::connect(path).await?), None)),
         }
     }
 }
@@ -63,7 +78,7 @@ impl fmt::Display for ProxyAddress {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Proxy {
     pub address: ProxyAddress,
@@ -82,14 +97,7 @@ impl Proxy {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "the host's name is too long"));
         }
         let absent = |error: io::Error| io::Error::new(error.kind(), format!("the proxy {}: {error}", self.address));
-        let socket: Box<dyn Duplex> = match &self.address {
-            ProxyAddress::Tcp(address) => {
-                let socket = TcpStream::connect(address).await.map_err(absent)?;
-                socket.set_nodelay(true)?;
-                Box::new(socket)
-            }
-            ProxyAddress::Unix(path) => Box::new(UnixStream::connect(path).await.map_err(absent)?),
-        };
+        let (socket, _) = self.address.open().await.map_err(absent)?;
         // An IP address goes as a name too, since Tor's SafeSocks refuses any other form.
         let target = TargetAddr::Domain(host.into(), port);
         let stream = if self.isolates {

@@ -21,7 +21,7 @@ use tokio::sync::mpsc;
 
 use super::peers::{Link, Opener, Peer, Shared};
 use super::serve::Caller;
-use super::{address, call, wire};
+use super::{NetConfig, ProxyAddress, address, call, wire};
 use crate::ports::TransportError;
 
 /// Two that crossed, one through a relay, and one that tested whether the peer is reachable.
@@ -36,6 +36,9 @@ const STRANGER_HANDSHAKES: usize = 192;
 /// would wait for a quarter of an hour.
 const SILENCE: Duration = Duration::from_secs(20);
 
+/// A circuit of Tor's may stand still for longer, and go on.
+const SILENCE_OVER_TOR: Duration = Duration::from_secs(60);
+
 /// A stream's first bytes may queue behind fragments on a slow uplink.
 const NEGOTIATION_TIME: Duration = Duration::from_secs(60);
 
@@ -49,6 +52,8 @@ struct Connection {
 pub(super) struct Streams {
     shared: Arc<Shared>,
     outsider_connections: usize,
+    /// Tor's own configuration sends an onion service to our ordinary port.
+    has_onion_on_port: bool,
     handshakes: HashMap<ConnectionId, Option<IpAddr>>,
     /// IDs rise with time, so the oldest comes first.
     connections: BTreeMap<ConnectionId, Connection>,
@@ -57,9 +62,12 @@ pub(super) struct Streams {
 }
 
 impl Streams {
-    pub(super) fn new(shared: Arc<Shared>, outsider_connections: usize) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, config: &NetConfig) -> Self {
+        let outsider_connections = config.outsider_connections;
+        let has_onion_on_port =
+            config.external.iter().filter_map(|text| address::parse(text)).any(|it| address::is_onion(&it));
         let (handshakes, connections, member_ips, closing) = Default::default();
-        Self { shared, outsider_connections, handshakes, connections, member_ips, closing }
+        Self { shared, outsider_connections, has_onion_on_port, handshakes, connections, member_ips, closing }
     }
 
     /// The members that are connected, once for each connection.
@@ -69,7 +77,10 @@ impl Streams {
 
     /// Closes what has gone silent.
     pub(super) fn sweep(&mut self) {
-        let is_silent = |peer: &Peer| peer.silent_since.lock().is_some_and(|since| since.elapsed() > SILENCE);
+        let is_silent = |peer: &Peer| {
+            let silence = peer.silent_since.lock().map_or(Duration::ZERO, |since| since.elapsed());
+            silence > SILENCE_OVER_TOR || silence > SILENCE && !self.shared.is_over_tor(peer.id)
+        };
         let unwanted = self.connections.iter().filter(|(_, c)| is_silent(&c.peer));
         for id in unwanted.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close(id);
@@ -78,11 +89,20 @@ impl Streams {
         self.member_ips.extend(members.filter_map(|c| Some((c.peer_id, c.ip?))));
     }
 
+    /// A caller's address, unless it may be Tor's, which stands for everyone.
+    fn caller_ip(&self, local: &Multiaddr, remote: &Multiaddr) -> Option<IpAddr> {
+        let is_tors = |ip: &IpAddr| {
+            let proxy = self.shared.routes.borrow().onion.as_ref().map(|proxy| proxy.address.clone());
+            ip.is_loopback() || matches!(proxy, Some(ProxyAddress::Tcp(proxy)) if proxy.ip() == *ip)
+        };
+        direct_ip(local, remote).filter(|ip| !(self.has_onion_on_port && is_tors(ip)))
+    }
+
     fn admit(
         &mut self,
         id: ConnectionId,
         peer_id: PeerId,
-        ip: Option<IpAddr>,
+        (ip, is_relayed): (Option<IpAddr>, bool),
         dialled: Option<Multiaddr>,
         is_inbound: bool,
     ) -> Result<Handler, ConnectionDenied> {
@@ -95,7 +115,7 @@ impl Streams {
             self.close(surplus);
         }
         let (open, opens) = mpsc::channel(1);
-        peer.links.send_modify(|links| links.push(Link { id, ip, dialled, open }));
+        peer.links.send_modify(|links| links.push(Link { id, ip, is_relayed, dialled, open }));
         *peer.silent_since.lock() = None;
         self.connections.insert(id, Connection { peer_id, peer: peer.clone(), ip, is_inbound });
         Ok(Handler { caller: Caller { shared: self.shared.clone(), peer, ip }, opens })
@@ -144,7 +164,10 @@ impl NetworkBehaviour for Streams {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        let ip = direct_ip(local, remote);
+        if self.shared.routes.borrow().is_held {
+            return Err(ConnectionDenied::new("the handshake would show who listens here"));
+        }
+        let ip = self.caller_ip(local, remote);
         let is_known = ip.is_some_and(|ip| self.member_ips.values().any(|&known| known == ip));
         let from_there = self.handshakes.values().filter(|&&other| other == ip).count();
         if from_there >= HANDSHAKES_PER_IP || !is_known && self.handshakes.len() >= STRANGER_HANDSHAKES {
@@ -162,7 +185,7 @@ impl NetworkBehaviour for Streams {
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
         self.handshakes.remove(&id);
-        self.admit(id, peer, direct_ip(local, remote), None, true)
+        self.admit(id, peer, (self.caller_ip(local, remote), address::is_relayed(local)), None, true)
     }
 
     fn handle_established_outbound_connection(
@@ -173,10 +196,10 @@ impl NetworkBehaviour for Streams {
         _: Endpoint,
         port: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        let ip = direct_ip(remote, remote);
+        let is_relayed = address::is_relayed(remote);
         // Our own dials take a new port. Hole punching reuses the listening one.
-        let dialled = address::usable(remote.clone()).filter(|_| ip.is_some() && port == PortUse::New);
-        self.admit(id, peer, ip, dialled, false)
+        let dialled = address::usable(remote.clone()).filter(|_| !is_relayed && port == PortUse::New);
+        self.admit(id, peer, (direct_ip(remote, remote), is_relayed), dialled, false)
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {

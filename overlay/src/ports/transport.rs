@@ -80,6 +80,11 @@ pub trait Transport: Send + Sync + 'static {
         std::future::pending().await
     }
 
+    /// How much longer than usual a first request may take, because connecting to `peer` is slow.
+    fn dial_allowance(&self, _peer: MemberId) -> Duration {
+        Duration::ZERO
+    }
+
     /// A count that moves whenever part of a bulk reply arrives from `peer`, which tells a slow peer from a stuck one.
     /// `None` if the transport cannot tell.
     fn bulk_progress(&self, _peer: MemberId) -> Option<u64> {

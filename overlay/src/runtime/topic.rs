@@ -83,6 +83,8 @@ pub enum Topic {
     AutomaticPruning,
     /// Nothing is archived, so nothing prunes the node.
     NodeGrowth,
+    /// Tor is down, a member is out of reach without it, or the sidecar shows an address that its node hides.
+    Tor,
     /// One that only a newer gcblock knows.
     #[serde(other)]
     Other,

@@ -134,7 +134,8 @@ impl Membership {
             return Err(CommandError::InGroup(group.id()));
         }
         let node = self.node_client.look().await?;
-        let description = match context.ask(sponsor, &Request::Describe, FIRST_ANSWER).await {
+        let patience = FIRST_ANSWER + context.transport.dial_allowance(sponsor);
+        let description = match context.ask(sponsor, &Request::Describe, patience).await {
             Ok(Reply::Description(description)) if description.group == id => description,
             Ok(Reply::Description(_)) => return Err(not_let_in(sponsor, Err(Refusal::OtherGroup.into()))),
             other => return Err(not_let_in(sponsor, other)),

@@ -1,63 +1,10 @@
 //! Members behind NAT, in network namespaces that reach nothing but each other.
 
-use std::net::SocketAddr;
-use std::process::{Child, Command, Stdio};
+use bridge_bitcoin::stand_in::StandInChain;
+use gcblock_tests::sidecar::eventually;
+use gcblock_tests::site::Site;
 
-use bridge_bitcoin::stand_in::{StandIn, StandInChain, StandInOptions};
-use gcblock_tests::sidecar::{Sidecar, eventually};
-use gcblock_tests::site::{Member, Site};
-use tokio::net::{TcpListener, TcpStream};
-
-const INSIDE: &str = "TEST_IS_IN_ITS_NAMESPACE";
-/// The addresses of the "internet", from a range kept for documentation.
-const NET: &str = "198.51.100";
-
-/// Runs the test again in a new, empty namespace, unless it is in one.
-fn is_inside(test: &str) -> bool {
-    if std::env::var_os(INSIDE).is_some() {
-        shell(
-            &[],
-            &format!(
-                "ip link set lo up; ip link add name net type bridge; ip link set net up; ip address add {NET}.1/24 dev net"
-            ),
-        );
-        return true;
-    }
-    let mut again = Command::new("unshare");
-    again.args(["--net", "--map-root-user"]).arg(std::env::current_exe().unwrap()).args(["--ignored", test]);
-    let output = again.env(INSIDE, "1").stderr(Stdio::inherit()).output().expect("this test needs unshare");
-    let said = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && said.contains(" 1 passed"), "{said}");
-    false
-}
-
-fn shell(launcher: &[String], script: &str) -> String {
-    let output = Command::new("env").args(launcher).args(["sh", "-ec", script]).output().unwrap();
-    assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8_lossy(&output.stdout).into_owned()
-}
-
-/// It lasts while its process does, and that ends with its standard input.
-struct Namespace(Child);
-
-impl Namespace {
-    fn new() -> Self {
-        let holder = Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap();
-        let of = |pid: u32| std::fs::read_link(format!("/proc/{pid}/ns/net")).unwrap();
-        eventually(|| if of(holder.id()) == of(std::process::id()) { Err("it has not moved".into()) } else { Ok(()) });
-        Self(holder)
-    }
-
-    fn launcher(&self) -> Vec<String> {
-        vec!["nsenter".into(), format!("--net=/proc/{}/ns/net", self.0.id())]
-    }
-}
-
-impl Drop for Namespace {
-    fn drop(&mut self) {
-        self.0.wait().ok();
-    }
-}
+use crate::namespace::{NET, Namespace, is_inside, shell};
 
 /// A machine behind a router that translates addresses and drops whatever was not asked for.
 struct Home {
@@ -68,8 +15,8 @@ struct Home {
 impl Home {
     /// The router's outer address ends in `number`.
     fn new(number: u8) -> Self {
-        let (machine, router) = (Namespace::new(), Namespace::new());
-        let (machine_pid, router_pid) = (machine.0.id(), router.0.id());
+        let (machine, router) = (Namespace::create(), Namespace::create());
+        let (machine_pid, router_pid) = (machine.pid(), router.pid());
         shell(
             &[],
             &format!(
@@ -103,25 +50,6 @@ impl Home {
     fn is_connected_to(&self, number: u8) -> bool {
         !shell(&self.machine.launcher(), &format!("ss -Htn state established dst {NET}.{number}")).is_empty()
     }
-
-    /// Its node is outside, since stand-ins run in the test's own process.
-    fn add_member(&self, site: &mut Site, flags: &[&str]) {
-        let folder = site.folder().join(format!("home-{}", site.members.len()));
-        let node = site.runtime.block_on(StandIn::start(site.chain.clone(), StandInOptions::new(&folder))).unwrap();
-        let listener = site.runtime.block_on(TcpListener::bind(format!("{NET}.1:0"))).unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        site.runtime.spawn(forward(listener, node.url().trim_start_matches("http://").parse().unwrap()));
-        let cookie = node.cookie_path().display().to_string();
-        let own = ["--bitcoin-rpc", &url, "--bitcoin-cookie", &cookie, "--listen", "0.0.0.0:8338"];
-        let sidecar = Sidecar::start_through(self.machine.launcher(), folder.join("sidecar"), [&own, flags].concat());
-        site.members.push(Member { sidecar, node });
-    }
-}
-
-async fn forward(listener: TcpListener, to: SocketAddr) {
-    while let Ok((mut from, _)) = listener.accept().await {
-        tokio::spawn(async move { tokio::io::copy_bidirectional(&mut from, &mut TcpStream::connect(to).await?).await });
-    }
 }
 
 /// Two members that can be dialled, then one in each of two homes. Any three, and no fewer, hold the chain.
@@ -130,7 +58,7 @@ fn pruned_group(home_flags: &[&str]) -> (Site, [Home; 2]) {
     for _ in 0..2 {
         site.add(&["--listen", &format!("{NET}.1:0")]);
     }
-    homes.iter().for_each(|home| home.add_member(&mut site, home_flags));
+    homes.iter().for_each(|home| home.machine.add_member(&mut site, "", home_flags));
     site.found(&["--seats", "4", "--scheme", "rs"]);
     site.wait_for_pruning(499);
     let reached = |member: usize, how: &str| {

@@ -9,7 +9,7 @@ use bridge_bitcoin::Node;
 use clap::Args;
 use grouping::SecretKey;
 use overlay::finding::Finder;
-use overlay::net::{NetError, Network, NetworkDriver};
+use overlay::net::{NetConfig, NetError, Network, NetworkDriver};
 use overlay::{DataDir, Inbox, Parts, Sidecar, SystemHost, Transport as _};
 
 use crate::control::{self, ControlCard, Controls, Listeners};
@@ -20,7 +20,9 @@ use crate::net_args::{DirectoryArgs, NetArgs};
 use crate::node_args::NodeArgs;
 use crate::page_args::PageArgs;
 use crate::peer_args::PeerArgs;
+use crate::routing::{Routing, own_logged_ip};
 use crate::sidecar_args::SidecarArgs;
+use crate::tor_args::TorArgs;
 use crate::{last_ports, signals};
 
 #[derive(Args, Clone, Debug)]
@@ -44,6 +46,9 @@ pub(crate) struct RunArgs {
 
     #[command(flatten)]
     pub(crate) net: NetArgs,
+
+    #[command(flatten)]
+    pub(crate) tor: TorArgs,
 
     #[command(flatten)]
     directory: DirectoryArgs,
@@ -88,17 +93,17 @@ async fn stdin_closed() {
 
 async fn start_network(
     identity: &SecretKey,
-    args: &RunArgs,
+    config: NetConfig,
     datadir: &Path,
 ) -> Result<(Arc<Network>, Inbox, NetworkDriver), NetError> {
-    let mut config = args.net.config();
     if let Some(listen) = last_ports::recalled(datadir, &config.listen) {
-        config.listen = listen;
-        if let Ok(started) = Network::start(identity, config).await {
+        let mut as_before = config.clone();
+        as_before.listen = listen;
+        if let Ok(started) = Network::start(identity, as_before).await {
             return Ok(started);
         }
     }
-    let started = Network::start(identity, args.net.config()).await?;
+    let started = Network::start(identity, config).await?;
     last_ports::remember(datadir, &started.0.addresses());
     Ok(started)
 }
@@ -106,8 +111,17 @@ async fn start_network(
 async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
     let node_options = args.node.options();
     let node = Node::locate_with(&node_options, args.peers.options())?;
+    let routing = Arc::new(Routing::choose(&args.tor, &node, datadir).await?);
+    // A crash between the two must not leave a new data directory looking like an old one.
+    if !DataDir::check_version(datadir)? {
+        routing.commit()?;
+    }
     let (disk, identity) = DataDir::open(datadir)?;
-    let (network, inbox, driver) = start_network(&identity, args, datadir).await?;
+    // On a full disk the sidecar must still start, to be read from.
+    routing.commit().unwrap_or_else(|error| tracing::warn!("{error:#}"));
+    let mut config = args.net.config();
+    config.routes = routing.routes();
+    let (network, inbox, driver) = start_network(&identity, config, datadir).await?;
     let driver = tokio::spawn(driver.run());
     // Where the node's own disk is unknown, it is most often the sidecar's.
     let (watched, fallback) = (node.clone(), datadir.to_owned());
@@ -145,12 +159,17 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
             "It is in no group. To be in one, run `gcblock group create --seats N` or `gcblock group join TICKET`."
         );
     }
-    let finder = Arc::new(Finder::new(sidecar.clone(), network, args.directory.options()));
+    if let Some(ip) = own_logged_ip(&sidecar).filter(|_| routing.routes().hides_address()) {
+        tracing::info!("The group's log holds {ip} for this member, which is where its sponsor saw it join from.");
+    }
+    let finder = Arc::new(Finder::new(sidecar.clone(), network.clone(), args.directory.options()));
     let controls = Controls {
         sidecar: sidecar.clone(),
         finder: finder.clone(),
         node,
         node_options,
+        network: network.clone(),
+        routing: routing.clone(),
         listeners,
         gateway: gateway.watch(),
         token: card.token,
@@ -160,6 +179,7 @@ async fn serve(args: &RunArgs, datadir: &Path) -> anyhow::Result<()> {
         fatal = finder.run() => fatal.into(),
         outcome = driver => anyhow!("the network stopped: {outcome:?}"),
         error = gateway.failed() => error,
+        error = routing.follow(&network) => error,
         outcome = control::serve(listener, page_port, controls) => anyhow!("the control API stopped: {outcome:?}"),
     })
 }

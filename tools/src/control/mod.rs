@@ -9,6 +9,7 @@ mod watch;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use crate::routing::{Routing, own_logged_ip};
 use anyhow::Context as _;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
@@ -19,7 +20,9 @@ use axum::{Json, Router};
 use bridge_bitcoin::{GatewayStatus, GatewayWatch, Node, NodeOptions, PeerStatus};
 use overlay::Sidecar;
 use overlay::finding::Finder;
+use overlay::net::Network;
 use overlay::status::Status;
+use overlay::status::Topic;
 use serde::{Deserialize, Serialize};
 use tfr::Digest;
 use tokio::net::TcpListener;
@@ -71,6 +74,8 @@ pub(crate) struct Controls {
     pub(crate) finder: Arc<Finder>,
     pub(crate) node: Node,
     pub(crate) node_options: NodeOptions,
+    pub(crate) network: Arc<Network>,
+    pub(crate) routing: Arc<Routing>,
     pub(crate) listeners: Listeners,
     pub(crate) gateway: GatewayWatch,
     pub(crate) token: String,
@@ -82,6 +87,8 @@ impl Controls {
         crate::describe::gateway_warnings(&gateway)
             .into_iter()
             .for_each(|(topic, text)| status.add_warning(topic, text));
+        let of_tor = self.routing.warning(own_logged_ip(&self.sidecar)).into_iter().chain(self.network.tor_troubles());
+        of_tor.for_each(|text| status.add_warning(Topic::Tor, text));
         Report {
             status,
             version: env!("CARGO_PKG_VERSION").to_owned(),

@@ -8,6 +8,7 @@ mod peers;
 mod reachability;
 mod snapshot;
 mod starting;
+mod tor;
 mod whitelist;
 
 use std::path::Path;
@@ -56,9 +57,15 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
         }
         Err(error) => vec![NODE.problem(error)],
     };
+    let mut routes = overlay::net::Routes::default();
     match (running, &node) {
         (Some((_, report)), _) => findings.extend(peers::check(&report.bitcoin_peers)),
-        (None, Ok(node)) => findings.extend(peers::before_starting(node).await),
+        (None, Ok(node)) => {
+            let (chosen, of_tor) = tor::before_starting(&args.tor, node, datadir).await;
+            routes = chosen;
+            node.confine_peers(routes.clone());
+            findings.extend(of_tor.into_iter().chain(peers::before_starting(node).await));
+        }
         (None, Err(_)) => {}
     }
     findings.extend(node.ok().and_then(|node| node.free_disk_bytes()).map(|free| disk::of_node(free, &settings)));
@@ -70,7 +77,7 @@ async fn examine(args: &RunArgs, datadir: &Path) -> Vec<Finding> {
         }
         Ok(None) => {
             findings.push(SIDECAR.ok("none is running on this data directory"));
-            findings.extend(reachability::before_starting(args).await);
+            findings.extend(reachability::before_starting(args, routes).await);
         }
         Err(error) => findings.push(SIDECAR.problem(output::explain(error))),
     }

@@ -2,8 +2,8 @@
 
 use grouping::SecretKey;
 use overlay::Transport as _;
-use overlay::net::Network;
-use overlay::status::Status;
+use overlay::net::{Network, Routes};
+use overlay::status::{Status, Topic};
 use tokio::net::TcpListener;
 
 use super::finding::{Check, Finding};
@@ -14,10 +14,12 @@ const OPEN_THE_PORT: &str =
     "forward the port of --listen to this machine and name it with --external-address, or give --port-mapping";
 
 /// Opens, and closes again, each port that `run` would. It calls nobody.
-pub(super) async fn before_starting(args: &RunArgs) -> Vec<Finding> {
+pub(super) async fn before_starting(args: &RunArgs, routes: Routes) -> Vec<Finding> {
     let mut config = args.net.config();
-    config.port_mapping = false;
+    let hides_address = routes.hides_address();
+    (config.port_mapping, config.routes) = (false, routes);
     let mut findings = vec![match Network::start(&SecretKey::from_seed(rand::random()), config).await {
+        Ok(_) if hides_address => REACH.ok("it opens no port to other sidecars, except through Tor"),
         Ok((network, _inbox, _driver)) => {
             let addresses = network.addresses().join(", ");
             REACH.ok(format!("it can listen, at {addresses}; only a member elsewhere can tell whether that is reached"))
@@ -49,6 +51,9 @@ pub(super) fn of_running(status: &Status) -> Finding {
     let reached = format!("how others get through: {}", status.reached);
     match (online, all) {
         (_, 0) => REACH.ok(reached),
+        (0, _) if status.warnings_by_topic.iter().any(|warning| warning.topic == Topic::Tor) => {
+            REACH.problem(format!("none of the {all} other members answers; see the advice on Tor"))
+        }
         (0, _) => REACH
             .problem(format!("none of the {all} other members answers; {reached}"))
             .fix(format!("check this machine's connection and firewall, and {OPEN_THE_PORT}")),
