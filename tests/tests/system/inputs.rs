@@ -185,6 +185,10 @@ fn real_core_is_found_by_each_shared_configuration() {
         assert_eq!(core.p2p_address().port(), p2p);
         says(&doctor(node.path(), "node"), &format!("ok http://127.0.0.1:{rpc}"));
         says(&doctor(node.path(), "node_p2p"), &format!("ok the node takes P2P connections at 127.0.0.1:{p2p}"));
+        if input == "onion" {
+            let hides = "ok the sidecar will hide its address, and dial only onion addresses, through the proxy";
+            says(&doctor(node.path(), "tor"), &format!("{hides} 127.0.0.1:9050"));
+        }
     }
 }
 

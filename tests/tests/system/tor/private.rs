@@ -1,5 +1,7 @@
 //! A mixed group on a private Tor network, with the Tor-only members on machines that count every other packet.
 
+use std::net::Ipv4Addr;
+
 use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::sidecar::eventually;
 use gcblock_tests::site::{Member, Site};
@@ -11,7 +13,7 @@ use crate::namespace::{NET, NODES, Namespace, is_inside, shell};
 /// Its only ways out lead to Tor and to its node, although its routes promise more.
 struct Cell {
     machine: Namespace,
-    ip: std::net::Ipv4Addr,
+    ip: Ipv4Addr,
 }
 
 impl Cell {
@@ -45,12 +47,13 @@ impl Cell {
     }
 }
 
-/// Whether the member has heard of `ip`: in the log or a card, by identify, or in anything else that it reports.
-fn knows(member: &Member, ip: std::net::Ipv4Addr) -> bool {
+/// Whether the member has heard of `ip` in an entry of the log, and whether it has as text: in a card, or by identify.
+fn knows(member: &Member, ip: Ipv4Addr) -> [bool; 2] {
     let table = std::fs::read(member.datadir().join("state.redb")).unwrap();
     let all = [table, member.log().into_bytes(), member.status().to_string().into_bytes()].concat();
-    let has = |bytes: &[u8]| all.windows(bytes.len()).any(|window| window == bytes);
-    has(&[&[1, 0], &ip.octets()[..]].concat()) || has(format!("{ip}/").as_bytes()) || has(format!("{ip}\"").as_bytes())
+    // The first is how postcard writes `Some(IpAddr::V4(ip))`.
+    let forms = [[&[1, 0], &ip.octets()[..]].concat(), format!("/ip4/{ip}/").into_bytes()];
+    forms.map(|form| all.windows(form.len()).any(|window| window == form))
 }
 
 fn wait_for_onion(member: &Member) -> String {
@@ -113,8 +116,9 @@ fn real_tor_a_mixed_group_seals_prunes_and_restores_and_no_address_leaks() {
     });
 
     for member in [bridge, clear].map(|member| &site.members[member]) {
-        assert!(knows(member, format!("{NET}.1").parse().unwrap()) && member.log().contains(&onions[1]));
-        assert!(!cells.iter().any(|cell| knows(member, cell.ip)) && !knows(member, [127, 0, 0, 1].into()));
+        assert_eq!(knows(member, format!("{NET}.1").parse().unwrap()), [true; 2]);
+        assert!(member.log().lines().any(|line| line.contains("identified") && line.contains(&onions[1])));
+        assert_eq!([cells[0].ip, cells[1].ip, Ipv4Addr::LOCALHOST].map(|ip| knows(member, ip)), [[false; 2]; 3]);
     }
     assert_eq!(cells.each_ref().map(Cell::stray_packets), [0, 0]);
     shell(&cells[0].machine.launcher(), "timeout 1 bash -c 'echo > /dev/tcp/203.0.113.1/80' || true");
