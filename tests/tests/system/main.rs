@@ -32,6 +32,7 @@ mod membership;
 mod mixed_versions;
 mod moving;
 mod namespace;
+mod nemesis;
 mod odd_nodes;
 mod operator;
 mod ordeals;
