@@ -31,17 +31,15 @@ pub(crate) struct TorArgs {
     #[arg(long, value_name = "NETWORK")]
     onlynet: Option<OnlyNet>,
 
-    /// Use no proxy and show this machine's address, whatever the node does
+    /// Ignore the node's use of Tor, and show this machine's address
     #[arg(long)]
     pub(crate) no_tor: bool,
 }
 
 impl TorArgs {
-    /// Whether any asks for Tor.
-    pub(crate) fn are_given(&self) -> anyhow::Result<bool> {
-        let are_given = self.hide_address() || self.tor_control.is_some();
-        ensure!(!(are_given && self.no_tor), "--no-tor does not go with --proxy, --tor-control or --onlynet; drop one");
-        Ok(are_given)
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        ensure!(!(self.hide_address() && self.no_tor), "--no-tor does not go with --proxy or --onlynet; drop one");
+        Ok(())
     }
 
     pub(crate) fn hide_address(&self) -> bool {

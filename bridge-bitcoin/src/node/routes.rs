@@ -104,7 +104,8 @@ fn routes_of(nets: &[Net], conf: &Conf, network: &Network, has_onion: bool, is_h
     routes.internet = match ipv4.into_iter().chain(ipv6).find(|net| !net.proxy.is_empty()) {
         Some(proxied) => proxy(proxied).map_or(Internet::Never, Internet::Through),
         None if is_onion_only => Internet::Never,
-        None => Internet::Direct { ipv4: ipv4.is_some(), ipv6: ipv6.is_some() },
+        // Keeping to one family hides nothing, and Core too dials the other for a peer that it is told to.
+        None => Internet::Direct,
     };
     routes.onion = used("onion").and_then(proxy);
 
@@ -145,19 +146,18 @@ mod tests {
 
     #[test]
     fn a_configuration_gives_the_routes_that_core_takes_from_it() {
-        let direct = "Direct { ipv4: true, ipv6: true }";
         for (conf, routes) in [
-            ("", format!("{direct} - -")),
-            ("proxy=0", format!("{direct} - -")),
+            ("", "Direct - -"),
+            ("proxy=0", "Direct - -"),
             (
                 "onion=localhost:9150
 torcontrol=10.0.0.2",
-                format!("{direct} 127.0.0.1:9150 10.0.0.2:9051"),
+                "Direct 127.0.0.1:9150 10.0.0.2:9051",
             ),
-            ("proxy=127.0.0.1:9050=onion", format!("{direct} 127.0.0.1:9050 -")),
-            ("onlynet=ipv4", "Direct { ipv4: true, ipv6: false } - -".into()),
-            ("proxy=127.0.0.1", "127.0.0.1:9050 127.0.0.1:9050 -".into()),
-            ("proxy=[::1]:1080=ipv6", "[::1]:1080 - -".into()),
+            ("proxy=127.0.0.1:9050=onion", "Direct 127.0.0.1:9050 -"),
+            ("onlynet=ipv4", "Direct - -"),
+            ("proxy=127.0.0.1", "127.0.0.1:9050 127.0.0.1:9050 -"),
+            ("proxy=[::1]:1080=ipv6", "[::1]:1080 - -"),
             (
                 "proxy=unix:/run/tor/socks
 noonion=1",
@@ -174,7 +174,7 @@ onlynet=onion
 bind=127.0.0.1",
                 "Never 127.0.0.1:9050 127.0.0.1:9051".into(),
             ),
-            ("onlynet=Onion", "Never - 127.0.0.1:9051".into()),
+            ("onlynet=Onion", "Never - 127.0.0.1:9051"),
             (
                 "onlynet=onion
 onion=10.0.0.2
@@ -182,8 +182,8 @@ torcontrol=10.0.0.2
 listenonion=0",
                 "Never 10.0.0.2:9050 -".into(),
             ),
-            ("proxy=tor:9050", "Never - -".into()),
-            ("onlynet=i2p", "Never - -".into()),
+            ("proxy=tor:9050", "Never - -"),
+            ("onlynet=i2p", "Never - -"),
         ] {
             assert_eq!(read(conf), routes, "{conf}");
         }

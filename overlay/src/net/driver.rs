@@ -310,7 +310,7 @@ fn new_swarm(identity: &SecretKey, config: &NetConfig, proxied: Proxied, shared:
         circuits,
         hole_punching: (config.hole_punching && shows_address).then(|| dcutr::Behaviour::new(local)).into(),
         // Merely making this behaviour searches for the router.
-        port_mapping: (config.port_mapping && shows_address).then(upnp::tokio::Behaviour::default).into(),
+        port_mapping: (config.port_mapping && config.routes.is_open()).then(upnp::tokio::Behaviour::default).into(),
         directory: Directory::new(local, shared.local),
     };
     let settings = swarm::Config::with_tokio_executor()

@@ -49,6 +49,8 @@ const INBOX_LEN: usize = 256;
 /// This sidecar's end of the network. It works while its [`NetworkDriver`] runs.
 pub struct Network {
     shared: Arc<Shared>,
+    /// A port mapping was asked for, and left out because the routes were held.
+    owes_port_mapping: bool,
     /// Dropping this stops the driver.
     _running: oneshot::Sender<()>,
 }
@@ -61,7 +63,8 @@ impl Network {
         let (running, stopped) = oneshot::channel();
         let shared = Arc::new(Shared::new(identity.id(), &config, requests, commands));
         let driver = NetworkDriver::start(identity, &config, shared.clone(), command_queue, stopped).await?;
-        Ok((Arc::new(Self { shared, _running: running }), inbox, driver))
+        let owes_port_mapping = config.port_mapping && config.routes.is_held;
+        Ok((Arc::new(Self { shared, owes_port_mapping, _running: running }), inbox, driver))
     }
 
     pub fn id(&self) -> MemberId {
@@ -75,7 +78,7 @@ impl Network {
 
     /// Applies to the connections made from now on.
     pub fn set_routes(&self, routes: Routes) -> Result<(), NetError> {
-        if routes.hides_address() != self.shared.hides_address() {
+        if routes.hides_address() != self.shared.hides_address() || self.owes_port_mapping && routes.is_open() {
             return Err(NetError::NeedsRestart);
         }
         self.shared.routes.send_replace(routes);

@@ -165,8 +165,8 @@ impl Shared {
 
     /// Behind a proxy, names are left for it to look up.
     pub(super) async fn resolve(&self, addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
-        let looks_names_up = self.routes.borrow().looks_names_up();
-        if looks_names_up { address::resolve(addresses).await } else { addresses }
+        let is_open = self.routes.borrow().is_open();
+        if is_open { address::resolve(addresses).await } else { addresses }
     }
 
     /// Has the driver do something, and waits for its answer.

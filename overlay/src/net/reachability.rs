@@ -117,7 +117,7 @@ impl Reachability {
     }
 
     fn needs_relays(&self) -> bool {
-        let has_no_service = self.configured.is_empty() && self.shared.routes.borrow().control.is_none();
+        let has_no_service = self.configured.is_empty() && self.shared.tor.lock().onion_address.is_none();
         self.verdicts(false) > 0 || self.shared.hides_address() && has_no_service
     }
 

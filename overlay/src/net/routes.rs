@@ -23,19 +23,14 @@ pub struct Routes {
 }
 
 /// The way to IP addresses and host names.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Internet {
-    Direct { ipv4: bool, ipv6: bool },
+    #[default]
+    Direct,
     Through(Proxy),
     Never,
-}
-
-impl Default for Internet {
-    fn default() -> Self {
-        Self::Direct { ipv4: true, ipv6: true }
-    }
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,14 +70,17 @@ pub(super) enum NoRoute {
     AwaitsTor,
     #[error("it has no onion address, and this sidecar dials no other kind")]
     OnionOnly,
-    #[error("its address is of a kind that the node's `onlynet` rules out")]
-    OtherFamily,
 }
 
 impl Routes {
+    /// The address is hidden, and nobody can be dialled.
+    pub fn nowhere() -> Self {
+        Self { internet: Internet::Never, ..Self::default() }
+    }
+
     /// Whether no peer may learn this machine's IP address.
     pub fn hides_address(&self) -> bool {
-        !matches!(self.internet, Internet::Direct { .. })
+        self.internet != Internet::Direct
     }
 
     /// The proxy that IP addresses and names go through.
@@ -93,7 +91,8 @@ impl Routes {
         }
     }
 
-    pub(super) fn looks_names_up(&self) -> bool {
+    /// Whether a resolver or the router may be asked anything.
+    pub(super) fn is_open(&self) -> bool {
         !self.is_held && !self.hides_address()
     }
 
@@ -108,10 +107,7 @@ impl Routes {
             },
             (_, Internet::Through(proxy)) => Ok(Route::Through(proxy.clone())),
             (_, Internet::Never) => Err(NoRoute::OnionOnly),
-            (_, &Internet::Direct { ipv4, ipv6 }) => match super::address::ip(address) {
-                Some(ip) if !ip.is_loopback() && if ip.is_ipv4() { !ipv4 } else { !ipv6 } => Err(NoRoute::OtherFamily),
-                _ => Ok(Route::Direct),
-            },
+            (_, Internet::Direct) => Ok(Route::Direct),
         }
     }
 }

@@ -36,8 +36,12 @@ pub(super) fn transport(
     proxied: Proxied,
     shared: Arc<Shared>,
 ) -> Connector {
-    let direct = circuits.or_transport(tcp::tokio::Transport::new(tcp::Config::new()));
-    secured(proxied.boxed(), key, shared.clone(), CIRCUIT_TIME)
+    // A relay's second leg may go through Tor even if its first does not.
+    let relay_time = if shared.hides_address() { CIRCUIT_TIME } else { 2 * CONNECT_TIME };
+    let direct = tcp::tokio::Transport::new(tcp::Config::new());
+    secured(circuits.boxed(), key, shared.clone(), relay_time)
+        .or_transport(secured(proxied.boxed(), key, shared.clone(), CIRCUIT_TIME))
+        .map(|either, _| either.into_inner())
         .or_transport(secured(direct.boxed(), key, shared, CONNECT_TIME))
         .map(|either, _| either.into_inner())
         .boxed()

@@ -21,8 +21,8 @@ use tokio::sync::mpsc;
 
 use super::peers::{Link, Opener, Peer, Shared};
 use super::serve::Caller;
-use super::{NetConfig, ProxyAddress, address, call, wire};
-use crate::ports::TransportError;
+use super::{NetConfig, address, call, wire};
+use crate::ports::{Scope, TransportError};
 
 /// Two that crossed, one through a relay, and one that tested whether the peer is reachable.
 const CONNECTIONS_PER_PEER: usize = 4;
@@ -42,10 +42,36 @@ const SILENCE_OVER_TOR: Duration = Duration::from_secs(60);
 /// A stream's first bytes may queue behind fragments on a slow uplink.
 const NEGOTIATION_TIME: Duration = Duration::from_secs(60);
 
+/// Where a connection comes from. Those with no address share limits, but callers through Tor not with relayed ones.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Origin {
+    Ip(IpAddr),
+    Relay,
+    Onion,
+}
+
+impl Origin {
+    /// `route` is the address that was dialled or listened on.
+    fn of(route: &Multiaddr, far_end: &Multiaddr) -> Self {
+        match address::ip(far_end) {
+            _ if address::is_relayed(route) => Self::Relay,
+            Some(ip) => Self::Ip(ip),
+            None => Self::Onion,
+        }
+    }
+
+    fn ip(self) -> Option<IpAddr> {
+        match self {
+            Self::Ip(ip) => Some(ip),
+            Self::Relay | Self::Onion => None,
+        }
+    }
+}
+
 struct Connection {
     peer_id: PeerId,
     peer: Arc<Peer>,
-    ip: Option<IpAddr>,
+    origin: Origin,
     is_inbound: bool,
 }
 
@@ -54,7 +80,7 @@ pub(super) struct Streams {
     outsider_connections: usize,
     /// Tor's own configuration sends an onion service to our ordinary port.
     has_onion_on_port: bool,
-    handshakes: HashMap<ConnectionId, Option<IpAddr>>,
+    handshakes: HashMap<ConnectionId, Origin>,
     /// IDs rise with time, so the oldest comes first.
     connections: BTreeMap<ConnectionId, Connection>,
     member_ips: HashMap<PeerId, IpAddr>,
@@ -86,28 +112,27 @@ impl Streams {
             self.close(id);
         }
         let members = self.connections.values().filter(|c| self.shared.is_member(c.peer.id));
-        self.member_ips.extend(members.filter_map(|c| Some((c.peer_id, c.ip?))));
+        self.member_ips.extend(members.filter_map(|c| Some((c.peer_id, c.origin.ip()?))));
     }
 
-    /// A caller's address, unless it may be Tor's, which stands for everyone.
-    fn caller_ip(&self, local: &Multiaddr, remote: &Multiaddr) -> Option<IpAddr> {
-        let is_tors = |ip: &IpAddr| {
-            let proxy = self.shared.routes.borrow().onion.as_ref().map(|proxy| proxy.address.clone());
-            ip.is_loopback() || matches!(proxy, Some(ProxyAddress::Tcp(proxy)) if proxy.ip() == *ip)
-        };
-        direct_ip(local, remote).filter(|ip| !(self.has_onion_on_port && is_tors(ip)))
+    /// Where Tor calls the ordinary port, any caller from this machine or its own network may be Tor.
+    fn caller(&self, local: &Multiaddr, remote: &Multiaddr) -> Origin {
+        match Origin::of(local, remote) {
+            Origin::Ip(ip) if self.has_onion_on_port && Scope::of_ip(ip) != Scope::Global => Origin::Onion,
+            origin => origin,
+        }
     }
 
     fn admit(
         &mut self,
         id: ConnectionId,
         peer_id: PeerId,
-        (ip, is_relayed): (Option<IpAddr>, bool),
+        origin: Origin,
         dialled: Option<Multiaddr>,
         is_inbound: bool,
     ) -> Result<Handler, ConnectionDenied> {
         let member = address::member_id(peer_id).ok_or_else(|| ConnectionDenied::new("its key is not Ed25519"))?;
-        let peer = self.shared.peer(member);
+        let (peer, ip, is_relayed) = (self.shared.peer(member), origin.ip(), origin == Origin::Relay);
         // The newest connection is the likeliest to be alive, so it is an old one that makes room.
         let oldest =
             Some(peer.links.borrow()).filter(|links| links.len() >= CONNECTIONS_PER_PEER).map(|links| links[0].id);
@@ -117,7 +142,7 @@ impl Streams {
         let (open, opens) = mpsc::channel(1);
         peer.links.send_modify(|links| links.push(Link { id, ip, is_relayed, dialled, open }));
         *peer.silent_since.lock() = None;
-        self.connections.insert(id, Connection { peer_id, peer: peer.clone(), ip, is_inbound });
+        self.connections.insert(id, Connection { peer_id, peer: peer.clone(), origin, is_inbound });
         Ok(Handler { caller: Caller { shared: self.shared.clone(), peer, ip }, opens })
     }
 
@@ -130,8 +155,8 @@ impl Streams {
         let is_outsider = |c: &Connection| c.is_inbound == is_inbound && !self.shared.is_member(c.peer.id);
         let outsiders: Vec<_> = self.connections.iter().filter(|(_, c)| is_outsider(c)).collect();
         let mut counts = HashMap::new();
-        outsiders.iter().for_each(|(_, c)| *counts.entry(c.ip).or_insert(0) += 1);
-        let busiest = outsiders.iter().rev().max_by_key(|(_, c)| counts[&c.ip]);
+        outsiders.iter().for_each(|(_, c)| *counts.entry(c.origin).or_insert(0) += 1);
+        let busiest = outsiders.iter().rev().max_by_key(|(_, c)| counts[&c.origin]);
         busiest.filter(|_| outsiders.len() >= self.outsider_connections).map(|&(&id, _)| id)
     }
 
@@ -149,11 +174,6 @@ impl Streams {
     }
 }
 
-/// The far end's address, unless `route` goes through a relay.
-fn direct_ip(route: &Multiaddr, far_end: &Multiaddr) -> Option<IpAddr> {
-    address::ip(far_end).filter(|_| !address::is_relayed(route))
-}
-
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
     type ToSwarm = Infallible;
@@ -167,13 +187,13 @@ impl NetworkBehaviour for Streams {
         if self.shared.routes.borrow().is_held {
             return Err(ConnectionDenied::new("the handshake would show who listens here"));
         }
-        let ip = self.caller_ip(local, remote);
-        let is_known = ip.is_some_and(|ip| self.member_ips.values().any(|&known| known == ip));
-        let from_there = self.handshakes.values().filter(|&&other| other == ip).count();
+        let origin = self.caller(local, remote);
+        let is_known = origin.ip().is_some_and(|ip| self.member_ips.values().any(|&known| known == ip));
+        let from_there = self.handshakes.values().filter(|&&other| other == origin).count();
         if from_there >= HANDSHAKES_PER_IP || !is_known && self.handshakes.len() >= STRANGER_HANDSHAKES {
             return Err(ConnectionDenied::new("too many handshakes are under way"));
         }
-        self.handshakes.insert(id, ip);
+        self.handshakes.insert(id, origin);
         Ok(())
     }
 
@@ -185,7 +205,7 @@ impl NetworkBehaviour for Streams {
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
         self.handshakes.remove(&id);
-        self.admit(id, peer, (self.caller_ip(local, remote), address::is_relayed(local)), None, true)
+        self.admit(id, peer, self.caller(local, remote), None, true)
     }
 
     fn handle_established_outbound_connection(
@@ -196,10 +216,10 @@ impl NetworkBehaviour for Streams {
         _: Endpoint,
         port: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        let is_relayed = address::is_relayed(remote);
+        let origin = Origin::of(remote, remote);
         // Our own dials take a new port. Hole punching reuses the listening one.
-        let dialled = address::usable(remote.clone()).filter(|_| !is_relayed && port == PortUse::New);
-        self.admit(id, peer, (direct_ip(remote, remote), is_relayed), dialled, false)
+        let dialled = address::usable(remote.clone()).filter(|_| origin != Origin::Relay && port == PortUse::New);
+        self.admit(id, peer, origin, dialled, false)
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {

@@ -49,23 +49,27 @@ struct State {
 impl Routing {
     /// Writes nothing. It must come before the data directory is opened, which makes a new one old.
     pub(crate) async fn choose(args: &TorArgs, node: &Node, datadir: &Path) -> anyhow::Result<Self> {
-        let saved = Saved::read(datadir);
-        let mode = match args.are_given()? || saved.is_some() || !DataDir::check_version(datadir)? {
+        args.check()?;
+        let is_new = !DataDir::check_version(datadir)?;
+        let saved =
+            Saved::read(datadir).with_context(|| format!("cannot read {}", datadir.join(saved::FILE).display()))?;
+        let mode = match args.hide_address() || saved.is_some() || is_new {
             _ if args.no_tor => Mode::NoTor,
             true => Mode::Following,
             false => Mode::AsBefore,
         };
         let (nodes, last) = (node.configured_routes(), saved.and_then(|saved| saved.routes));
         let is_known = last.is_some() || args.hide_address() || nodes.routes.hides_address();
-        let mut routes = Routes::default();
+        let mut routes = args.applied_to(NodeRoutes::default());
         if mode == Mode::Following {
-            routes = next_routes(&last.unwrap_or_default(), args.applied_to(nodes.clone()), Word::OfFiles);
+            let word = if args.hide_address() { Word::Later } else { Word::OfFiles };
+            routes = next_routes(&last.unwrap_or_default(), args.applied_to(nodes.clone()), word);
             routes.is_held = !is_known;
         }
         let password = args.password()?.or_else(|| node.tor_password());
         let state = Mutex::new(State { routes, nodes, has_node_answered: false });
         let routing = Self { args: args.clone(), password, node: node.clone(), datadir: datadir.into(), mode, state };
-        if mode == Mode::Following && !routing.routes().hides_address() {
+        if mode == Mode::Following {
             routing.ask_node().await;
         }
         Ok(routing)
@@ -161,12 +165,14 @@ enum Word {
 }
 
 fn next_routes(known: &Routes, mut told: Routes, word: Word) -> Routes {
-    let stays_hidden = known.hides_address() && !told.hides_address();
-    if stays_hidden || word == Word::OfFiles && !told.hides_address() {
+    if known.hides_address() && (!told.hides_address() || word == Word::OfFiles) {
         told.internet = known.internet.clone();
     }
     if word != Word::First || known.hides_address() {
         told.onion = told.onion.or_else(|| known.onion.clone());
+    }
+    // Without a proxy, the control port is a hidden sidecar's only way to find one.
+    if word != Word::First || told.hides_address() && told.onion.is_none() {
         told.control = told.control.or_else(|| known.control.clone());
     }
     told
@@ -175,16 +181,49 @@ fn next_routes(known: &Routes, mut told: Routes, word: Word) -> Routes {
 /// Listeners, port mappings and connections all show the address. A new process has none, and a sidecar may be ended at
 /// any moment.
 fn start_again() -> anyhow::Error {
-    tracing::warn!("The node now hides this machine's address, so the sidecar starts again to hide it too.");
+    tracing::warn!(
+        "The node has said whether it hides this machine's address. The sidecar starts again to do the same."
+    );
     let mut words = std::env::args_os();
     let error = match (std::env::current_exe(), words.next()) {
         (Ok(exe), Some(name)) => std::process::Command::new(exe).arg0(name).args(words).exec(),
         (Err(error), _) => error,
         (_, None) => std::io::ErrorKind::NotFound.into(),
     };
-    anyhow!("the node now hides this machine's address, and the sidecar could not start again to do so too: {error}")
+    anyhow!("the sidecar must start again to follow its node's use of Tor, and could not: {error}")
 }
 
 pub(crate) fn own_logged_ip(sidecar: &Sidecar) -> Option<IpAddr> {
     sidecar.group()?.member(sidecar.id())?.ip
+}
+
+#[cfg(test)]
+mod tests {
+    use overlay::net::{Proxy, TorControl};
+
+    use super::*;
+
+    fn proxied(control: Option<&str>) -> Routes {
+        let (proxy, mut routes) = (Proxy::new("127.0.0.1:9050".parse().unwrap(), true), Routes::default());
+        (routes.internet, routes.onion) = (Internet::Through(proxy.clone()), Some(proxy));
+        routes.control = control.map(|address| TorControl::new(address.parse().unwrap(), None));
+        routes
+    }
+
+    #[test]
+    fn nothing_shows_a_hidden_address_and_only_the_running_node_changes_how_it_is_hidden() {
+        for word in [Word::OfFiles, Word::First, Word::Later] {
+            assert_eq!(next_routes(&proxied(None), Routes::default(), word), proxied(None));
+            assert_eq!(next_routes(&Routes::default(), proxied(None), word), proxied(None));
+            let loosened = next_routes(&Routes::nowhere(), proxied(None), word).internet != Internet::Never;
+            assert_eq!(loosened, word != Word::OfFiles);
+        }
+    }
+
+    #[test]
+    fn a_control_port_outlasts_a_restart_of_the_node_and_not_one_of_the_sidecar() {
+        let known = proxied(Some("127.0.0.1:9051"));
+        assert_eq!(next_routes(&known, proxied(None), Word::Later), known);
+        assert_eq!(next_routes(&known, proxied(None), Word::First), proxied(None));
+    }
 }

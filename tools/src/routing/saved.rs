@@ -5,7 +5,7 @@ use std::io::{self, Write as _};
 use std::os::unix::fs::DirBuilderExt as _;
 use std::path::Path;
 
-use overlay::net::{Internet, Routes};
+use overlay::net::Routes;
 use serde::{Deserialize, Serialize};
 
 pub(super) const FILE: &str = "routes.json";
@@ -19,18 +19,16 @@ pub(super) struct Saved {
 }
 
 impl Saved {
-    pub(super) fn read(datadir: &Path) -> Option<Self> {
-        let saved = match fs::read(datadir.join(FILE)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return None,
-            read => read.ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()),
+    pub(super) fn read(datadir: &Path) -> io::Result<Option<Self>> {
+        let bytes = match fs::read(datadir.join(FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read?,
         };
         // A damaged one may have said to hide, and a shown address cannot be taken back.
-        saved.or_else(|| {
-            tracing::warn!("{FILE} cannot be read, so this sidecar hides its address to be safe.");
-            let mut routes = Routes::default();
-            routes.internet = Internet::Never;
-            Some(Self { routes: Some(routes) })
-        })
+        Ok(Some(serde_json::from_slice(&bytes).unwrap_or_else(|_| {
+            tracing::warn!("{FILE} is damaged, so this sidecar hides its address to be safe.");
+            Self { routes: Some(Routes::nowhere()) }
+        })))
     }
 
     pub(super) fn write(&self, datadir: &Path) -> io::Result<()> {

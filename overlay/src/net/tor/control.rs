@@ -84,7 +84,11 @@ impl Controller {
 
     /// Tor's SOCKS port, as this machine reaches it.
     pub(super) async fn socks_port(&mut self) -> Result<Option<ProxyAddress>, ControlError> {
-        let reply = self.ask("GETINFO net/listeners/socks").await?;
+        // A filter in front of the control port may allow services and not this.
+        let reply = match self.ask("GETINFO net/listeners/socks").await {
+            Err(ControlError::Refused(_)) => return Ok(None),
+            reply => reply?,
+        };
         let listeners = reply.split('"').skip(1).step_by(2).filter_map(|text| text.parse().ok());
         Ok(listeners.filter_map(|listener| seen_from_here(listener, &self.address)).next())
     }

@@ -18,7 +18,8 @@ use tokio::time::{sleep, timeout};
 use self::control::{ControlError, Controller};
 pub(super) use self::transport::Proxied;
 use super::peers::Shared;
-use super::{Proxy, Routes, TorControl, address};
+use super::{Proxy, ProxyAddress, Routes, TorControl, address};
+use crate::ports::Scope;
 
 /// Each service has ports of its own, so this need not be the one that the sidecar listens on.
 const ONION_PORT: u16 = 8338;
@@ -50,9 +51,9 @@ impl Tor {
         (Self { shared, key: onion_key(identity), callers, listeners: Vec::new() }, transport)
     }
 
-    /// Takes calls at `wanted` as coming through Tor. All interfaces means loopback here.
+    /// Takes calls at `wanted` as coming through Tor. Loopback stands in for an address that the world can dial.
     pub(super) async fn listen(&mut self, mut wanted: SocketAddr) -> std::io::Result<()> {
-        if wanted.ip().is_unspecified() {
+        if wanted.ip().is_unspecified() || Scope::of_ip(wanted.ip()) == Scope::Global {
             wanted.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         if !self.listeners.iter().any(|listener| listener.local_addr().is_ok_and(|own| own == wanted)) {
@@ -62,13 +63,17 @@ impl Tor {
     }
 
     pub(super) async fn run(self) -> Infallible {
-        let listening = futures::future::join_all(self.listeners.iter().map(|listener| self.accept(listener)));
+        let listening = futures::future::join_all(self.listeners.iter().map(|listener| self.accept(listener, None)));
         tokio::join!(listening, self.keep_service(), self.watch_proxies()).1
     }
 
-    async fn accept(&self, listener: &TcpListener) -> Infallible {
+    /// Anyone but Tor who could finish a handshake would learn whose machine this is.
+    async fn accept(&self, listener: &TcpListener, control: Option<&ProxyAddress>) -> Infallible {
+        let may_be_tor =
+            |ip| Scope::of_ip(ip) != Scope::Global || matches!(control, Some(ProxyAddress::Tcp(tor)) if tor.ip() == ip);
         loop {
             match listener.accept().await {
+                Ok((_, from)) if !may_be_tor(from.ip()) => {}
                 Ok((stream, _)) => {
                     stream.set_nodelay(true).ok();
                     self.callers.send(stream).await.ok();
@@ -119,7 +124,7 @@ impl Tor {
             }
         };
         tokio::select! {
-            never = self.accept(&listener) => match never {},
+            never = self.accept(&listener, Some(&control.address)) => match never {},
             ended = watch => ended,
         }
     }

@@ -1,4 +1,4 @@
-//! The libp2p transport for all that is not dialled directly. It comes first, so TCP gets only what it passes on.
+//! The libp2p transport for all that is not dialled directly. It comes before TCP, which gets only what it passes on.
 
 use std::io;
 use std::pin::Pin;
@@ -47,10 +47,6 @@ impl Transport for Proxied {
     }
 
     fn dial(&mut self, to: Multiaddr, _: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
-        // The relay itself is dialled apart, and that comes here again.
-        if address::is_relayed(&to) {
-            return Err(TransportError::MultiaddrNotSupported(to));
-        }
         let proxy = match self.shared.route_to(&to) {
             Ok(Route::Direct) => return Err(TransportError::MultiaddrNotSupported(to)),
             Ok(Route::Through(proxy)) => proxy,

@@ -70,6 +70,11 @@ fn an_older_data_directory_goes_on_as_before_and_is_told_what_the_log_holds() {
         let warning = wait_for_warning(member, &format!("Start it with --proxy {proxy}"));
         assert_eq!(warning.contains("log already holds 127."), is_in_the_log, "{warning}");
         assert_eq!(addresses(&member.status()), before);
+        // To become a bridge is not to hide.
+        member.flags.extend(["--tor-control".into(), proxy.to_string()]);
+        member.restart();
+        wait_for_warning(member, "Waiting for Tor's control port");
+        assert_eq!(addresses(&member.status()), before);
     }
 }
 

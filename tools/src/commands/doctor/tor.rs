@@ -15,7 +15,8 @@ const TOR: Check = Check("tor");
 pub(super) async fn before_starting(args: &TorArgs, node: &Node, datadir: &Path) -> (Routes, Option<Finding>) {
     let routing = match Routing::choose(args, node, datadir).await {
         Ok(routing) => routing,
-        Err(error) => return (Routes::default(), Some(TOR.problem(format!("{error:#}")))),
+        // The later checks would dial, and it is not known that they may.
+        Err(error) => return (Routes::nowhere(), Some(TOR.problem(format!("{error:#}")))),
     };
     routing.ask_node().await;
     let routes = routing.routes();
