@@ -173,4 +173,8 @@ impl Archive for Client {
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
         self.call(&Call::KeepInNode { heights, keep_for }).await.map_err(io::Error::other)
     }
+
+    async fn lend_to_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+        self.call(&Call::LendToNode { heights, keep_for }).await.map_err(io::Error::other)
+    }
 }

@@ -146,7 +146,8 @@ impl Finder {
                 }
                 went_by_height |= hash.is_none() && wanted.iter().any(|target| !hits.contains_key(target));
             }
-            if let Some(tip) = candidates.tip.filter(|_| went_by_height)
+            // An index that is still being built does not wait to hear of a reorganisation.
+            if let Some(tip) = candidates.tip.filter(|_| went_by_height || !candidates.is_whole)
                 && self.history.place(tip).await?.confirmations < 1
             {
                 continue;

@@ -21,6 +21,9 @@ use crate::block::Block;
 use crate::network::{Network, REGTEST, signet_name};
 use crate::{check, filters, keys, spent, wire};
 
+/// From this version on, Core checks that it has undo data before it reads it.
+const VERSION_KNOWING_ITS_UNDO_DATA: u32 = 290_000;
+
 /// The most that Core's REST gives at once.
 const HEADERS_PER_REQUEST: u32 = 2000;
 /// How often to start over when the best chain changes under a read of its headers.
@@ -279,8 +282,11 @@ impl Chain for Node {
                 let params = json!([block.to_string(), ["height"]]);
                 match self.rpc().call::<IgnoredAny>(Method::GetBlockStats, params).await {
                     Err(error) if error.is(code::MISC, "Undo data not available") => Ok(false),
-                    // Older nodes try to read what they do not have.
-                    Err(error) if error.is(code::MISC, "Can't read undo data") => Ok(false),
+                    // Older nodes try to read what they do not have. A newer one has it, on a disk that fails, and
+                    // to call it absent would hide every block below from the search for what is held.
+                    Err(error) if error.is(code::MISC, "Can't read undo data") => {
+                        Ok(self.version().await? >= VERSION_KNOWING_ITS_UNDO_DATA)
+                    }
                     reply => Ok(if_held(reply)?.is_some()),
                 }
             }

@@ -110,4 +110,8 @@ impl Archive for Sources {
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
         self.archive.keep_in_node(heights, keep_for).await
     }
+
+    async fn lend_to_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+        self.archive.lend_to_node(heights, keep_for).await
+    }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tfr::{Height, Heights};
 
-use super::put_back::keeping;
+use super::put_back::{Hold, keeping};
 use super::rescan::{Progress, RescanError, Run};
 use super::scan::KEEP_WINDOW;
 use crate::node::rpc::{Refusal, RpcError, code};
@@ -83,7 +83,7 @@ impl Run<'_> {
             self.show(Progress::FillingGap { from: first });
             // The lowest window holds up all pruning above it, so only that one's time is renewed.
             let attempt = async { Ok(call.attempt(self.node, self.wallet.name).await) };
-            if let Some(answer) = keeping(self.archive, window, KEEP_WINDOW, attempt).await?? {
+            if let Some(answer) = keeping(self.archive, window, Hold::Lent(KEEP_WINDOW), attempt).await?? {
                 return Ok(answer);
             }
             // A node that prunes by itself ignores holds. Once it has dropped anything, the gap cannot be closed.

@@ -65,13 +65,15 @@ pub async fn put_back(
     keep_for: Duration,
     done: impl FnMut(Height),
 ) -> Result<PutBack, PutBackError> {
-    let Some(target) = node.prune_target().await? else { return lend(node, archive, heights, keep_for, done).await };
+    let Some(target) = node.prune_target().await? else {
+        return lend(node, archive, Hold::Kept(keep_for), heights, done).await;
+    };
     if let Some(pruned) = pruned_part(node, archive, heights).await?
         && node.estimated_bytes(&node.info().await?.chain, pruned).await? / 2 > target
     {
         return Err(PutBackError::BeyondPruneTarget);
     }
-    let total = lend(node, archive, heights, keep_for, done).await?;
+    let total = lend(node, archive, Hold::Kept(keep_for), heights, done).await?;
     let pruned: Vec<Height> = pruned_part(node, archive, heights).await?.into_iter().flat_map(Heights::iter).collect();
     for chunk in pruned.chunks(HASHES_AT_ONCE) {
         for hash in hashes_at(node, chunk).await? {
@@ -81,17 +83,26 @@ pub async fn put_back(
     Ok(total)
 }
 
+/// For how long blocks stay in the node after the work, and on whose word.
+#[derive(Clone, Copy)]
+pub(super) enum Hold {
+    /// The operator's.
+    Kept(Duration),
+    /// A wallet's.
+    Lent(Duration),
+}
+
 /// As [`put_back`], for a caller that copes with a node that drops some meanwhile.
 pub(super) async fn lend(
     node: &Node,
     archive: &dyn Archive,
+    hold: Hold,
     heights: Heights,
-    keep_for: Duration,
     done: impl FnMut(Height),
 ) -> Result<PutBack, PutBackError> {
     // A request that cannot be met must not hold up pruning.
     pruned_part(node, archive, heights).await?;
-    keeping(archive, heights, keep_for, submit_pruned(node, archive, heights, done)).await
+    keeping(archive, heights, hold, submit_pruned(node, archive, heights, done)).await
 }
 
 async fn hashes_at(node: &Node, heights: &[Height]) -> Result<Vec<BlockHash>, ChainError> {
@@ -99,14 +110,19 @@ async fn hashes_at(node: &Node, heights: &[Height]) -> Result<Vec<BlockHash>, Ch
     node.hashes(heights.to_vec()).await?.ok_or_else(changed)
 }
 
-/// Keeps `heights` in the node for as long as `work` takes, and for `keep_for` after it.
+/// Keeps `heights` in the node for as long as `work` takes, and for the time of `hold` after it.
 pub(super) async fn keeping<T>(
     archive: &dyn Archive,
     heights: Heights,
-    keep_for: Duration,
+    hold: Hold,
     work: impl Future<Output = Result<T, PutBackError>>,
 ) -> Result<T, PutBackError> {
-    let keep = |time| archive.keep_in_node(heights, time).map_err(PutBackError::Keep);
+    let (Hold::Kept(keep_for) | Hold::Lent(keep_for)) = hold;
+    let keep = |time| match hold {
+        Hold::Kept(_) => archive.keep_in_node(heights, time),
+        Hold::Lent(_) => archive.lend_to_node(heights, time),
+    };
+    let keep = |time| keep(time).map_err(PutBackError::Keep);
     keep(keep_for.max(LEASE)).await?;
     let renew = async {
         loop {
@@ -230,7 +246,7 @@ mod tests {
             tokio::time::sleep(LEASE * 5 / 6).await;
             Ok(())
         };
-        keeping(&*pruned.archive, heights(1, 2), second, slow_work).await.unwrap();
+        keeping(&*pruned.archive, heights(1, 2), Hold::Kept(second), slow_work).await.unwrap();
         assert_eq!(*pruned.archive.kept.lock(), [LEASE, LEASE, LEASE, second].map(|time| (heights(1, 2), time)));
     }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tfr::{Height, Heights, RecordKind};
 
-use super::put_back::{PutBack, PutBackError, lend};
+use super::put_back::{Hold, PutBack, PutBackError, lend};
 use super::rpc::Wallet;
 use crate::Node;
 use crate::node::rpc::{RpcError, code};
@@ -190,7 +190,7 @@ impl<'a> Run<'a> {
     /// Gives what the node lacked.
     pub(super) async fn lend(&mut self, window: Heights, keep_for: Duration) -> Result<PutBack, RescanError> {
         self.lent.push(window);
-        let lent = lend(self.node, self.archive, window, keep_for, |_| {}).await?;
+        let lent = lend(self.node, self.archive, Hold::Lent(keep_for), window, |_| {}).await?;
         self.put_back.blocks += lent.blocks;
         self.put_back.bytes += lent.bytes;
         Ok(lent)
@@ -199,7 +199,7 @@ impl<'a> Run<'a> {
     /// Lets all that was lent be pruned again.
     pub(super) async fn release(&mut self) -> Result<(), RescanError> {
         while let Some(&window) = self.lent.last() {
-            self.archive.keep_in_node(window, Duration::ZERO).await.map_err(PutBackError::Keep)?;
+            self.archive.lend_to_node(window, Duration::ZERO).await.map_err(PutBackError::Keep)?;
             self.lent.retain(|other| *other != window);
         }
         Ok(())

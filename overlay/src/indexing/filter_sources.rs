@@ -7,7 +7,7 @@ use std::pin::pin;
 
 use bytes::Bytes;
 use futures::TryStreamExt as _;
-use grouping::Segment;
+use grouping::{Catalog, Segment};
 use tfr::{Height, Heights, RecordKind};
 
 use super::GroupParts;
@@ -93,7 +93,7 @@ impl Sources {
         (heights, headers): (Heights, &[Header]),
     ) -> Result<(Vec<Bytes>, Provenance), IndexError> {
         let logged = group.view.group();
-        let of_height = |height| self.provenance(group, logged.catalog().at(RecordKind::Spent, height)?);
+        let of_height = |height| self.provenance(logged.catalog(), logged.catalog().at(RecordKind::Spent, height)?);
         let provenance =
             heights.iter().map(of_height).collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().max());
         let provenance = provenance.ok_or(IndexError::NoFilterSource(heights))?;
@@ -112,20 +112,27 @@ impl Sources {
     }
 
     /// `None` if no filter may be made from these spent outputs.
-    fn provenance(&self, group: &GroupParts, spent: &Segment) -> Option<Provenance> {
-        // A match covers only what the node had.
-        let had_all = group.node.lowest_seen().is_some_and(|lowest| lowest <= spent.extent.heights.first());
-        if spent.confirmed >= CONFIRMATIONS || (had_all && group.node.is_matched(spent.id)) {
+    ///
+    /// Our own match of a segment counts for nothing here, since it covers only what the node still had.
+    fn provenance(&self, catalog: &Catalog, spent: &Segment) -> Option<Provenance> {
+        // After a reorganisation, voters confirm from the retracted segment what their nodes have pruned.
+        let sources = catalog.retracted().filter(|old| {
+            old.extent.kind == RecordKind::Spent && old.extent.heights.overlap(spent.extent.heights).is_some()
+        });
+        let confirmed = sources.fold(spent.confirmed, |least, old| least.min(old.confirmed));
+        if confirmed >= CONFIRMATIONS {
             return Some(Provenance::Proven);
         }
-        self.context.settings.index_witnesses.filter(|&chosen| chosen <= spent.confirmed).map(|_| Provenance::Trusted)
+        self.context.settings.index_witnesses.filter(|&chosen| chosen <= confirmed).map(|_| Provenance::Trusted)
     }
 
     /// The heights whose filters can be made from the archive.
     pub(super) fn confirmed_heights(&self, group: &GroupParts) -> Vec<Heights> {
         let logged = group.view.group();
-        let confirmed =
-            logged.catalog().from(RecordKind::Spent, Height(0)).filter(|it| self.provenance(group, it).is_some());
+        let confirmed = logged
+            .catalog()
+            .from(RecordKind::Spent, Height(0))
+            .filter(|it| self.provenance(logged.catalog(), it).is_some());
         grouping::join_runs(confirmed.map(|segment| segment.extent.heights))
     }
 }

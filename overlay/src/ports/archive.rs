@@ -70,4 +70,9 @@ pub trait Archive: Send + Sync + 'static {
     /// Call before putting `heights` back into the node: pruning spares them for `keep_for`, then removes them again.
     /// A later call for the same heights replaces the time, so zero releases them.
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()>;
+
+    /// The same for a wallet's work, whose times neither replace those of `keep_in_node` nor are replaced by them.
+    async fn lend_to_node(&self, heights: Heights, keep_for: Duration) -> std::io::Result<()> {
+        self.keep_in_node(heights, keep_for).await
+    }
 }

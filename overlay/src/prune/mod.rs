@@ -31,8 +31,8 @@ use crate::segments::DraftCache;
 use crate::store::Name;
 use crate::view::View;
 use gate::{Facts, PruneBlocker, SegmentFacts};
-pub(crate) use put_back::Holds;
 use put_back::PutBack;
+pub(crate) use put_back::{Holder, Holds};
 pub(crate) use unarchived::Trimmer;
 
 /// A pass proves at most this many segments, so that a long backlog is pruned in steps.

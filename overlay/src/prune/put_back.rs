@@ -25,6 +25,16 @@ pub(super) struct PutBack {
     /// Spans all that was put back below the node's first block. The node writes such blocks beside its newest, so
     /// they are gone only once it has pruned past the height that it had then, which is kept too.
     range: Option<(Heights, Height)>,
+    /// The wallets' pins. They are a record of their own, since the layout of this one is released.
+    #[serde(skip)]
+    loans: Vec<(Heights, Timestamp)>,
+}
+
+/// Each replaces only its own pins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Holder {
+    Operator,
+    Wallet,
 }
 
 fn cover(one: Heights, other: Heights) -> Heights {
@@ -33,7 +43,18 @@ fn cover(one: Heights, other: Heights) -> Heights {
 
 impl PutBack {
     pub(super) fn lowest_pinned(&self, now: Timestamp) -> Option<Height> {
-        self.pins.iter().filter(|(_, until)| now < *until).map(|(heights, _)| heights.first()).min()
+        let pins = self.pins.iter().chain(&self.loans);
+        pins.filter(|(_, until)| now < *until).map(|(heights, _)| heights.first()).min()
+    }
+
+    fn pin(&mut self, holder: Holder, heights: Heights, now: Timestamp, keep_for: Duration) {
+        let pins = if holder == Holder::Wallet { &mut self.loans } else { &mut self.pins };
+        pins.retain(|(pinned, until)| *pinned != heights && now < *until);
+        pins.push((heights, now.plus(keep_for)));
+        if pins.len() > MAX_PINS {
+            let merged = pins.drain(..).reduce(|all, pin| (cover(all.0, pin.0), all.1.max(pin.1)));
+            pins.extend(merged);
+        }
     }
 
     /// The lowest block that the node may have.
@@ -75,14 +96,16 @@ impl Holds {
 
     /// Reads what is stored, before any worker runs. It blocks.
     pub(crate) fn recall(&self) -> io::Result<()> {
-        let stored = self.context.store.table.get(Name::PutBack)?.unwrap_or_default();
+        let mut stored: PutBack = self.context.store.table.get(Name::PutBack)?.unwrap_or_default();
+        stored.loans = self.context.store.table.get(Name::Loans)?.unwrap_or_default();
         *self.put_back.try_lock().map_err(io::Error::other)? = stored;
         Ok(())
     }
 
-    pub(crate) async fn keep_in_node(
+    pub(crate) async fn pin(
         &self,
         group: Option<&Group>,
+        holder: Holder,
         heights: Heights,
         keep_for: Duration,
     ) -> io::Result<()> {
@@ -93,15 +116,13 @@ impl Holds {
         // Waits out a prune that is under way, which would not know of this pin.
         let mut kept = self.put_back.lock().await;
         let (mut put_back, now) = (kept.clone(), self.context.now().wall);
-        put_back.pins.retain(|(pinned, until)| *pinned != heights && now < *until);
-        put_back.pins.push((heights, now.plus(keep_for)));
-        if put_back.pins.len() > MAX_PINS {
-            let merged = put_back.pins.drain(..).reduce(|all, pin| (cover(all.0, pin.0), all.1.max(pin.1)));
-            put_back.pins.extend(merged);
-        }
+        put_back.pin(holder, heights, now, keep_for);
         let pruned = node.first_block.previous().and_then(|last| Heights::new(Height(0), last)?.overlap(heights));
         let range = pruned.into_iter().chain(put_back.range(node.first_block)).reduce(cover);
         put_back.range = range.map(|range| (range, node.height));
+        if holder == Holder::Wallet {
+            self.context.save(Name::Loans, put_back.loans.clone()).await?;
+        }
         self.context.save(Name::PutBack, put_back.clone()).await?;
         *kept = put_back;
         self.context.changed.raise();
@@ -112,6 +133,19 @@ impl Holds {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_rescan_of_the_same_blocks_does_not_release_what_the_operator_keeps() {
+        let (mut put_back, heights, now) = (PutBack::default(), Heights::single(Height(7)), Timestamp(1));
+        put_back.pin(Holder::Operator, heights, now, Duration::from_hours(1));
+        put_back.pin(Holder::Wallet, heights, now, Duration::ZERO);
+        assert_eq!(put_back.lowest_pinned(now), Some(Height(7)));
+        put_back.pin(Holder::Wallet, heights, now, Duration::from_hours(1));
+        put_back.pin(Holder::Operator, heights, now, Duration::ZERO);
+        assert_eq!(put_back.lowest_pinned(now), Some(Height(7)));
+        put_back.pin(Holder::Wallet, heights, now, Duration::ZERO);
+        assert_eq!(put_back.lowest_pinned(now), None);
+    }
 
     #[test]
     fn nothing_goes_back_into_a_node_that_would_drop_unarchived_spent_outputs_for_it() {

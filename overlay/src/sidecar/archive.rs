@@ -12,6 +12,7 @@ use tfr::{BlockHash, Height, Heights, RecordKind};
 
 use super::Sidecar;
 use crate::ports::{Archive, Bounded, Candidates, FilterPart, Lookup, ReadError};
+use crate::prune::Holder;
 use crate::read::{Reader, Restored};
 
 impl Sidecar {
@@ -71,6 +72,10 @@ impl Archive for Sidecar {
     }
 
     async fn keep_in_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
-        self.membership.holds.keep_in_node(self.group().as_deref(), heights, keep_for).await
+        self.membership.holds.pin(self.group().as_deref(), Holder::Operator, heights, keep_for).await
+    }
+
+    async fn lend_to_node(&self, heights: Heights, keep_for: Duration) -> io::Result<()> {
+        self.membership.holds.pin(self.group().as_deref(), Holder::Wallet, heights, keep_for).await
     }
 }

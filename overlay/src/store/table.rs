@@ -45,6 +45,7 @@ pub(crate) enum Name {
     Orders,
     Evidence,
     Contacts,
+    Loans,
 }
 
 impl Name {
@@ -64,6 +65,7 @@ impl Name {
             Self::Orders => "orders",
             Self::Evidence => "evidence",
             Self::Contacts => "contacts",
+            Self::Loans => "loans",
         };
         key(RECORD, name.as_bytes())
     }

@@ -12,6 +12,9 @@ use gcblock_tests::sidecar::{Sidecar, eventually, gcblock};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+// The shared files fix their ports, so their tests run in a namespace.
+use crate::namespace::is_inside;
+
 /// None of these moves a port, or changes whether the node listens.
 const NO_PEERS: [&str; 7] =
     ["-dnsseed=0", "-fixedseeds=0", "-natpmp=0", "-listenonion=0", "-discover=0", "-dbcache=16", "-printtoconsole=0"];
@@ -117,21 +120,6 @@ fn says(said: &str, words: &str) {
     assert!(said.contains(words), "{said}");
 }
 
-/// Runs the test again in a namespace with only loopback, unless it is in one. These files fix their ports.
-fn is_in_own_network(test: &str) -> bool {
-    const INSIDE: &str = "TEST_IS_IN_ITS_NAMESPACE";
-    if std::env::var_os(INSIDE).is_some() {
-        assert!(Command::new("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
-        return true;
-    }
-    let mut again = Command::new("unshare");
-    again.args(["--net", "--map-root-user"]).arg(std::env::current_exe().unwrap()).args(["--ignored", test]);
-    let output = again.env(INSIDE, "1").stderr(Stdio::inherit()).output().expect("this test needs unshare");
-    let said = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && said.contains(" 1 passed"), "{said}");
-    false
-}
-
 #[test]
 fn doctor_says_why_the_nodes_files_keep_it_from_answering() {
     let [closed] = free_addresses();
@@ -147,7 +135,7 @@ fn doctor_says_why_the_nodes_files_keep_it_from_answering() {
 #[test]
 #[ignore = "needs BITCOIND_EXE and unshare"]
 fn real_core_listens_where_its_files_are_read_to_say() {
-    if !is_in_own_network("real_core_listens_where_its_files_are_read_to_say") {
+    if !is_inside("real_core_listens_where_its_files_are_read_to_say") {
         return;
     }
     let allow = "rpcallowip=127.0.0.0/8\nregtest=1";
@@ -176,7 +164,7 @@ fn real_core_listens_where_its_files_are_read_to_say() {
 #[test]
 #[ignore = "needs BITCOIND_EXE, unshare and ../shared/data"]
 fn real_core_is_found_by_each_shared_configuration() {
-    if !is_in_own_network("real_core_is_found_by_each_shared_configuration") {
+    if !is_inside("real_core_is_found_by_each_shared_configuration") {
         return;
     }
     for (input, rpc, p2p) in [("whitebind", 18443, 18555), ("rpcbind", 18777, 18444), ("onion", 18443, 18444)] {
@@ -195,7 +183,7 @@ fn real_core_is_found_by_each_shared_configuration() {
 #[test]
 #[ignore = "needs BITCOIND_EXE, unshare and ../shared/data"]
 fn real_core_takes_the_advice_on_each_shared_configuration() {
-    if !is_in_own_network("real_core_takes_the_advice_on_each_shared_configuration") {
+    if !is_inside("real_core_takes_the_advice_on_each_shared_configuration") {
         return;
     }
     let in_settings: fn(&str) -> String = |text| text.replace("\"prune\": \"2000\"", "\"prune\": \"1\"");

@@ -64,6 +64,9 @@ fn long_run_a_leave_waits_for_a_member_that_is_away_and_must_take_over() {
     assert_lingers(&site.members[4], "retiring");
     let named = format!("evicted first: {:.8}", site.members[3].id());
     site.members[4].wait_until(|status| warns(status, &named));
+    site.members[4].run(&["group", "leave", "--cancel"]);
+    assert_eq!(site.members[4].status()["group"]["standing"], "present");
+    site.members[4].run(&["group", "leave", "--force", "--detach"]);
     site.members[3].restart();
     site.members[4].wait_until(|status| status["group"]["standing"] == "left");
     [0, 4].into_iter().for_each(|member| site.members[member].kill());

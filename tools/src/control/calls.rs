@@ -90,6 +90,10 @@ pub(crate) enum Call {
         heights: Heights,
         keep_for: Duration,
     },
+    LendToNode {
+        heights: Heights,
+        keep_for: Duration,
+    },
     /// They come as hex.
     BlockFilters {
         heights: Heights,
@@ -167,6 +171,9 @@ async fn carry_out(controls: &Controls, call: Call) -> anyhow::Result<Value> {
             sidecar.block_filters(heights, part).await?.into_iter().map(hex::encode).collect()
         }
         Call::CancelRescan { wallet } => json!(controls.gateway.cancel_rescan(&wallet)),
+        Call::LendToNode { heights, keep_for } => {
+            done(sidecar.lend_to_node(heights, keep_for).await.map_err(Into::into))?
+        }
         Call::KeepInNode { heights, keep_for } => {
             done(sidecar.keep_in_node(heights, keep_for).await.map_err(Into::into))?
         }

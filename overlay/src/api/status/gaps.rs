@@ -3,8 +3,9 @@
 use std::fmt;
 use std::ops::Range;
 
+use grouping::{Census, Group};
 use serde::{Deserialize, Serialize};
-use tfr::Heights;
+use tfr::{Heights, RecordKind};
 
 /// Blocks that are not archived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +58,19 @@ pub(super) fn gaps(archived: &[Heights], pruned: &[Range<u32>]) -> Vec<Gap> {
         }
     }
     gaps
+}
+
+/// The archived runs of blocks. The start of the lowest segment of a retracted branch is still the chain's, and is
+/// still read if it can be decoded.
+pub(super) fn runs_in_reach(group: &Group, census: &mut Census) -> Vec<Heights> {
+    let retracted: Vec<_> = group.catalog().retracted().filter(|it| it.extent.kind == RecordKind::Block).collect();
+    let mut runs = group.catalog().runs(RecordKind::Block);
+    for segment in &retracted {
+        let is_lowest = retracted.iter().all(|below| below.extent.last_hash != segment.extent.parent_hash);
+        runs.extend((is_lowest && !census.is_write_off(segment)).then_some(segment.extent.heights));
+    }
+    runs.sort();
+    grouping::join_runs(runs)
 }
 
 #[cfg(test)]

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{FORMAT_LEVEL, Group, Holdups, Member, MemberId, Standing};
-use tfr::{Height, Heights, RecordKind};
+use tfr::{Height, RecordKind};
 
 use super::filling::Filling;
-use super::gaps::{count_within, gaps};
+use super::gaps::{count_within, gaps, runs_in_reach};
 use super::indexes::index_statuses;
 use super::verdict::{verdict, without_group};
 use super::{
@@ -188,7 +188,7 @@ impl Reporter {
         archive.margin = least.flatten();
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
-        archive.gaps = gaps(&self.runs_in_reach(group), &pruned);
+        archive.gaps = gaps(&runs_in_reach(group, &mut census), &pruned);
         let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
         let nodes: Vec<_> = suppliers.filter_map(|(_, peer)| peer.node).collect();
         let unsealed =
@@ -224,15 +224,6 @@ impl Reporter {
             }
         }
         status
-    }
-
-    /// The archived runs of blocks. The start of a retracted segment is still the chain's, and is still read.
-    fn runs_in_reach(&self, group: &Group) -> Vec<Heights> {
-        let retracted = group.catalog().retracted().filter(|segment| segment.extent.kind == RecordKind::Block);
-        let mut runs = group.catalog().runs(RecordKind::Block);
-        runs.extend(retracted.map(|segment| segment.extent.heights));
-        runs.sort();
-        grouping::join_runs(runs)
     }
 
     fn group_status(&self, group: &Group, asks_to_reshape: bool) -> GroupStatus {

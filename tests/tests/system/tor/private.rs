@@ -57,7 +57,8 @@ fn knows(member: &Member, ip: Ipv4Addr) -> [bool; 2] {
 }
 
 fn wait_for_onion(member: &Member) -> String {
-    let onion = || addresses(&member.status()).into_iter().find(|it| it.starts_with("/onion3/") && it.ends_with(":8338"));
+    let onion =
+        || addresses(&member.status()).into_iter().find(|it| it.starts_with("/onion3/") && it.ends_with(":8338"));
     eventually(|| onion().ok_or_else(|| member.log()))
 }
 

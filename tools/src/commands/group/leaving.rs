@@ -40,11 +40,19 @@ pub(crate) struct RecoverArgs {
 pub(super) async fn leave(args: LeaveArgs, client: &Client, json: bool) -> anyhow::Result<()> {
     if args.cancel {
         client.call::<()>(&Call::Stay).await?;
-        ensure!(
-            group_of(&client.report().await?)?.standing != "left",
-            "this member has left already; join with a new ticket"
-        );
-        return output::report(json, &json!({ "left": false }), || "This member stays.".to_owned());
+        // Its word that it leaves may be on the way to the log, and cannot be called back.
+        if group_of(&client.report().await?)?.standing == "retiring" {
+            eprintln!("Waiting for the group to agree.");
+        }
+        let settled = |report: &_| Ok(Some(group_of(report)?.standing.clone()).filter(|it| it != "retiring"));
+        let standing = client.watch(&[], settled).await?;
+        ensure!(standing != "left", "this member has left already; join with a new ticket");
+        return output::report(json, &json!({ "left": false }), || match standing.as_str() {
+            "evicted" => {
+                "This member will not ask to leave. If it has just asked, `gcblock status` will say so.".into()
+            }
+            _ => "This member stays.".to_owned(),
+        });
     }
     client.call::<()>(&Call::Leave { force: args.force }).await?;
     if args.detach {
