@@ -140,6 +140,7 @@ impl Replica {
         while let Some(engine) = &mut self.engine
             && let Some((_, round, wait)) = engine.next_timer().filter(|(due, ..)| *due <= now.uptime)
         {
+            tracing::debug!(me = ?self.me, height = self.group.height().0, round, ?wait, "a wait for the log has run out");
             engine.handle(Event::TimedOut { round, wait }, now.uptime);
             if matches!(wait, Wait::Propose | Wait::Resend) {
                 self.spread_own_motions();

@@ -18,6 +18,7 @@ pub(super) struct File {
     is_rotten: bool,
     /// Its sidecar can tell without reading it that it is of no use, or has been shown.
     is_void: bool,
+    is_cut: bool,
 }
 
 #[derive(Clone, Default)]
@@ -65,7 +66,8 @@ impl DiskState {
     }
 
     pub(super) fn plant(&mut self, name: &str) {
-        self.files.insert(name.to_owned(), File { bytes: vec![0; 64], is_rotten: false, is_void: false });
+        self.files
+            .insert(name.to_owned(), File { bytes: vec![0; 64], is_rotten: false, is_void: false, is_cut: false });
     }
 
     pub(super) fn has_rot(&self) -> bool {
@@ -85,8 +87,15 @@ impl DiskState {
     pub(super) fn cut_short(&mut self, name: &str, len: usize) {
         if let Some(file) = self.files.get_mut(name).filter(|file| !file.bytes.is_empty()) {
             file.bytes.truncate(len % file.bytes.len());
-            (file.is_rotten, file.is_void) = (true, true);
+            (file.is_rotten, file.is_void, file.is_cut) = (true, true, true);
         }
+    }
+
+    /// The packs that are cut short, and still as long as their fragments alone.
+    pub(super) fn barely_cut(&self, fragment_len: impl Fn(Digest) -> Option<u64>) -> Vec<String> {
+        let least = |name| pack_name(name).and_then(|(it, fragments)| Some(fragment_len(it)? * fragments.len() as u64));
+        let cut = self.files.iter().filter(|(_, file)| file.is_cut);
+        cut.filter(|(name, file)| least(name) <= Some(file.bytes.len() as u64)).map(|(name, _)| name.clone()).collect()
     }
 
     /// Spoils every fragment of a pack, and leaves its length and its description, so that only a read shows it.
@@ -147,7 +156,7 @@ impl Disk for SimulatedDisk {
     fn write_file(&self, name: &str, parts: &mut dyn Iterator<Item = io::Result<Vec<u8>>>) -> io::Result<()> {
         let bytes = parts.collect::<io::Result<Vec<_>>>()?.concat();
         self.write(|state| {
-            state.files.insert(name.to_owned(), File { bytes, is_rotten: false, is_void: false });
+            state.files.insert(name.to_owned(), File { bytes, is_rotten: false, is_void: false, is_cut: false });
             state.unsynced.retain(|(old, ..)| old.split('/').next() != name.split('/').next());
         })?;
         sealing_checks::see_file_change(&self.0.world, &self.0.machine, name, false);

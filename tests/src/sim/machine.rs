@@ -145,6 +145,8 @@ impl Machine {
             return;
         }
         world.sightings.lock().hung_up.retain(|&(speaker, _), _| speaker != self.id);
+        world.see_start(self);
+        super::sealing_checks::see_drafts_at_start(world, self);
         let (is_alive, hung_up, hang_ups) = (true.into(), Mutex::default(), Notify::new());
         let process = Arc::new(Process {
             world: world.clone(),

@@ -1,6 +1,7 @@
 //! The checkers of sealing: it moves, it spares the supplier, and what it logs is held and on the chain.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use grouping::{Group, MemberId, Seal};
@@ -23,22 +24,24 @@ pub(super) struct ProgressWatch {
     seals: usize,
     /// Since when a seal has been due and possible.
     since: Duration,
-    /// The most that have voted since then. A ban does not give back the time that a cheat has cost.
-    cheats: usize,
+    /// The most that were due since then. A ban does not give back the time that a cheat has cost.
+    spare_terms: usize,
 }
 
 impl ProgressWatch {
     pub(super) fn new(world: &World) -> Self {
-        Self { seals: world.counted("seals"), since: world.now(), cheats: 0 }
+        Self { seals: world.counted("seals"), since: world.now(), spare_terms: 0 }
     }
 
-    /// A backoff from the storm may have to end first, and each cheat may sit out a term as the duty node.
+    /// A backoff from the storm may have to end first, and each cheat may sit out a term as the duty node. Where every
+    /// able voter is needed, one that the storm has left locked on an entry holds the log up until its turn to propose.
     pub(super) fn check(&mut self, world: &World) {
         let group = world.agreed();
         let cheats = world.machines().iter().filter(|it| it.cheat().is_some() && group.is_voter(it.id)).count();
-        self.cheats = self.cheats.max(cheats);
+        let needs_everyone = able_voters(world, &group).len() == group.quorum().agreement();
+        self.spare_terms = self.spare_terms.max(cheats).max(needs_everyone.into());
         let links = if world.opening() == Some(Opening::SlowFirstArchive) { SLOWEST_SEAL } else { Duration::ZERO };
-        let longest = (1 + self.cheats as u32) * group.policy().term + links;
+        let longest = (1 + self.spare_terms as u32) * group.policy().term + links;
         if world.counted("seals") != self.seals || !can_seal(world, &group) {
             *self = Self::new(world);
         }
@@ -47,19 +50,22 @@ impl ProgressWatch {
     }
 }
 
-/// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
-fn can_seal(world: &World, group: &Group) -> bool {
+fn able_voters(world: &World, group: &Group) -> Vec<Arc<Machine>> {
     let is_able = |it: &Machine| {
         let has_its_key = || group.member(it.id).map(|it| it.vote_key) == it.vote_key().map(|key| key.public());
         it.cheat().is_none() && it.sidecar().is_some() && group.is_voter(it.id) && has_its_key()
     };
+    world.machines().into_iter().filter(|machine| is_able(machine)).collect()
+}
+
+/// Whether enough honest voters are up, and one of their nodes has the next segment above the archive.
+fn can_seal(world: &World, group: &Group) -> bool {
     let first = group.catalog().top(RecordKind::Block).map_or(0, |top| top.0 + 1);
     let is_due = first + group.policy().segment_blocks + group.policy().depth <= world.chain.lock().height() + 1;
     if !is_due || !group.is_archiving() {
         return false;
     }
-    let mut voters = world.machines();
-    voters.retain(|machine| is_able(machine));
+    let voters = able_voters(world, group);
     voters.len() >= group.quorum().agreement() && voters.iter().any(|voter| voter.node.lock().first_block <= first)
 }
 
@@ -81,6 +87,12 @@ pub(super) fn see_file_change(world: &World, machine: &Machine, name: &str, is_r
     } else if !is_removed {
         world.deleted_drafts.lock().remove(&(machine.id, digest));
     }
+}
+
+/// A loss of power can undo a removal.
+pub(super) fn see_drafts_at_start(world: &World, machine: &Machine) {
+    let is_back = |digest| !machine.disk.lock().apparent_fragments(digest).is_empty();
+    world.deleted_drafts.lock().retain(|&(member, digest)| member != machine.id || !is_back(digest));
 }
 
 /// `before` is the group as it was before the entry. At level 1 a signature never lapses, so nothing is promised.

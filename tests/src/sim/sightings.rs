@@ -39,6 +39,13 @@ impl World {
         }
     }
 
+    /// A pack that lacks only a little is found out by reading its description, which a sidecar does once it runs.
+    pub(super) fn see_start(&self, machine: &Machine) {
+        let fragment_len = |manifest| Some(self.agreed().catalog().by_manifest(manifest)?.1.fragment_len);
+        let barely_cut = machine.disk.lock().barely_cut(fragment_len);
+        barely_cut.iter().for_each(|name| self.see_loss(machine, name, TIME_TO_NOTICE));
+    }
+
     /// What is on the machine's disk now, and what it could still have claimed in good faith after `since`.
     pub(super) fn held_since(&self, machine: &Machine, manifest: Digest, since: Duration) -> FragmentSet {
         let on_disk = machine.disk.lock().apparent_fragments(manifest);
