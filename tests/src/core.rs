@@ -148,6 +148,12 @@ fn spawn(datadir: &Path, extra_args: &[&str]) -> Child {
         .expect("BITCOIND_EXE can be run")
 }
 
+/// The folder of `snapshot-299.dat` and `snapshot-chain.blk`. Each version of Core takes only the snapshot that it knows.
+pub fn snapshot_dir() -> PathBuf {
+    let shared = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/core-regtest");
+    std::env::var_os("SNAPSHOT_DIR").map_or_else(shared, PathBuf::from).canonicalize().expect("the folder is there")
+}
+
 /// Loopback addresses that nothing listens on just now.
 pub fn free_addresses<const N: usize>() -> [SocketAddr; N] {
     let listeners = [(); N].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port"));

@@ -203,7 +203,7 @@ fn real_core_doctor_names_each_forbidden_method_and_runs_none() {
 #[test]
 #[ignore = "needs BITCOIND_EXE and ../shared/data"]
 fn real_core_doctor_follows_a_snapshots_download() {
-    let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/core-regtest").canonicalize().unwrap();
+    let data = gcblock_tests::core::snapshot_dir();
     let (folder, core) = (tempfile::tempdir().unwrap(), Core::start(&["-prune=1", "-rest"]));
     let file = std::fs::read(data.join("snapshot-chain.blk")).unwrap();
     let (mut blocks, mut rest) = (Vec::new(), &file[..]);

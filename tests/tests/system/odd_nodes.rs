@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Stdio;
 
 use bridge_bitcoin::stand_in::{StandIn, StandInChain};
-use gcblock_tests::core::{Core, call};
+use gcblock_tests::core::{Core, call, snapshot_dir};
 use gcblock_tests::core_group::{self, PRUNED};
 use gcblock_tests::miner;
 use gcblock_tests::sidecar::eventually;
@@ -174,7 +174,7 @@ fn a_node_that_refuses_to_prune_is_the_reason_given_until_it_prunes() {
 #[test]
 #[ignore = "needs BITCOIND_EXE and ../shared/data"]
 fn real_core_with_a_snapshot_loses_no_block_of_its_background_download() {
-    let data = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/core-regtest");
+    let data = snapshot_dir();
     let (source, file) = (Core::start(&[]), fs::read(data.join("snapshot-chain.blk")).unwrap());
     let mut frames = &file[..];
     while let Some((head, rest)) = frames.split_first_chunk::<8>() {
@@ -195,7 +195,7 @@ fn real_core_with_a_snapshot_loses_no_block_of_its_background_download() {
             let header = source.call("getblockheader", json!([hash(height), false])).unwrap();
             node.call("submitheader", json!([header])).unwrap();
         }
-        node.call("loadtxoutset", json!([data.join("snapshot-299.dat").canonicalize().unwrap()])).unwrap();
+        node.call("loadtxoutset", json!([data.join("snapshot-299.dat")])).unwrap();
         submit(node, 300..=900);
     }
     let folder = tempfile::tempdir().unwrap();
@@ -211,4 +211,21 @@ fn real_core_with_a_snapshot_loses_no_block_of_its_background_download() {
     assert!(nodes[0].call("getblock", json!([hash(1), 0])).is_err());
     let report = sidecars[1].json(&["verify", "--deep"]);
     assert_eq!((&report["restored_blocks"], &report["restored_spent"]), (&json!(850), &json!(850)));
+}
+
+#[test]
+#[ignore = "needs BITCOIND_EXE"]
+fn real_core_still_holds_a_block_whose_undo_data_it_cannot_read() {
+    use overlay::Chain as _;
+    let core = Core::start(&[]);
+    let mut miner = miner::Miner::new(&core);
+    let transactions = miner.traffic(1);
+    miner.block(&transactions);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let node = bridge_bitcoin::Node::locate(&core.node_options()).unwrap();
+    let tip = runtime.block_on(node.headers(tfr::Heights::single(Height(core.height())))).unwrap().unwrap();
+    let hash = node.link(&tip[0]).hash;
+    fs::write(core.datadir().join("regtest/blocks/rev00000.dat"), "").unwrap();
+    assert!(runtime.block_on(node.record(tfr::RecordKind::Spent, hash)).is_err());
+    assert_eq!(runtime.block_on(node.holds_validated(hash)), Ok(true));
 }
