@@ -161,18 +161,18 @@ torcontrol=10.0.0.2",
             (
                 "proxy=unix:/run/tor/socks
 noonion=1",
-                "unix:/run/tor/socks - -".into(),
+                "unix:/run/tor/socks - -",
             ),
             (
                 "proxy=127.0.0.1
 onlynet=onion",
-                "Never 127.0.0.1:9050 -".into(),
+                "Never 127.0.0.1:9050 -",
             ),
             (
                 "proxy=127.0.0.1
 onlynet=onion
 bind=127.0.0.1",
-                "Never 127.0.0.1:9050 127.0.0.1:9051".into(),
+                "Never 127.0.0.1:9050 127.0.0.1:9051",
             ),
             ("onlynet=Onion", "Never - 127.0.0.1:9051"),
             (
@@ -180,7 +180,7 @@ bind=127.0.0.1",
 onion=10.0.0.2
 torcontrol=10.0.0.2
 listenonion=0",
-                "Never 10.0.0.2:9050 -".into(),
+                "Never 10.0.0.2:9050 -",
             ),
             ("proxy=tor:9050", "Never - -"),
             ("onlynet=i2p", "Never - -"),
