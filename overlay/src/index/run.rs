@@ -64,11 +64,9 @@ impl Run {
         Ok(bytes)
     }
 
-    /// For each key, the postings that may be its own.
-    pub(crate) fn find(&self, keys: &[Key]) -> Result<Vec<Vec<Posting>>, IndexError> {
-        let spans: Vec<_> = keys.iter().map(|&key| self.footer.bucket_span(self.footer.bucket_of(key))).collect();
-        let buckets = self.disk.read_spans(&self.name, &spans).map_err(IndexError::of_read)?;
-        Ok(keys.iter().zip(buckets).map(|(&key, bucket)| self.footer.find(key, &bucket)).collect::<Result<_, _>>()?)
+    /// The postings that may be of `keys`, each with its key's number.
+    pub(crate) fn find(&self, keys: &[Key]) -> Result<Vec<(usize, Posting)>, IndexError> {
+        self.footer.find_all(keys, |spans| self.disk.read_spans(&self.name, spans).map_err(IndexError::of_read))
     }
 
     /// Shows `visit` every posting of a long run.

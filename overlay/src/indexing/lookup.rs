@@ -22,7 +22,8 @@ use crate::ports::{Candidate, Candidates, FilterPart, Lookup, LookupScope, ReadE
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A look-up starts again when a run turns out damaged or replaced.
 const MAX_ATTEMPTS: usize = 4;
-const KEYS_A_JOB: usize = 64;
+/// A job searches as many runs as take this many buckets, or one.
+const BUCKETS_A_JOB: usize = 8192;
 
 pub(crate) struct IndexReader {
     context: Arc<Context>,
@@ -64,14 +65,20 @@ impl IndexReader {
         Err(ReadError::Unavailable(format!("a run of the {} failed: {why}", kind.name())))
     }
 
-    /// In several jobs, so that a long search takes little memory, and ends when its client has gone.
+    /// In several jobs, so that a long search uses every core, and ends when its client has gone. Each job has all the
+    /// keys, since those that share a bucket share its cost.
     async fn search(&self, coverage: &Arc<Coverage>, kind: IndexKind, keys: &[Key], scope: LookupScope) -> Found {
-        let job = |keys: &[Key]| {
-            let (coverage, keys) = (coverage.clone(), keys.to_vec());
-            self.context.offload(move || search(&coverage, kind, &keys, scope))
+        let keys: Arc<[Key]> = keys.into();
+        let runs: Vec<_> =
+            coverage.runs(kind).filter(|run| run.head().heights.first() <= top(scope)).cloned().collect();
+        let job = |runs: &[Arc<Run>]| {
+            let (runs, keys) = (runs.to_vec(), keys.clone());
+            self.context.offload(move || search_runs(&runs, &keys))
         };
-        let jobs: Vec<_> = keys.chunks(KEYS_A_JOB).map(job).collect();
-        stream::iter(jobs).buffered(self.context.host.threads().max(1)).try_concat().await
+        let jobs: Vec<_> = runs.chunks(BUCKETS_A_JOB.div_ceil(keys.len().max(1))).map(job).collect();
+        let in_runs = stream::iter(jobs).buffered(self.context.host.threads().max(1)).try_concat().await?;
+        let coverage = coverage.clone();
+        Ok(self.context.offload(move || candidates(&coverage, kind, &keys, scope, in_runs)).await)
     }
 
     pub(crate) async fn block_filters(&self, heights: Heights, part: FilterPart) -> Result<Vec<Bytes>, ReadError> {
@@ -125,14 +132,35 @@ impl IndexReader {
     }
 }
 
-type Found = Result<Vec<Vec<Candidate>>, (Arc<Run>, IndexError)>;
+type Failure = (Arc<Run>, IndexError);
+type Found = Result<Vec<Vec<Candidate>>, Failure>;
 
-fn search(coverage: &Coverage, kind: IndexKind, keys: &[Key], scope: LookupScope) -> Found {
-    let (top, stale_blocks) = match scope {
-        LookupScope::ToHeight(height) => (height, 0),
-        // Core's spender index forgets a stale block, and its txindex does not.
-        LookupScope::ToTip(_) => (Height(u32::MAX), if kind == IndexKind::Transactions { usize::MAX } else { 0 }),
-    };
+fn top(scope: LookupScope) -> Height {
+    match scope {
+        LookupScope::ToHeight(height) => height,
+        LookupScope::ToTip(_) => Height(u32::MAX),
+    }
+}
+
+/// No match ends the search: a short run also matches strangers, and only the other runs can show that it has.
+fn search_runs(runs: &[Arc<Run>], keys: &[Key]) -> Result<Vec<(usize, Posting)>, Failure> {
+    let mut found = Vec::new();
+    for run in runs {
+        found.extend(run.find(keys).map_err(|error| (run.clone(), error))?);
+    }
+    Ok(found)
+}
+
+/// For each key, what the runs have and what the blocks in memory have.
+fn candidates(
+    coverage: &Coverage,
+    kind: IndexKind,
+    keys: &[Key],
+    scope: LookupScope,
+    in_runs: Vec<(usize, Posting)>,
+) -> Vec<Vec<Candidate>> {
+    // Core's spender index forgets a stale block, and its txindex does not.
+    let with_stale = kind == IndexKind::Transactions && matches!(scope, LookupScope::ToTip(_));
     let candidate = |Posting { height, is_coinbase, .. }, hash: Option<BlockHash>, is_stale| Candidate {
         height,
         hash,
@@ -140,21 +168,19 @@ fn search(coverage: &Coverage, kind: IndexKind, keys: &[Key], scope: LookupScope
         is_stale,
     };
     let mut found = vec![Vec::new(); keys.len()];
-    for run in coverage.runs(kind).filter(|run| run.head().heights.first() <= top) {
-        for (postings, found) in run.find(keys).map_err(|error| (run.clone(), error))?.into_iter().zip(&mut found) {
-            found.extend(postings.into_iter().map(|posting| candidate(posting, None, false)));
-        }
+    for (number, posting) in in_runs {
+        found[number].push(candidate(posting, None, false));
     }
     for (&key, found) in keys.iter().zip(&mut found) {
-        for block in coverage.recent.values() {
+        for block in coverage.recent.range(..=top(scope)).map(|(_, block)| block) {
             found.extend(block.find(kind, key).map(|posting| candidate(posting, Some(block.link.hash), false)));
         }
-        found.retain(|candidate| candidate.height <= top);
+        found.retain(|candidate| candidate.height <= top(scope));
         found.sort_by_key(|it| (Reverse(it.height), it.is_coinbase, Reverse(it.hash)));
         found.dedup_by_key(|it| (it.height, it.is_coinbase));
-        for block in coverage.stale.iter().take(stale_blocks) {
+        for block in coverage.stale.iter().filter(|_| with_stale) {
             found.extend(block.find(kind, key).map(|posting| candidate(posting, Some(block.link.hash), true)));
         }
     }
-    Ok(found)
+    found
 }

@@ -13,6 +13,8 @@ const PIECE_PURPOSE: &str = "gcblock index piece 1";
 const DIGEST_LEN: usize = 32;
 /// A bucket's end and its checksum.
 const ROW_LEN: usize = 8;
+/// So many are still in the CPU's cache when they are decoded.
+const BUCKETS_A_READ: usize = 64;
 
 /// A run is copied, and checked against its digest, in pieces of this length.
 pub const PIECE_LEN: usize = 512 << 10;
@@ -171,11 +173,35 @@ impl Footer {
     pub fn find(&self, key: Key, bytes: &[u8]) -> Result<Vec<Posting>, BadRun> {
         let wanted = self.geometry.position(key);
         let (mut decoder, mut found) = (self.decoder(self.geometry.bucket_at(wanted), bytes)?, Vec::new());
-        while let Some((position, value)) = decoder.next()?
-            && position <= wanted
-        {
-            if position == wanted {
-                found.push(self.posting(key, value)?);
+        while let Some(value) = decoder.next_at(wanted)? {
+            found.push(self.posting(key, value)?);
+        }
+        Ok(found)
+    }
+
+    /// What [`find`](Self::find) gives for each of `keys`, with the key's number. `read` gives the bytes of some spans
+    /// of the file. It is asked for each bucket once at most, and upward.
+    pub fn find_all<E: From<BadRun>>(
+        &self,
+        keys: &[Key],
+        mut read: impl FnMut(&[Range<u64>]) -> Result<Vec<Vec<u8>>, E>,
+    ) -> Result<Vec<(usize, Posting)>, E> {
+        let mut wanted: Vec<_> = keys.iter().map(|&key| self.geometry.position(key)).zip(0..).collect();
+        wanted.sort_unstable();
+        let bucket_of = |&(position, _): &(u64, usize)| self.geometry.bucket_at(position);
+        let by_bucket: Vec<_> = wanted.chunk_by(|a, b| bucket_of(a) == bucket_of(b)).collect();
+        let mut found = Vec::new();
+        for batch in by_bucket.chunks(BUCKETS_A_READ) {
+            let spans: Vec<_> = batch.iter().map(|wanted| self.bucket_span(bucket_of(&wanted[0]))).collect();
+            for (wanted, bytes) in batch.iter().zip(read(&spans)?) {
+                let mut decoder = self.decoder(bucket_of(&wanted[0]), &bytes)?;
+                for same_position in wanted.chunk_by(|a, b| a.0 == b.0) {
+                    while let Some(value) = decoder.next_at(same_position[0].0)? {
+                        for &(_, number) in same_position {
+                            found.push((number, self.posting(keys[number], value)?));
+                        }
+                    }
+                }
             }
         }
         Ok(found)

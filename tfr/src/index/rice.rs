@@ -6,6 +6,9 @@ use super::geometry::Geometry;
 /// A position, and the value that is kept with it.
 pub(super) type Entry = (u64, u64);
 
+/// What is left of 64 bits that are read from within a byte.
+const WORD_BITS: u32 = 57;
+
 fn low_bits(count: u32) -> u128 {
     (1 << count) - 1
 }
@@ -72,6 +75,45 @@ impl<'a> Decoder<'a> {
             padded
         });
         u128::from_le_bytes(bytes) >> (self.at_bit % 8)
+    }
+
+    /// The value of the next entry at `position`. Those below it are passed over, and those above it stay.
+    pub(super) fn next_at(&mut self, position: u64) -> Result<Option<u64>, BadRun> {
+        loop {
+            self.skip_below(position - self.first_position);
+            let before = (self.at_bit, self.offset);
+            match self.next()? {
+                Some((at, _)) if at < position => {}
+                Some((at, value)) if at == position => return Ok(Some(value)),
+                _ => {
+                    (self.at_bit, self.offset) = before;
+                    return Ok(None);
+                }
+            }
+        }
+    }
+
+    /// Nearly all of a search's time goes here, so it reads one word for each entry, and no values. It stops early at
+    /// a long gap and near the end, which [`next`](Self::next) can read.
+    fn skip_below(&mut self, limit: u64) {
+        let Geometry { remainder_bits, value_bits, .. } = *self.geometry;
+        let Some(most_zeros) = WORD_BITS.checked_sub(1 + remainder_bits) else { return };
+        let (mask, fixed_bits) = (low_bits(remainder_bits) as u64, (1 + remainder_bits + value_bits) as usize);
+        let (mut at_bit, mut offset) = (self.at_bit, self.offset as u64);
+        // No entry that this loop takes is longer than 16 bytes.
+        while let Some(bytes) = self.bytes.get(at_bit / 8..at_bit / 8 + 16) {
+            let word = u64::from_le_bytes(bytes.as_chunks().0[0]) >> (at_bit % 8);
+            let zeros = word.trailing_zeros();
+            if zeros > most_zeros {
+                break;
+            }
+            let next = offset + (u64::from(zeros) << remainder_bits | word >> (zeros + 1) & mask);
+            if next >= limit {
+                break;
+            }
+            (at_bit, offset) = (at_bit + fixed_bits + zeros as usize, next);
+        }
+        (self.at_bit, self.offset) = (at_bit, offset.into());
     }
 
     /// The zeros that pad the last byte end the bucket.

@@ -71,6 +71,42 @@ fn every_posting_is_found_and_a_long_run_gives_them_all_back() {
 }
 
 #[test]
+fn many_keys_are_found_in_one_pass_that_reads_no_bucket_twice() {
+    let range = heights(0, 8191);
+    let mut postings = random_postings(40_000, range);
+    // Keys that several blocks have, and a crowd whose end is a gap too long for one word.
+    postings.extend_from_within(..50);
+    postings[..50].iter_mut().for_each(|it| it.height = Height((it.height.0 + 1) % 8192));
+    postings.retain(|it| it.key.0 >> 57 != 0);
+    postings.extend((0..300).chain([1 << 56]).map(|key| Posting { key: Key(key), ..postings[0] }).collect::<Vec<_>>());
+    postings.sort();
+    let strangers = random_postings(500, range);
+    let asked = postings.iter().step_by(3).chain(&postings[..400]).chain(&strangers);
+    let keys: Vec<_> = asked.map(|it| it.key).collect();
+    let of_key =
+        |key| &postings[postings.partition_point(|it| it.key < key)..postings.partition_point(|it| it.key <= key)];
+    let expected = keys.iter().enumerate().flat_map(|(number, &key)| of_key(key).iter().map(move |it| (number, *it)));
+    let expected: Vec<_> = expected.collect();
+    for form in [Form::Long, Form::Short] {
+        let mut file = write(head(form, range, &postings), 1, &postings).unwrap();
+        let (footer, mut starts) = (footer_of(&file).unwrap(), Vec::new());
+        let mut find_all = |file: &[u8]| {
+            footer.find_all(&keys, |spans| {
+                starts.extend(spans.iter().map(|span| span.start));
+                Ok(spans.iter().map(|span| file[span.start as usize..span.end as usize].to_vec()).collect())
+            })
+        };
+        let mut found = find_all(&file).unwrap();
+        found.sort();
+        assert!(found == expected, "{form:?}");
+        file[footer.body_len() as usize - 1] ^= 1;
+        assert_eq!(find_all(&file), Err(BadRun::Bucket));
+        let (first, second) = starts.split_at(footer.buckets() as usize);
+        assert!(first.is_sorted_by(|a, b| a < b) && first == second);
+    }
+}
+
+#[test]
 fn the_bytes_depend_on_neither_the_order_nor_the_passes() {
     let range = heights(0, 511);
     let mut postings = random_postings(5000, range);
