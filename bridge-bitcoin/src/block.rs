@@ -34,8 +34,11 @@ impl<'a> Block<'a> {
         let header = cursor.array()?;
         let txs = (0..cursor.count()?).map(|_| Tx::read(&mut cursor)).collect::<Result<Vec<_>, _>>()?;
         cursor.finish()?;
-        let is_coinbase = |tx: &Tx| tx.inputs().map(|input| input.outpoint).eq([&NO_OUTPOINT]);
-        if txs.first().is_some_and(is_coinbase) { Ok(Self { raw, header, txs }) } else { Err(Malformed::NoCoinbase) }
+        if txs.first().is_some_and(Tx::is_coinbase) {
+            Ok(Self { raw, header, txs })
+        } else {
+            Err(Malformed::NoCoinbase)
+        }
     }
 
     pub(crate) fn stripped_len(&self) -> usize {
@@ -124,6 +127,24 @@ impl<'a> Tx<'a> {
         Outputs(&self.lists[inputs.len()..])
     }
 
+    pub(crate) fn wtxid(&self) -> Hash {
+        sha256d(&[self.raw])
+    }
+
+    pub(crate) fn is_coinbase(&self) -> bool {
+        self.inputs().map(|input| input.outpoint).eq([&NO_OUTPOINT])
+    }
+
+    /// The items of each input's witness, and then empty lists without end.
+    pub(crate) fn witnesses(&self) -> impl Iterator<Item = impl Iterator<Item = &'a [u8]> + use<'a>> + use<'a> {
+        let mut cursor = Cursor(self.witnesses);
+        iter::repeat_with(move || {
+            let items = list(cursor.0, Cursor::bytes);
+            (0..cursor.count().unwrap_or(0)).for_each(|_| _ = cursor.bytes());
+            items
+        })
+    }
+
     /// The items of the first input's witness.
     pub(crate) fn first_witness(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         list(self.witnesses, Cursor::bytes)
@@ -147,6 +168,11 @@ pub(crate) struct Input<'a> {
 }
 
 impl<'a> Input<'a> {
+    /// The txid and the number of the output that it spends.
+    pub(crate) fn spends(&self) -> (Hash, u32) {
+        (self.outpoint.as_chunks().0[0], u32::from_le_bytes(self.outpoint.as_chunks().0[8]))
+    }
+
     fn read(cursor: &mut Cursor<'a>) -> Result<Self, Malformed> {
         let (input, raw) = cursor.parse::<bsl::TxIn>()?;
         let script_end = raw.len() - size_of::<u32>();

@@ -24,12 +24,20 @@ mod peers;
 mod psbt;
 #[cfg(test)]
 mod recorded;
+#[cfg(test)]
+#[path = "../../tests/src/core.rs"]
+#[allow(dead_code, unreachable_pub, reason = "the system tests' harness, of which a part is used here")]
+mod regtest;
 pub mod salvage;
 mod sources;
 mod spent;
 pub mod stand_in;
 pub mod wallet;
 mod wire;
+
+// The harness of real Core knows this crate by its name.
+#[cfg(test)]
+extern crate self as bridge_bitcoin;
 
 pub use gateway::{Gateway, GatewayOptions, GatewayStatus, GatewayWatch, ListenError};
 pub use node::{ConfLine, Feature, LocateError, Method, Node, NodeOptions, StartFailure, Survey};

@@ -1,5 +1,7 @@
 //! The outputs that a block spends, in the form of Core's `/rest/spenttxouts`: one list for each transaction.
 
+use std::fmt;
+
 use bitcoin_slices::bsl;
 use serde_json::value::RawValue;
 
@@ -70,10 +72,13 @@ impl Pieces<'_> {
 }
 
 /// An amount as Core writes it.
-pub(crate) fn amount_to_json(satoshis: i64) -> Box<RawValue> {
+pub(crate) fn amount(satoshis: i64) -> impl fmt::Display {
     let (sign, size) = (if satoshis < 0 { "-" } else { "" }, satoshis.unsigned_abs());
-    RawValue::from_string(format!("{sign}{}.{:08}", size / SATOSHIS_PER_COIN, size % SATOSHIS_PER_COIN))
-        .expect("digits around a point are a JSON number")
+    fmt::from_fn(move |f| write!(f, "{sign}{}.{:08}", size / SATOSHIS_PER_COIN, size % SATOSHIS_PER_COIN))
+}
+
+pub(crate) fn amount_to_json(satoshis: i64) -> Box<RawValue> {
+    RawValue::from_string(amount(satoshis).to_string()).expect("digits around a point are a JSON number")
 }
 
 /// Reads the digits themselves: a float would round large amounts.

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Address, Amount, Block, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom as _;
 use rand::{Rng, RngExt, SeedableRng};
 use serde_json::{Value, json};
 
@@ -63,6 +64,46 @@ impl<'a> Miner<'a> {
             self.pay(&[[&[0, 20], &key_hash[..]].concat().into()], 1000, filler)
         };
         (0..count).map(one).collect()
+    }
+
+    /// Mines blocks of `count` transactions of some 430 bytes, and gives their hashes. Each spends two coins of earlier
+    /// blocks, and makes two more and an output of one of the usual types.
+    pub fn payments(&mut self, blocks: u32, count: usize) -> Vec<String> {
+        let open = open_address().script_pubkey();
+        let coin_of = |tx: &Transaction, txid, vout: usize| (OutPoint::new(txid, vout as u32), tx.output[vout].value);
+        let source = self.pay(&vec![open.clone(); 4 * count], 200_000, 10);
+        let txid = source.compute_txid();
+        let mut coins: Vec<_> = (1..=4 * count).map(|vout| coin_of(&source, txid, vout)).collect();
+        self.block(&[source]);
+        let mut hashes = Vec::new();
+        for _ in 0..blocks {
+            coins.shuffle(&mut self.rng);
+            let txs: Vec<_> = coins.split_off(2 * count).chunks(2).map(|spent| self.payment(spent, &open)).collect();
+            for (tx, txid) in txs.iter().map(|tx| (tx, tx.compute_txid())) {
+                coins.extend([0, 1].map(|vout| coin_of(tx, txid, vout)));
+            }
+            hashes.push(self.block(&txs));
+        }
+        hashes
+    }
+
+    fn payment(&mut self, spent: &[(OutPoint, Amount)], open: &ScriptBuf) -> Transaction {
+        let hash: [u8; 32] = self.rng.random();
+        let payee = match self.rng.random_range(0..4) {
+            0 => [&[0x76, 0xa9, 20], &hash[..20], &[0x88, 0xac]].concat(),
+            1 => [&[0xa9, 20], &hash[..20], &[0x87]].concat(),
+            2 => [&[0, 20], &hash[..20]].concat(),
+            _ => [&[0x51, 32], &hash[..]].concat(),
+        };
+        let (paid, fee) = (Amount::from_sat(1000), Amount::from_sat(self.rng.random_range(0..1000)));
+        let change = (spent.iter().map(|(_, value)| *value).sum::<Amount>() - paid - fee) / 2;
+        let input = |&(previous_output, _): &(OutPoint, Amount)| {
+            // As long as a signature and its key.
+            let witness = Witness::from_slice(&[&self.rng.random::<[u8; 105]>()[..], &OPEN_SCRIPT]);
+            TxIn { previous_output, witness, ..TxIn::default() }
+        };
+        let outputs = [(change, open.clone()), (change, open.clone()), (paid, payee.into())];
+        transaction(spent.iter().map(input).collect(), outputs)
     }
 
     /// Mines blocks of 3.9 MB, nearly all of it one witness. An output of a witness version without rules takes any.

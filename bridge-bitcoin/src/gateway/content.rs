@@ -91,7 +91,13 @@ impl Content {
     pub(super) fn append(&mut self, other: Self) {
         for part in other.parts {
             match part {
-                Part::Copied(text) => self.push(text),
+                Part::Copied(text) if text.len() < PIECE_LEN / 2 => self.push(text),
+                Part::Copied(mut text) => {
+                    text.shrink_to_fit();
+                    self.len += text.len();
+                    self.held += text.len();
+                    self.parts.push_back(Part::Copied(text));
+                }
                 Part::Shared { bytes, as_hex, .. } => self.share(bytes, as_hex),
                 Part::Later(_) => self.parts.push_back(part),
             }

@@ -193,15 +193,23 @@ impl Finder {
         Ok(())
     }
 
-    /// Where `txids` are, whose outputs the best chain's block at `height` spends. It is empty unless the index has
-    /// every block up to there.
-    pub(super) async fn origins(&self, mut txids: Vec<Hash>, height: Height) -> Result<HashMap<Hash, Origin>, Miss> {
+    /// Where the transactions are whose outputs `txs` spend, which are in the best chain's block at `height`. It is
+    /// empty unless the index has every block up to there.
+    pub(super) async fn origins(&self, txs: &[Tx<'_>], height: Height) -> Result<HashMap<Hash, Origin>, Miss> {
+        // The index need not be asked for those of the same block.
+        let here = Origin { height, is_coinbase: false };
+        let mut origins: HashMap<_, _> = txs.iter().map(|tx| (tx.txid(), here)).collect();
+        let spent = txs.iter().flat_map(Tx::inputs).map(|input| input.spends().0);
+        let mut txids: Vec<_> = spent.filter(|txid| !origins.contains_key(txid)).collect();
         txids.sort_unstable();
         txids.dedup();
         let keys = txids.iter().map(keys::of_txid).collect();
         let lookup = Lookup::new(IndexKind::Transactions, keys, LookupScope::ToHeight(height));
-        let (candidates, mut origins) = (self.history.archive().look_up(lookup).await?, HashMap::new());
-        for (txid, candidates) in txids.into_iter().zip(&candidates.of_keys).filter(|_| candidates.is_whole) {
+        let candidates = self.history.archive().look_up(lookup).await?;
+        if !candidates.is_whole {
+            return Ok(HashMap::new());
+        }
+        for (txid, candidates) in txids.into_iter().zip(&candidates.of_keys) {
             origins.extend(self.settle(txid, candidates).await?.map(|origin| (txid, origin)));
         }
         Ok(origins)

@@ -1,10 +1,9 @@
 //! Refusing Bitcoin Knots' BLAKE2b fork. It calls its chain "main" too, and shares Bitcoin's early blocks.
 
 use overlay::{ChainError, HEADER_LEN};
-use serde::Deserialize;
 use serde_json::json;
 
-use super::rpc::RpcError;
+use super::software::Software;
 use super::{Method, Node};
 
 /// A header's length after the fork.
@@ -13,17 +12,8 @@ const FORKED_HEADER_LEN: usize = 164;
 const FIRST_FORKING_VERSION: u32 = 290_401;
 const FORKED_CHAINS: [&str; 2] = ["main", "testnet4"];
 
-#[derive(Deserialize)]
-struct Software {
-    version: u32,
-    #[serde(default)]
-    subversion: String,
-}
-
-impl Software {
-    fn has_the_fork(&self) -> bool {
-        self.subversion.contains("/Knots:") && self.version >= FIRST_FORKING_VERSION
-    }
+fn has_the_fork(software: &Software) -> bool {
+    software.subversion.contains("/Knots:") && software.version >= FIRST_FORKING_VERSION
 }
 
 fn refusal(sign: &str) -> ChainError {
@@ -49,13 +39,9 @@ impl Node {
             }
         }
         // One that is still syncing has Bitcoin's blocks. Its operator should hear before any of them is pruned.
-        if FORKED_CHAINS.contains(&chain) {
-            match self.rpc().call::<Software>(Method::GetNetworkInfo, json!([])).await {
-                Ok(software) if software.has_the_fork() => return Err(refusal("as Knots does from version 29.4.1 on")),
-                // A whitelist that is enough for the gateway must not stop it. The headers still tell in time.
-                Ok(_) | Err(RpcError::NoAnswer(ChainError::Unauthorized(_))) => {}
-                Err(error) => return Err(error.into()),
-            }
+        // Where the node will not say what it is, the headers still tell in time.
+        if FORKED_CHAINS.contains(&chain) && Software::of(self).await?.as_ref().is_some_and(has_the_fork) {
+            return Err(refusal("as Knots does from version 29.4.1 on"));
         }
         tip.clone_into(&mut self.0.accepted_tip.lock());
         Ok(())

@@ -14,6 +14,7 @@ pub(crate) mod rpc;
 mod settings_file;
 mod setup;
 mod snapshot;
+pub(crate) mod software;
 mod start_failure;
 
 use std::fmt;

@@ -20,7 +20,7 @@ const SEATS: usize = 7;
 const ROUNDS: usize = 3;
 
 /// Returns once its runs are merged too.
-fn wait_until_indexed(sidecar: &Sidecar) -> Value {
+pub(crate) fn wait_until_indexed(sidecar: &Sidecar) -> Value {
     sidecar.wait_until(|status| {
         let is_idle = |worker: &Value| worker["name"] == "indexing" && worker["busy_seconds"].is_null();
         status["indexes"][0]["whole"] == true && status["workers"].as_array().is_some_and(|it| it.iter().any(is_idle))

@@ -16,6 +16,7 @@ mod report;
 mod scale;
 mod sealing;
 mod uplink;
+mod verbose;
 
 use std::process::ExitCode;
 
@@ -25,6 +26,7 @@ const PARTS: &[(&str, fn())] = &[
     ("sealing", sealing::run),
     ("reading", reading::run),
     ("core", beside_core::run),
+    ("verbose", verbose::run),
     ("peers", bitcoin_peers::run),
     ("index-core", indexes::beside_core),
     ("index-sealing", indexes::sealing),

@@ -56,8 +56,7 @@ impl Renderer {
             let spends = tx.inputs().zip(spent.into_iter().flat_map(Outputs::iter)).enumerate();
             for (vin, (input, coin)) in spends.filter(|(_, (_, coin))| scripts.contains(coin.script)) {
                 let spend = event("spend", coin).with("spend_txid", hash_to_hex(tx.txid())).with("spend_vin", vin);
-                let (txid, vout) =
-                    (input.outpoint.as_chunks().0[0], u32::from_le_bytes(input.outpoint.as_chunks().0[8]));
+                let (txid, vout) = input.spends();
                 add(spend.with("prevout_txid", hash_to_hex(txid)).with("prevout_vout", vout), "prevout_spk", coin)?;
             }
             for (vout, output) in tx.outputs().iter().enumerate().filter(|(_, output)| scripts.contains(output.script))
@@ -73,7 +72,7 @@ impl Renderer {
         let mut described = Vec::new();
         for run in requests(&lists, |list| list.raw().len()) {
             let _turn = self.decodings.acquire().await;
-            described.extend(self.outputs(run).await?.into_iter().flatten());
+            described.extend(self.decoder().await?.outputs(run).await?.into_iter().flatten());
         }
         Ok(events
             .into_iter()

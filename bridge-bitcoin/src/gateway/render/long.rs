@@ -5,8 +5,9 @@ use std::io;
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::by_node::Described;
 use super::prevouts::Origins;
-use super::{BYTES_PER_REQUEST, Described, Renderer, requests};
+use super::{BYTES_PER_REQUEST, Renderer, requests};
 use crate::block::{Block, Outputs};
 use crate::gateway::coins::{Spender, pair};
 use crate::gateway::content::{Content, Outlet};
@@ -129,12 +130,12 @@ impl Renderer {
     /// The turn to decode is given back before the client is waited for.
     async fn decoded(&self, txs: &[Spender<'_>], origins: Option<&Origins>) -> io::Result<Vec<Object>> {
         let _turn = self.decodings.acquire().await;
-        self.transactions(txs, origins).await.map_err(cut)
+        self.decoder().await.map_err(cut)?.objects(txs, origins).await.map_err(cut)
     }
 
     async fn described(&self, list: &[u8]) -> io::Result<Vec<Described>> {
         let (list, _turn) = (Outputs::read(&mut Cursor(list)).map_err(cut)?, self.decodings.acquire().await);
-        Ok(self.outputs(&[list]).await.map_err(cut)?.pop().unwrap_or_default())
+        Ok(self.decoder().await.map_err(cut)?.outputs(&[list]).await.map_err(cut)?.pop().unwrap_or_default())
     }
 }
 

@@ -1,20 +1,26 @@
-//! Turns archived records into Core's JSON. The node decodes headers and scripts, so replies are true to its version.
+//! Turns archived records into Core's JSON. The node decodes headers, and whatever else only it can get right.
 
 mod activity;
+mod by_node;
+mod decoder;
 mod long;
+mod native;
 mod prevouts;
+mod release;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tfr::{BlockHash, RecordKind};
 use tokio::sync::Semaphore;
 
-use self::prevouts::Origins;
+use self::decoder::Decoder;
+use self::release::Recognizer;
 use super::budget::RECORD_LEN;
 use super::coins::{Spender, pair};
 use super::content::Content;
@@ -23,13 +29,13 @@ use super::finder::Finder;
 use super::history::{History, Miss, Room};
 use super::stats::{self, Context};
 use crate::Method;
-use crate::block::{Block, NO_OUTPOINT, Outputs, Tx};
-use crate::json::{self, Object, Raw};
+use crate::block::{Block, Tx};
+use crate::json::{self, Object};
 use crate::node::rpc::{Refusal, code};
-use crate::spent::{self, amount_to_json};
+use crate::spent;
 use crate::wire::{Hash, hash_to_hex};
 
-/// Transactions that the node decodes in one request. It bounds the time for which we hold a thread.
+/// Transactions that are decoded at a time, by us or in one request to the node. It bounds the time for which we hold a thread.
 const TXS_PER_REQUEST: usize = 250;
 /// The same in bytes, but for one long transaction. It bounds the memory that decoding takes.
 const BYTES_PER_REQUEST: usize = 256 << 10;
@@ -80,6 +86,7 @@ pub(super) struct Renderer {
     history: History,
     finder: Finder,
     dialects: Arc<Dialects>,
+    recognizer: Arc<Recognizer>,
     decodings: Arc<Semaphore>,
 }
 
@@ -89,8 +96,15 @@ impl Renderer {
             finder: Finder::new(history.clone()),
             history,
             dialects: Arc::default(),
+            recognizer: Arc::default(),
             decodings: Arc::new(Semaphore::new(MAX_DECODINGS)),
         }
+    }
+
+    /// For one reply, since the node may be upgraded between two.
+    async fn decoder(&self) -> Result<Decoder, Miss> {
+        let node = self.history.node().clone();
+        Ok(Decoder { native: self.recognizer.native_for(&node).await?, node })
     }
 
     async fn header(&self, hash: BlockHash) -> Result<Object, Miss> {
@@ -128,9 +142,10 @@ impl Renderer {
         if let Some((spent, origins)) = spent.clone().zip(origins.clone()).filter(|_| room == Room::Long) {
             txs = self.long_transactions(bytes.clone(), spent, origins);
         } else {
+            let decoder = self.decoder().await?;
             for run in requests(&spenders, len) {
                 let _turn = self.decodings.acquire().await;
-                extend(&mut txs, &self.transactions(run, origins.as_ref()).await?)?;
+                extend(&mut txs, decoder.transactions(run, origins.as_ref()).await?)?;
             }
         }
         let (others, mut content) = (json::text(&object), Content::default());
@@ -180,46 +195,13 @@ impl Renderer {
             return Ok(self.long_spent(record));
         }
         let (lists, mut content) = (spent::parse(&record)?, Content::default());
+        let decoder = self.decoder().await?;
         for run in requests(&lists, |list| list.raw().len()) {
             let _turn = self.decodings.acquire().await;
-            extend(&mut content, &self.outputs(run).await?)?;
+            extend(&mut content, decoder.outputs(run).await?.iter().map(json::text))?;
         }
         content.push("]");
         Ok(content)
-    }
-
-    /// With `origins`, each input has its `prevout`.
-    async fn transactions(&self, txs: &[Spender<'_>], origins: Option<&Origins>) -> Result<Vec<Object>, Miss> {
-        let params: Vec<_> = txs.iter().map(|(tx, _)| json!([const_hex::encode(tx.raw), true])).collect();
-        let mut objects: Vec<Object> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
-        let lists: Vec<Outputs> = txs.iter().filter_map(|(_, spent)| spent.filter(|_| origins.is_some())).collect();
-        let mut prevouts = self.outputs(&lists).await?.into_iter();
-        for (object, (tx, spent)) in objects.iter_mut().zip(txs) {
-            if let Some(spent) = spent {
-                if let Some((prevouts, origins)) = prevouts.next().zip(origins) {
-                    let mut inputs: Vec<Object> = object.parse("vin").unwrap_or_default();
-                    for (input, prevout) in inputs.iter_mut().zip(prevouts) {
-                        origins.add_prevout(input, prevout);
-                    }
-                    object.set("vin", inputs);
-                }
-                object.set("fee", amount_to_json(spent.satoshis().saturating_sub(tx.outputs().satoshis())));
-            }
-            object.set("hex", const_hex::encode(tx.raw));
-        }
-        Ok(objects)
-    }
-
-    /// Has the node describe each list of outputs, by wrapping it in a transaction of its own.
-    async fn outputs(&self, lists: &[Outputs<'_>]) -> Result<Vec<Vec<Described>>, Miss> {
-        #[derive(Deserialize)]
-        struct Decoded {
-            vout: Vec<Described>,
-        }
-        let wrap = |list: &Outputs| [&[2, 0, 0, 0, 1][..], &NO_OUTPOINT, &[0; 5], list.raw(), &[0; 4]].concat();
-        let params: Vec<_> = lists.iter().map(|list| json!([const_hex::encode(wrap(list)), true])).collect();
-        let decoded: Vec<Decoded> = self.history.node().rpc().batch(Method::DecodeRawTransaction, params).await?;
-        Ok(decoded.into_iter().map(|decoded| decoded.vout).collect())
     }
 }
 
@@ -240,20 +222,12 @@ fn requests<T>(mut items: &[T], len: impl Fn(&T) -> usize) -> Vec<&[T]> {
 }
 
 /// Adds to the JSON array that `list` has begun.
-fn extend(list: &mut Content, elements: &[impl Serialize]) -> Result<(), Miss> {
+fn extend(list: &mut Content, elements: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<(), Miss> {
     for element in elements {
         list.push(if list.len() == 0 { "[" } else { "," });
-        list.push_json(element);
+        list.push(element);
     }
     if list.len() > MAX_JSON_LEN { Err(Miss::TooLarge) } else { Ok(()) }
-}
-
-/// An output as the node describes it.
-#[derive(Deserialize, Serialize)]
-struct Described {
-    value: Raw,
-    #[serde(rename = "scriptPubKey")]
-    script: Raw,
 }
 
 fn coinbase_summary(coinbase: &Tx) -> Object {

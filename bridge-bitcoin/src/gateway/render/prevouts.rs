@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tfr::BlockHash;
 use tfr::index::IndexKind;
 
-use super::{Described, Renderer};
+use super::Renderer;
+use super::by_node::Described;
 use crate::block::Tx;
 use crate::gateway::finder::Origin;
 use crate::gateway::history::Miss;
@@ -15,13 +16,17 @@ use crate::wire::{Hash, hash_from_hex};
 
 /// By txid. It is empty without a txid index.
 #[derive(Clone, Default)]
-pub(super) struct Origins(Arc<HashMap<Hash, Origin>>);
+pub(super) struct Origins(pub Arc<HashMap<Hash, Origin>>);
 
 impl Origins {
+    pub(super) fn of(&self, txid: &Hash) -> Option<Origin> {
+        self.0.get(txid).copied()
+    }
+
     pub(super) fn add_prevout(&self, input: &mut Object, output: Described) {
         let txid = input.parse::<String>("txid").and_then(|txid| hash_from_hex(&txid));
         let mut prevout = Object::default();
-        if let Some(origin) = txid.and_then(|txid| self.0.get(&txid)) {
+        if let Some(origin) = txid.and_then(|txid| self.of(&txid)) {
             prevout = prevout.with("generated", origin.is_coinbase).with("height", origin.height);
         }
         input.insert_before(
@@ -43,7 +48,6 @@ impl Renderer {
         if place.confirmations < 1 {
             return Ok(Origins::default());
         }
-        let txids = txs.iter().flat_map(Tx::inputs).map(|input| input.outpoint.as_chunks().0[0]).collect();
-        Ok(Origins(Arc::new(self.finder.origins(txids, place.height).await?)))
+        Ok(Origins(Arc::new(self.finder.origins(txs, place.height).await?)))
     }
 }

@@ -69,7 +69,7 @@ impl Renderer {
 
     pub(in crate::gateway) async fn rest_transaction(&self, hit: &Hit) -> Result<Content, Miss> {
         let (tx, _turn) = (Tx::read(&mut Cursor(&hit.bytes))?, self.decodings.acquire().await);
-        let mut object = self.transactions(&[(&tx, None)], None).await?.pop().unwrap_or_default();
+        let mut object = self.decoder().await?.objects(&[(&tx, None)], None).await?.pop().unwrap_or_default();
         object.insert_before("hex", "blockhash", hit.block.to_string());
         Ok(Content::json(&object))
     }
@@ -85,7 +85,8 @@ impl Renderer {
             object.set("in_active_chain", is_active);
         }
         let _turn = self.decodings.acquire().await;
-        let decoded = self.transactions(&[(tx, list)], Some(&origins).filter(|_| room == Room::Usual)).await?;
+        let decoded =
+            self.decoder().await?.objects(&[(tx, list)], Some(&origins).filter(|_| room == Room::Usual)).await?;
         object.0.extend(decoded.into_iter().flat_map(|decoded| decoded.0));
         object = object.with("blockhash", hash.to_string()).with("confirmations", place.confirmations.max(0));
         if is_active {
