@@ -28,7 +28,7 @@ fn an_open_group_counts_all_members_without_an_address_as_one_subnet() {
         bench.log(bench.resolve(Resolution::SetPolicy { revision: 0, policy }, &[0]));
         bench
     };
-    let applies = |bench: &Bench, member, ip| bench.admission(member, bench.ticket(member, member), ip);
+    let applies = |bench: &Bench, member, ip| bench.admission(member, Pass::Open, ip);
     assert_eq!(open_at(2).judge(&applies(&open_at(2), 1, None)), Err(Objection::NeedsLevel(3)));
 
     let (mut bench, open) = (open_at(3), OpenPolicy::default());
