@@ -174,7 +174,8 @@ fn every_member_shows_how_fast_a_backlog_is_sealed_and_whose_uplink_is_slowest()
 }
 
 #[test]
-fn a_fetch_that_the_suppliers_restart_cuts_short_goes_on_where_it_stopped() {
+#[ignore = "takes long"]
+fn long_run_a_fetch_that_the_suppliers_restart_cuts_short_goes_on_where_it_stopped() {
     let mut site = Site::new(StandInChain::generate_sized(57, 1, 100_000));
     site.add(&["--no-prune", "--max-upload", "4Mbit"]);
     (1..4).for_each(|_| _ = site.add_with(&[], |node| node.first_block = Height(52)));

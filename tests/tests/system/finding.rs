@@ -99,7 +99,8 @@ fn long_run_three_regions_bootstrap_into_three_groups_and_a_latecomer_joins_its_
 }
 
 #[test]
-fn a_refusal_gives_its_reason_and_the_next_group_is_tried() {
+#[ignore = "takes long"]
+fn long_run_a_refusal_gives_its_reason_and_the_next_group_is_tried() {
     let mut site = Site::new(StandInChain::generate(10, 1));
     let create = |sidecar: &Sidecar, flags: &[&str]| {
         sidecar.run(&[&["group", "create", "--seats", "3"], flags, &QUICK].concat())

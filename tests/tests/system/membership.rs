@@ -46,7 +46,8 @@ fn a_replacement_covers_the_dead_members_seat_at_once_and_takes_it_when_that_is_
 }
 
 #[test]
-fn an_expelled_member_reads_for_a_grace_period_and_is_let_go_only_when_no_block_needs_it() {
+#[ignore = "takes long"]
+fn long_run_an_expelled_member_reads_for_a_grace_period_and_is_let_go_only_when_no_block_needs_it() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     (0..4).for_each(|_| _ = site.add(&["--no-adopt"]));
     site.found(&["--seats", "4"]);

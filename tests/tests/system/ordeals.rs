@@ -58,7 +58,8 @@ fn long_run_two_hundred_kills_lose_nothing() {
 }
 
 #[test]
-fn a_member_without_room_holds_pruning_up_until_it_has_some() {
+#[ignore = "takes long"]
+fn long_run_a_member_without_room_holds_pruning_up_until_it_has_some() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     (0..3).for_each(|_| _ = site.add(&[]));
     site.add(&["--max-disk", "1kB"]);
