@@ -92,7 +92,7 @@ fn real_core_archive_starts_where_pruned_nodes_do_and_one_archival_node_takes_it
 
 #[test]
 #[ignore = "needs BITCOIND_EXE"]
-fn real_core_is_waited_for_logged_into_and_refused_if_it_prunes_by_itself() {
+fn real_core_is_waited_for_logged_into_and_warned_of_if_it_prunes_by_itself() {
     let (folder, source) = (TempDir::new().unwrap(), Core::start(&[]));
     mine_chain(&source);
     // Without -fastprune, a chain of under 1,000 blocks is too short for pruning.
@@ -104,7 +104,7 @@ fn real_core_is_waited_for_logged_into_and_refused_if_it_prunes_by_itself() {
     let login = ["--bitcoin-rpc", &url, "--bitcoin-user", "zoë", "--bitcoin-password-file", password_file];
 
     late.stop();
-    let mut sidecars = vec![
+    let sidecars = vec![
         sidecar_beside(&source, &folder.path().join("source"), &[]),
         Sidecar::start(folder.path().join("by-password"), login),
         sidecar_beside(&late, &folder.path().join("late"), &[]),
@@ -124,8 +124,7 @@ fn real_core_is_waited_for_logged_into_and_refused_if_it_prunes_by_itself() {
     assert!(!sidecars[1].log().contains("se:cret"));
 
     late.restart(&["-prune=550"]);
-    assert_eq!(sidecars[2].wait().code(), Some(1));
-    assert!(sidecars[2].log().contains("set prune=1"));
+    sidecars[2].wait_until(|status| status["warnings_by_topic"].to_string().contains("automatic_pruning"));
 }
 
 #[test]

@@ -110,8 +110,9 @@ impl Routing {
         }
         loop {
             if self.ask_node().await {
-                let (committed, is_applied) = (self.commit(), network.set_routes(self.routes()).is_ok());
-                match committed {
+                // Status shows the new routes already, so they are applied before the wait for the disk.
+                let is_applied = network.set_routes(self.routes()).is_ok();
+                match self.commit() {
                     Ok(()) if is_applied => {}
                     Ok(()) => return start_again(),
                     Err(error) if is_applied => tracing::warn!("{error:#}"),
