@@ -1,5 +1,6 @@
 //! A member whose `state.redb` is damaged, or whose disk is full.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::ops::ControlFlow;
@@ -79,24 +80,30 @@ fn wait_until_rejoined(member: &Sidecar, kept_as: &str) {
     member.wait_until(|status| !status["warnings"].to_string().contains("state.redb"));
 }
 
+/// Of a stopped member. A draft is renamed some time after its seal, so the names lack their extensions.
+fn packs_in(datadir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    files_under(&datadir.join("fragments")).into_iter().map(|(path, bytes)| (path.with_extension(""), bytes)).collect()
+}
+
 /// The second member is stopped, damaged and started.
 fn assert_is_set_aside(damage: impl FnOnce(&Path)) {
     let mut site = pair();
     let datadir = site.members[1].datadir().to_owned();
     site.members[1].signal(Signal::TERM);
     site.members[1].wait();
-    let (old_key, fragments) = (rows(&datadir, b"rvote key"), files_under(&datadir.join("fragments")));
+    let (old_key, packs) = (rows(&datadir, b"rvote key"), packs_in(&datadir));
+    if files_under(&datadir.join("fragments")).keys().any(|p| p.extension().unwrap() == "draft") {}
     damage(&datadir);
     let damaged = fs::read(datadir.join("state.redb")).unwrap();
 
     site.members[1].restart();
     wait_until_rejoined(&site.members[1], "state.redb.damaged-1");
     assert!(fs::read(datadir.join("state.redb.damaged-1")).unwrap() == damaged);
-    assert!(files_under(&datadir.join("fragments")) == fragments);
     assert!(!site.members[1].log().contains("panicked"));
     site.members[0].kill();
     site.assert_restores(&site.members[1], 0..=49);
     site.members[1].kill();
+    assert!(packs_in(&datadir) == packs, "the packs have changed");
     assert_ne!(rows(&datadir, b"rvote key")[0], old_key[0]);
 }
 
