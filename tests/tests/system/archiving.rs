@@ -51,8 +51,7 @@ fn the_archive_starts_where_the_nodes_do_and_grows_down_to_an_archival_newcomer(
     }
     site.found(&["--seats", "4"]);
     site.wait_for_pruning(469);
-    let status = site.members[0].status();
-    assert_eq!(status["archive"]["first_height"], 120);
+    let status = site.members[0].wait_until(|status| status["archive"]["first_height"] == 120);
     assert!(status["warnings"].to_string().contains("only from height 120"), "{status}");
     let refusal = site.members[0].refusal(&["restore", "119..130", "--out", "-"]);
     assert!(refusal.contains("height 119 is not in the archive, which has the blocks of 120..469"), "{refusal}");
@@ -151,7 +150,8 @@ fn long_run_the_only_archival_node_sends_each_byte_about_once() {
             member
                 .wait_until(|it| it["archive"]["spent_top_height"] == 149 && it["archive"]["segments_to_repair"] == 0);
         }
-        let status = site.members[0].status();
+        // A segment is left out of `packed_bytes` until its holders' receipts have come.
+        let status = site.members[0].wait_until(|status| status["archive"]["segments"] == 6);
         let [sent, packed] =
             [&status["counters"]["sent_bytes"], &status["archive"]["packed_bytes"]].map(|it| it.as_u64().unwrap());
         assert!((packed..packed * 3 / 2).contains(&sent), "under {scheme}, it sent {sent} bytes for {packed}");
@@ -184,7 +184,7 @@ fn long_run_a_fetch_that_the_suppliers_restart_cuts_short_goes_on_where_it_stopp
     site.members[1..].iter().for_each(|member| _ = member.wait_until(|status| fetched(status) > 0));
     site.members[0].restart();
 
-    let is_whole = |it: &serde_json::Value| it["archive"]["spent_top_height"] == 49 && it["archive"]["margin"] == 1;
+    let is_whole = |it: &serde_json::Value| it["archive"]["segments"] == 2 && it["archive"]["margin"] == 1;
     let statuses: Vec<_> = site.members[1..].iter().map(|member| member.wait_until(is_whole)).collect();
     // The others may have been asked to check.
     let least = statuses.iter().map(fetched).min().unwrap();

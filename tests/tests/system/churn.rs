@@ -6,6 +6,8 @@ use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::site::Site;
 use serde_json::Value;
 
+use crate::schemes::wait_for_sealed_packs;
+
 fn voters(status: &Value) -> usize {
     status["group"]["members"].as_array().map_or(0, |all| all.iter().filter(|member| member["votes"] == true).count())
 }
@@ -66,6 +68,7 @@ fn rot_is_found_and_repaired_and_a_lost_disk_refills_itself() {
     let mut site = Site::group(4, &["--audit-every", "1h"]);
     site.wait_for_pruning(499);
     let member = &site.members[1];
+    wait_for_sealed_packs(member, 20);
     for folder in ["fragments", "headers"] {
         for file in member.datadir().join(folder).read_dir().unwrap().map(|file| file.unwrap().path()) {
             let mut bytes = fs::read(&file).unwrap();

@@ -127,6 +127,7 @@ fn survive_losses(len: usize) -> u64 {
     assert_gets(&site.members[2], &id, &path);
     note_memory(&site);
     [1, 5].into_iter().for_each(|no| site.members[no].restart());
+    wait_until_settled(&site);
     // Three of seven: the log cannot move, and a read does not need it.
     [0, 3, 6].into_iter().for_each(|no| site.members[no].kill());
     assert_gets(&site.members[4], &id[..8], &path);
@@ -367,6 +368,7 @@ fn odd_files_work_and_give_way_to_the_chain() {
     let odd = random_file(&site, OsStr::from_bytes(b"-\x1b[2J\n..\\ \xff\xc3\xa9"), 0);
     let id = site.members[0].command(&["file", "put", "--exclude-domain", "far"]).arg(&odd).output().unwrap().stdout;
     assert_gets(&site.members[4], str::from_utf8(&id).unwrap(), &odd);
+    site.members[1].wait_until(|status| status["files"]["group_files"] == 1);
     assert!(site.members[1].run(&["file", "list"]).contains("-\\u{1b}[2J\\n..\\\\ \u{fffd}é"));
     assert!(packs(&site.members[4]).is_empty());
 

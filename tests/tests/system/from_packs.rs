@@ -16,6 +16,8 @@ use tfr::{
 };
 
 use crate::operator::files_under;
+use crate::reshaping::wait_until_settled;
+use crate::schemes::wait_for_sealed_packs;
 
 /// The blocks and the report, or else the error. A failure must leave nothing behind.
 fn restore(blocks: &str, folders: &[&Path], flags: &[&str]) -> Result<(Vec<u8>, Value), String> {
@@ -131,11 +133,12 @@ fn a_real_group_restores_without_its_tolerated_members_and_names_what_fewer_lack
     // Too little is left of the former coding, which must not get in the way.
     let former = site.folder().join("former");
     fs::create_dir(&former).unwrap();
+    wait_for_sealed_packs(&site.members[0], 6);
     for (path, bytes) in files_under(&site.members[0].datadir().join("fragments")) {
         fs::write(former.join(path.file_name().unwrap()), bytes).unwrap();
     }
     site.members[0].run(&["group", "reshape", "--scheme", "rs"]);
-    site.wait_for_pruning(59);
+    wait_until_settled(&site, 1);
     site.members.iter_mut().for_each(|member| member.kill());
     let folders: Vec<_> = site.members.iter().map(|member| member.datadir()).collect();
     assert_restores(&site.chain, 0..=59, &[&[&*former], &folders[1..]].concat(), &[]);

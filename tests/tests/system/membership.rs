@@ -29,6 +29,9 @@ fn approve_the_proposal(member: &Sidecar) {
 fn a_replacement_covers_the_dead_members_seat_at_once_and_takes_it_when_that_is_evicted() {
     let mut site = pruned_group(4, &[]);
     let dead = site.members[2].id();
+    // After a seal, a member counts as short of its share until the founder's next round. A decision takes one.
+    site.members[0].wait_until(|status| status["archive"]["segments"] == 8 && status["archive"]["margin"] == 1);
+    site.members[0].run(&["group", "set", "--grace", "70h"]);
     assert!(site.members[0].refusal(&["group", "evict", &dead]).contains("online and holds its share"));
     site.members[2].kill();
     site.members[0].wait_until(|status| status["archive"]["margin"] == 0);
@@ -98,7 +101,7 @@ fn tickets_can_be_reserved_to_the_authority_and_a_long_line_of_them_is_named() {
     assert!(site.members[3].refusal(&["group", "join", &earlier_ticket]).contains("only tickets of its authority"));
 
     site.members[0].run(&["group", "set", "--authority", "quorum"]);
-    site.members[1].wait_until(|status| status["group"]["policy_revision"] == 1);
+    site.members[1..3].iter().for_each(|member| _ = member.wait_until(|it| it["group"]["policy_revision"] == 1));
     let ticket = site.members[1].run(&["group", "invite"]);
     site.members[3].refusal(&["group", "join", &ticket]);
     [0, 2].into_iter().for_each(|member| approve_the_proposal(&site.members[member]));

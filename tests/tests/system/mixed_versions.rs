@@ -32,6 +32,11 @@ fn level(status: &Value) -> u16 {
     status["group"]["format_level"].as_u64().unwrap() as u16
 }
 
+/// How many members the log knows to run this version.
+fn upgraded(status: &Value) -> usize {
+    status["group"]["members"].as_array().unwrap().iter().filter(|it| it["format_level"] == FORMAT_LEVEL).count()
+}
+
 fn holds_up(status: &Value, member: &Member) -> bool {
     warns(status, &format!("Format level {FORMAT_LEVEL} waits")) && warns(status, &member.id()[..8])
 }
@@ -76,10 +81,7 @@ fn released_members_can_join_a_group_that_is_held_at_level_one_until_its_founder
     let mut site = group_with(4, 2, &["--format-level", "1"]);
     assert!(site.members[0].refusal(&["group", "set", "--format-level", "2"]).contains("must upgrade"));
     site.members[2..].iter_mut().for_each(upgrade);
-    let all_know = |status: &Value| {
-        status["group"]["members"].as_array().unwrap().iter().all(|it| it["format_level"] == FORMAT_LEVEL)
-    };
-    site.members[0].wait_until(all_know);
+    site.members[0].wait_until(|status| upgraded(status) == 4);
     assert_eq!(level(&site.members[0].after_audits(2)), 1);
     assert_eq!(site.members[0].json(&["group", "set", "--format-level", "3"])["format-level"], "3");
 
@@ -94,7 +96,8 @@ fn released_member_that_is_away_holds_the_raise_up_until_the_authority_goes_ahea
     let mut site = group_with(5, 5, &[]);
     site.members[4].kill();
     site.members[..4].iter_mut().for_each(upgrade);
-    site.members[0].wait_until(|status| status["group"]["members"][4]["online"] == false);
+    // It takes all four to log that, so the group is no longer stalled by their restarts.
+    site.members[0].wait_until(|status| upgraded(status) == 4 && status["group"]["members"][4]["online"] == false);
     assert_eq!(site.members[0].json(&["group", "evict", &site.members[4].id()])["evicted"], true);
     site.members[1].wait_until(|status| holds_up(status, &site.members[4]) && warns(status, "may return"));
     assert_eq!(level(&site.members[1].after_audits(2)), 1);
@@ -112,10 +115,7 @@ fn released_member_that_is_away_holds_the_raise_up_until_the_authority_goes_ahea
 fn released_member_cannot_veto_its_expulsion_by_not_upgrading() {
     let mut site = group_with(4, 4, &[]);
     site.members[..3].iter_mut().for_each(upgrade);
-    site.members[0].wait_until(|status| {
-        status["group"]["members"].as_array().unwrap().iter().filter(|it| it["format_level"] == FORMAT_LEVEL).count()
-            == 3
-    });
+    site.members[0].wait_until(|status| upgraded(status) == 3);
     assert_eq!(site.members[0].json(&["group", "expel", &site.members[3].id()])["expelled"], true);
     assert!(level(&site.members[0].status()) >= 2);
     site.members[3].wait_until(|status| status["group"]["standing"] == "evicted");

@@ -70,6 +70,7 @@ fn a_retracted_segment_stands_in_for_its_successor_when_that_cannot_be_decoded()
         }
         member.restart();
     }
+    crate::files::wait_until_settled(&site);
     site.assert_restores(&site.members[1], 370..=479);
     assert!(site.members[1].refusal(&["restore", "480", "--out", "-"]).contains("too few members"));
 }

@@ -87,6 +87,7 @@ fn long_run_a_group_goes_from_4_seats_to_10_and_back_to_5_while_it_is_read_and_m
     (0..4).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "4"]);
     site.wait_for_pruning(499);
+    site.members[1].wait_until(|status| status["archive"]["segments"] == 20);
     let at_4 = share_on_disk(&site.members[1]);
     (0..6).for_each(|_| _ = site.add_pruned(&[]));
     wait_for_voters(&site);
@@ -165,6 +166,7 @@ fn long_run_a_reshape_that_has_lost_a_member_keeps_the_old_fragments_says_why_an
     let missed = format!("or are evicted: {:.8}.", site.members[3].id());
     site.members[1].wait_until(|it| it["archive"]["segments_to_move"] == 4 && warns(it, &missed));
     assert_eq!(packs(site.members[1].datadir()).len(), 8 + 4);
+    founder.wait_until(|status| status["archive"]["segments_to_move"] == 4);
     assert!(founder.refusal(&to_three).contains("4 segments have yet to move"));
 
     founder.run(&["group", "set", "--grace", "5s"]);

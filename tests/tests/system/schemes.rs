@@ -3,6 +3,7 @@
 use std::fs;
 
 use bridge_bitcoin::stand_in::StandInChain;
+use gcblock_tests::sidecar::eventually;
 use gcblock_tests::site::{Member, Site};
 use serde_json::Value;
 use tfr::Height;
@@ -29,13 +30,22 @@ fn pruning_waits_for(status: &Value, words: &str) -> bool {
     status["pruning_waits"].as_str().is_some_and(|why| why.contains(words))
 }
 
-/// The names and lengths of its fragment files.
+/// The names and lengths of its fragment files. It lists them again if one is renamed or deleted meanwhile.
 pub(crate) fn packs(datadir: &std::path::Path) -> Vec<(String, u64)> {
-    let files = fs::read_dir(datadir.join("fragments")).unwrap().flatten();
-    let described = |file: fs::DirEntry| Some((file.file_name().into_string().ok()?, file.metadata().ok()?.len()));
-    let mut packs: Vec<_> = files.filter_map(described).collect();
+    let described = |file: fs::DirEntry| Ok((file.file_name().into_string().unwrap(), file.metadata()?.len()));
+    let list = || fs::read_dir(datadir.join("fragments")).unwrap().map(|file| described(file?)).collect();
+    let mut packs: Vec<_> = eventually(|| std::io::Result::map_err(list(), |error| error.to_string()));
     packs.sort();
     packs
+}
+
+/// Waits until it has this many packs under their final names. A draft is renamed some time after its seal.
+#[track_caller]
+pub(crate) fn wait_for_sealed_packs(member: &Member, count: usize) {
+    eventually(|| match packs(member.datadir()) {
+        files if files.iter().filter(|(name, _)| name.ends_with(".pack")).count() == count => Ok(()),
+        files => Err(format!("{files:#?}")),
+    });
 }
 
 fn counter(member: &Member, name: &str) -> u64 {
@@ -114,7 +124,12 @@ fn a_bft_reader_gets_blocks_from_a_member_that_has_read_them() {
 
 #[test]
 fn lrc_neighbours_split_the_encoding_and_exchange_the_results() {
-    let mut site = pruned_group(6, &["--scheme", "lrc", "--split-encoding"]);
+    // Only voters split the work, so nothing is deep enough to be sealed until all of them vote.
+    let flags = ["--scheme", "lrc", "--split-encoding", "--depth", "600"];
+    let mut site = Site::group(6, &[&flags[..], &FEW_SEGMENTS].concat());
+    crate::files::wait_until_settled(&site);
+    site.members[0].run(&["group", "set", "--depth", "6"]);
+    site.wait_for_pruning(499);
     // The founder drafts whole segments, and has no part to compute.
     for member in &site.members[1..] {
         assert!(counter(member, "exchanged_bytes") > 0);

@@ -3,7 +3,7 @@
 mod network;
 mod private;
 
-use std::net::TcpStream;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 
 use bridge_bitcoin::stand_in::StandInChain;
 use gcblock_tests::core::{Core, free_addresses};
@@ -15,6 +15,12 @@ use serde_json::Value;
 
 /// No service has it. Only a stand-in for Tor is asked.
 const ONION: &str = "aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaad";
+
+/// A free port on a loopback address of its own, where no other test's listener can take it.
+fn own_address() -> SocketAddr {
+    let [a, b, c] = rand::random::<[u8; 3]>().map(|byte| byte.clamp(1, 254));
+    TcpListener::bind((Ipv4Addr::new(127, a, b, c), 0)).unwrap().local_addr().unwrap()
+}
 
 fn addresses(status: &Value) -> Vec<String> {
     serde_json::from_value(status["addresses"].clone()).unwrap()
@@ -36,7 +42,7 @@ fn restart_with_conf(member: &mut Member, conf: &str) {
 
 #[test]
 fn a_new_data_directory_hides_as_its_node_does_and_stays_hidden_until_it_is_told() {
-    let (mut site, [proxy]) = (Site::new(StandInChain::generate(10, 1)), free_addresses());
+    let (mut site, proxy) = (Site::new(StandInChain::generate(10, 1)), own_address());
     let member = site.add(&[]);
     assert_eq!((addresses(&member.status()).len(), tor_warnings(&member.status())), (1, String::new()));
 
@@ -62,7 +68,7 @@ fn an_older_data_directory_goes_on_as_before_and_is_told_what_the_log_holds() {
     let mut site = Site::new(StandInChain::generate(10, 1));
     (0..2).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "4"]);
-    let [proxy] = free_addresses();
+    let proxy = own_address();
     for (member, is_in_the_log) in site.members.iter_mut().zip([false, true]) {
         let before = addresses(&member.status());
         std::fs::remove_file(member.datadir().join("routes.json")).unwrap();
@@ -80,7 +86,7 @@ fn an_older_data_directory_goes_on_as_before_and_is_told_what_the_log_holds() {
 
 #[test]
 fn a_service_of_tors_own_is_joined_through_a_proxy_and_its_callers_have_no_address() {
-    let (mut site, [port, nowhere]) = (Site::new(StandInChain::generate(10, 1)), free_addresses());
+    let (mut site, port, nowhere) = (Site::new(StandInChain::generate(10, 1)), own_address(), own_address());
     let (socks, onion) = (Socks::start(port), format!("{}.ONION.:8338", ONION.to_uppercase()));
     let (port, nowhere, proxy) = (port.to_string(), nowhere.to_string(), socks.server.address.to_string());
     site.add(&["--proxy", &nowhere, "--listen", &port, "--external-address", &format!("{onion},192.0.2.1:8338")]);
