@@ -36,6 +36,12 @@ impl Census {
         self
     }
 
+    /// An expelled member may switch off at any time.
+    pub fn without_expelled(mut self) -> Self {
+        self.receipts.retain(|(holder, _)| self.group.expulsion(*holder).is_none());
+        self
+    }
+
     /// Who holds which fragments.
     pub fn holders(&self, segment: &Segment, coding: &Coding) -> impl Iterator<Item = (MemberId, FragmentSet)> {
         self.receipts.iter().filter_map(move |(member, receipt)| {

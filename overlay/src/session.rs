@@ -93,7 +93,7 @@ impl Session {
         let measurer = Measurer::new(&foundation);
         let operations = Operations::open(&foundation)?;
         let reshaper = Reshaper::new(&foundation, &sealer, &measurer);
-        let voter = Voter::new(&foundation, &supplier, &sealer, &operations, &reshaper);
+        let voter = Voter::new(&foundation, &supplier, &sealer, &operations, &reshaper, &file_holders);
         let own_record = OwnRecord::new(&foundation, &file_server, &repairer, &operations);
         let governor = Governor::new(&foundation, &operations, &voter, &own_record);
         let pruner = Pruner::open(&foundation, &reader, &supplier, &scrubber, &stocktaker, &operations, holds)?;

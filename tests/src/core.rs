@@ -1,5 +1,6 @@
 //! A real Bitcoin Core on regtest, for the tests named `real_core`. It listens on loopback and finds no peers.
 
+use std::ffi::OsString;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
@@ -136,9 +137,12 @@ impl Drop for Core {
     }
 }
 
+fn exe() -> OsString {
+    std::env::var_os("BITCOIND_EXE").expect("this test needs BITCOIND_EXE, the path of bitcoind")
+}
+
 fn spawn(datadir: &Path, extra_args: &[&str]) -> Child {
-    let exe = std::env::var_os("BITCOIND_EXE").expect("this test needs BITCOIND_EXE, the path of bitcoind");
-    Command::new(exe)
+    Command::new(exe())
         .arg(format!("-datadir={}", datadir.display()))
         .arg("-printtoconsole=0")
         .args(extra_args)
@@ -146,6 +150,16 @@ fn spawn(datadir: &Path, extra_args: &[&str]) -> Child {
         .stderr(std::fs::File::create(datadir.join("stderr")).expect("a file for bitcoind's errors"))
         .spawn()
         .expect("BITCOIND_EXE can be run")
+}
+
+/// The major version of `$BITCOIND_EXE`.
+pub fn version() -> u32 {
+    // Even for this it sets a data directory up.
+    let datadir = tempfile::tempdir().expect("a temporary folder");
+    let output = Command::new(exe()).arg(format!("-datadir={}", datadir.path().display())).arg("-version").output();
+    let text = String::from_utf8_lossy(&output.expect("BITCOIND_EXE can be run").stdout).into_owned();
+    let major = text.split_once("version v").and_then(|(_, it)| it.split('.').next()?.parse().ok());
+    major.expect("bitcoind tells its version")
 }
 
 /// The folder of `snapshot-299.dat` and `snapshot-chain.blk`. Each version of Core takes only the snapshot that it knows.

@@ -31,7 +31,7 @@ pub(crate) struct SidecarArgs {
     #[arg(long, value_name = "HEIGHT", value_parser = height)]
     waive_below: Option<Height>,
 
-    /// Until a group has archived anything, keep the node's block files to about this size
+    /// While this sidecar is in no group that has an archive, keep the node's block files to about this size
     #[arg(long, value_name = "SIZE")]
     prune_to: Option<ByteSize>,
 

@@ -23,6 +23,11 @@ pub(crate) fn is_too_old(refusal: &Refusal) -> bool {
     refusal.code == code::WALLET && refusal.message.contains("-reindex")
 }
 
+/// Core's answer if blocks go while it loads the wallet, as those do that were put back for another.
+pub(crate) fn has_lost_blocks(refusal: &Refusal) -> bool {
+    refusal.code == code::WALLET && refusal.message.contains("Failed to rescan the wallet during initialization")
+}
+
 impl LoadCall {
     /// The node's own answer. `None` if the wallet needs older blocks than it has.
     pub(super) async fn attempt(

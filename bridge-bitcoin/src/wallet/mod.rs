@@ -12,6 +12,6 @@ mod worker;
 
 pub(crate) use jobs::{Failure, Intent, Jobs, Outcome, Start, Task};
 pub use jobs::{JobOptions, JobState, JobStatus};
-pub(crate) use load::{LoadCall, is_too_old};
+pub(crate) use load::{LoadCall, has_lost_blocks, is_too_old};
 pub use put_back::{PutBack, PutBackError, put_back};
 pub use rescan::{Method, Progress, RescanError, RescanOptions, Rescanned, rescan};

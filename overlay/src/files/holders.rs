@@ -37,6 +37,16 @@ pub(super) fn in_place(places: &[MemberId], held: &Spread) -> impl Iterator<Item
     spread_of(places).into_iter().filter_map(|(id, due)| Some(due.intersection(*held.get(&id)?)))
 }
 
+/// A lower bound, which is exact when no fragment is held twice.
+pub(super) fn margin(spread: &Spread, k: u16) -> Option<u16> {
+    let (mut sets, mut all) = (spread.values().copied().collect::<Vec<_>>(), FragmentSet::new());
+    sets.sort_by_key(|set| set.len());
+    let mut adds: Vec<_> = sets.into_iter().map(|set| (set.difference(all).len(), all = all.union(set)).0).collect();
+    adds.sort_unstable();
+    let mut spare = all.len().checked_sub(k.into())?;
+    Some(adds.into_iter().rev().map_while(|lost| spare.checked_sub(lost).map(|left| spare = left)).count() as u16)
+}
+
 /// Whether the fragments of `file`, as it was in the log `then`, still belong on the same members `now`.
 pub(super) fn is_placed_alike(file: &File, then: &Group, now: &Group) -> bool {
     let has_same_holders = |it: &Arc<File>| it.rules.deny == file.rules.deny && it.avoided == file.avoided;
@@ -63,7 +73,7 @@ pub(super) const STRIPES_AT_ONCE: usize = 3;
 /// Asks the holders of a file's fragments.
 pub(crate) struct FileHolders {
     context: Arc<Context>,
-    view: Arc<View>,
+    pub(super) view: Arc<View>,
     peers: Arc<Peers>,
     fetcher: Arc<Fetcher>,
     file_server: Arc<FileServer>,

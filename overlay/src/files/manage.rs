@@ -6,11 +6,11 @@ use std::sync::Arc;
 use grouping::files::{Deed, File, FileId, FileObjection, RuleChange};
 use grouping::{Group, MemberId};
 use serde::{Deserialize, Serialize};
-use tfr::FragmentSet;
 
 use super::deeds::Deeds;
 use super::error::FileError;
-use super::holders::{FileHolders, Spread, in_place};
+use super::expelled::without_expelled;
+use super::holders::{FileHolders, in_place, margin};
 use super::keyring::Keyring;
 use crate::context::Context;
 use crate::foundation::Foundation;
@@ -59,16 +59,6 @@ pub struct FileHealth {
     pub misplaced: u64,
     /// How many fragments each member holds.
     pub holders: BTreeMap<String, u64>,
-}
-
-/// A lower bound, which is exact when no fragment is held twice.
-fn margin(spread: &Spread, k: u16) -> Option<u16> {
-    let (mut sets, mut all) = (spread.values().copied().collect::<Vec<_>>(), FragmentSet::new());
-    sets.sort_by_key(|set| set.len());
-    let mut adds: Vec<_> = sets.into_iter().map(|set| (set.difference(all).len(), all = all.union(set)).0).collect();
-    adds.sort_unstable();
-    let mut spare = all.len().checked_sub(k.into())?;
-    Some(adds.into_iter().rev().map_while(|lost| spare.checked_sub(lost).map(|left| spare = left)).count() as u16)
 }
 
 /// Answers the commands that neither put nor get.
@@ -141,7 +131,10 @@ impl FileManager {
         let (mut least, mut misplaced, mut holders) = (Some(u16::MAX), 0, BTreeMap::<MemberId, u64>::new());
         for (stripe, places) in (0..).zip(self.file_holders.places(&group, file).await) {
             let held = holdings.of(stripe);
-            least = least.min(margin(&held, code.data_fragments()));
+            // An expelled member still serves, and may switch off at any time.
+            let [now, lasting] =
+                [&held, &without_expelled(&group, held.clone())].map(|held| margin(held, code.data_fragments()));
+            least = least.min(now.map(|_| lasting.unwrap_or(0)));
             misplaced +=
                 u64::from(code.fragments()) - in_place(&places, &held).map(|set| set.len() as u64).sum::<u64>();
             held.iter().for_each(|(&id, set)| *holders.entry(id).or_default() += set.len() as u64);

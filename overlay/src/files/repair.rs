@@ -230,7 +230,8 @@ impl FileRepairer {
         rooms.retain(|_, room| *room > fragment_len);
         for (stripe, mut gap) in gaps {
             let held = holdings.of(stripe);
-            let will_be_handed = |no| held.iter().any(|(id, set)| set.contains(no) && !file.avoided.contains(id));
+            let hands_over = |id: &MemberId| !file.avoided.contains(id) && group.expulsion(*id).is_none();
+            let will_be_handed = |no| held.iter().any(|(id, set)| set.contains(no) && hands_over(id));
             gap.retain(|(no, member)| rooms.contains_key(member) && !will_be_handed(*no));
             let now = self.view.group();
             if now.placed_at() != group.placed_at()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use grouping::{Group, MemberId, Quorum};
+use grouping::{Group, MemberId, Quorum, Segment};
 use tfr::Variant;
 
 use crate::peers::Peers;
@@ -47,12 +47,12 @@ pub(crate) fn need_for(peers: &Peers, group: &Arc<Group>, member: MemberId) -> O
             let without = shape.without(member);
             (0..shape.layout().variants()).all(|variant| without.full_margin(Variant(variant)).is_some())
         });
-    // What is out of reach with it is no reason to keep it. Nor are those counted who are on their way out too.
-    let (mut with, mut without) = (peers.online_census(group), peers.online_census(group).without(member));
-    for (expelled, _) in group.members().filter(|(_, member)| member.expulsion.is_some()) {
-        without = without.without(expelled);
-    }
-    let can_restore_now = in_chain().all(|it| without.best_margin(it).is_some() || with.best_margin(it).is_none());
+    // What is out of reach with it is no reason to keep it. While it is away, it may have whatever is its share.
+    let (mut with, is_away) = (peers.online_census_and(group, member), !peers.around(group).contains(&member));
+    let mut may_help =
+        |it: &Segment| with.best_margin(it).is_some() || (is_away && !group.assigned(member, it).is_empty());
+    let mut without = peers.online_census(group).without(member).without_expelled();
+    let can_restore_now = in_chain().all(|it| without.best_margin(it).is_some() || !may_help(it));
     let facts = Without {
         can_ever_restore,
         can_restore_now,

@@ -15,6 +15,7 @@ use super::removals::{Clock, Conduct, ordered_evictions, removals};
 use super::reshaping::Reshaper;
 use crate::consensus::Consensus;
 use crate::context::Context;
+use crate::files::{ClearedFiles, FileHolders};
 use crate::foundation::Foundation;
 use crate::node::Node;
 use crate::peers::{Absence, Peer, Peers};
@@ -34,6 +35,7 @@ pub(super) struct VotingState {
     /// Since when the duty node has had work to do and not done it.
     neglect_since: Option<Duration>,
     reshaping: super::reshaping::Notes,
+    cleared_files: ClearedFiles,
 }
 
 /// What changes when a duty node does its work, or is replaced.
@@ -56,6 +58,7 @@ pub(crate) struct Voter {
     sealer: Arc<Sealer>,
     operations: Arc<Operations>,
     reshaper: Arc<Reshaper>,
+    file_holders: Arc<FileHolders>,
 }
 
 impl Voter {
@@ -65,6 +68,7 @@ impl Voter {
         sealer: &Arc<Sealer>,
         operations: &Arc<Operations>,
         reshaper: &Arc<Reshaper>,
+        file_holders: &Arc<FileHolders>,
     ) -> Arc<Self> {
         let Foundation { context, view, node, peers, consensus, segments, .. } = foundation;
         Arc::new(Self {
@@ -78,6 +82,7 @@ impl Voter {
             sealer: sealer.clone(),
             operations: operations.clone(),
             reshaper: reshaper.clone(),
+            file_holders: file_holders.clone(),
         })
     }
 
@@ -97,7 +102,7 @@ impl Voter {
         let mut resolutions = removals(&self.peers.failure_tracker(), clock, admitted);
         resolutions.extend(recovery);
         resolutions.extend(self.follow_orders(group));
-        resolutions.extend(self.cut_offs(group));
+        resolutions.extend(self.cut_offs(group, &mut state.cleared_files).await);
         resolutions.extend(self.node.fork().map(|fork| Resolution::Retract(fork.segment)));
         resolutions.extend(self.ballot(group, state).await);
         resolutions.extend(pending.policy.map(|(revision, policy)| Resolution::SetPolicy { revision, policy }));
@@ -119,13 +124,17 @@ impl Voter {
         resolutions
     }
 
-    /// The expelled members whose time to read is over, once no block depends on them.
-    fn cut_offs(&self, group: &Arc<Group>) -> Vec<Resolution> {
+    /// The expelled members whose time to read is over, once no block or file depends on them.
+    async fn cut_offs(&self, group: &Arc<Group>, cleared: &mut ClearedFiles) -> Vec<Resolution> {
         let now = self.context.now().wall;
         let is_due =
             |id: &MemberId| group.has_access(*id) && group.expulsion(*id).is_some_and(|it| it.reads_until <= now);
         let due: Vec<_> = group.members().map(|(id, _)| id).filter(is_due).map(Resolution::CutOff).collect();
-        if due.is_empty() || is_safe_without_leavers(&self.peers, group) { due } else { Vec::new() }
+        if due.is_empty() || !is_safe_without_leavers(&self.peers, group) {
+            *cleared = ClearedFiles::default();
+            return Vec::new();
+        }
+        if self.file_holders.clear_files(group, cleared).await { due } else { Vec::new() }
     }
 
     fn note_absences(&self, group: &Arc<Group>, state: &mut VotingState) {

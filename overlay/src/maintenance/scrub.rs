@@ -59,8 +59,11 @@ impl Scrubber {
             self.context
                 .telemetry
                 .tell_bad_news(format!("Found damage on disk in the {kind} of {heights}; repairing it."));
-            self.segments.save_damage().await;
             self.context.changed.raise();
+        }
+        // A read may have found it first, and not saved it yet.
+        if inspection.damaged > 0 || inspection.headers_damaged {
+            self.segments.save_damage().await;
         }
         inspection
     }

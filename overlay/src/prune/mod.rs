@@ -285,6 +285,12 @@ impl Pruner {
                 && !(self.node.is_matched(it.id) && proofs.read_back.contains(&it.coding.manifest))
         });
         unproven.sort_by_key(|segment| segment.extent.heights.first());
+        // A match is kept for good, and covers only what the node has. So it must not be about to get more.
+        if unproven.iter().any(|it| !self.node.is_matched(it.id))
+            && self.node.look_for_low_blocks(node.0).await.ok() != Some(node.1)
+        {
+            return;
+        }
         for segment in unproven.iter().take(SEGMENTS_A_PASS) {
             if !self.prove(segment, node.0, proofs).await {
                 break;

@@ -110,6 +110,8 @@ impl Holds {
         keep_for: Duration,
     ) -> io::Result<()> {
         let node = self.node_client.look().await.map_err(io::Error::other)?;
+        // A former member's catalog stands still, so it would wait for ever.
+        let group = group.filter(|group| group.has_access(self.context.me));
         if let Some(group) = group.filter(|_| !keep_for.is_zero() && heights.first() < node.first_block) {
             demand_nothing_pushed_out(&node, &group.catalog().runs(RecordKind::Spent))?;
         }

@@ -11,6 +11,7 @@ use tokio::time::sleep;
 use super::Holds;
 use crate::context::Context;
 use crate::node::{LowBlockSearch, LowBlocks, NodeClient};
+use crate::peers::Peers;
 use crate::ports::{ChainError, NodeInfo, PruneMode};
 use crate::runtime::{Topic, idle};
 use crate::store::Name;
@@ -63,6 +64,7 @@ pub(crate) struct Trimmer {
     node_client: Arc<NodeClient>,
     holds: Arc<Holds>,
     view: Option<Arc<View>>,
+    peers: Option<Arc<Peers>>,
 }
 
 impl Trimmer {
@@ -70,9 +72,10 @@ impl Trimmer {
         context: &Arc<Context>,
         node_client: &Arc<NodeClient>,
         holds: &Arc<Holds>,
-        view: Option<Arc<View>>,
+        group: Option<(Arc<View>, Arc<Peers>)>,
     ) -> Arc<Self> {
-        Arc::new(Self { context: context.clone(), node_client: node_client.clone(), holds: holds.clone(), view })
+        let (view, peers) = group.unzip();
+        Arc::new(Self { context: context.clone(), node_client: node_client.clone(), holds: holds.clone(), view, peers })
     }
 
     /// The worker. It never returns.
@@ -102,11 +105,21 @@ impl Trimmer {
         view.standing(&group) != Standing::Left && group.catalog().iter().next().is_some()
     }
 
+    /// The group may have begun to seal while this member was down.
+    fn may_have_missed_a_seal(&self) -> bool {
+        self.view.as_ref().zip(self.peers.as_ref()).is_some_and(|(view, peers)| {
+            let group = view.group();
+            view.standing(&group).has_access()
+                && (!peers.is_initial_probe_done(&group) || peers.latest_height(&group) > group.height())
+        })
+    }
+
     fn node_to_trim(&self) -> Option<NodeInfo> {
         let state = self.node_client.state();
         let node = state.last_info.filter(|_| state.error.is_none())?;
         let is_ours = self.view.as_ref().is_none_or(|view| view.group().chain() == node.chain);
-        (self.context.settings.prune && node.prune_mode == PruneMode::Manual && is_ours && !self.has_archive())
+        let is_unarchived = !self.may_have_missed_a_seal() && !self.has_archive();
+        (self.context.settings.prune && node.prune_mode == PruneMode::Manual && is_ours && is_unarchived)
             .then_some(node)
     }
 

@@ -9,7 +9,7 @@ use grouping::{Group, MemberId};
 use parking_lot::Mutex;
 
 use super::fatal::Fatal;
-use crate::api::status::{Status, status_without_group};
+use crate::api::status::{Health, Status, status_without_group};
 use crate::context::{CommandError, Context, Parts};
 use crate::indexing::{Builder, Follower, IndexReader};
 use crate::node::NodeClient;
@@ -89,6 +89,11 @@ impl Membership {
     pub(super) fn status(&self) -> Status {
         match self.session() {
             Ok(session) => session.reporter.status(),
+            Err(_) if self.awaits_its_log() => Status {
+                health: Health::Unavailable,
+                summary: "History is out of reach: this sidecar has yet to get its group's log back.".to_owned(),
+                ..status_without_group(&self.context, &self.node_client)
+            },
             Err(_) => status_without_group(&self.context, &self.node_client),
         }
     }
@@ -136,8 +141,8 @@ impl Membership {
                 session.start(&mut workers);
             }
             self.start_indexing(session.as_deref(), &mut workers);
-            let trimmer =
-                Trimmer::new(&self.context, &self.node_client, &self.holds, session.as_ref().map(|it| it.view.clone()));
+            let group = session.as_ref().map(|it| (it.view.clone(), it.peers.clone()));
+            let trimmer = Trimmer::new(&self.context, &self.node_client, &self.holds, group);
             workers.spawn("pruning without an archive", &trimmer, async |it| it.run().await);
             tokio::select! {
                 biased;

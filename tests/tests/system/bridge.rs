@@ -80,7 +80,8 @@ fn real_core_archive_starts_where_pruned_nodes_do_and_one_archival_node_takes_it
     let sidecars = sidecars_beside(&nodes, &folder);
     found(&sidecars);
     assert_eq!(wait_for_archive(&sidecars[1], TOP - 50)["archive"]["first_height"], last_pruned[1] + 1);
-    assert!(sidecars[1].refusal(&["restore", &EARLY.to_string(), "--into-node"]).contains("archive does not have it"));
+    let refusal = sidecars[1].refusal(&["restore", &EARLY.to_string(), "--into-node"]);
+    assert!(refusal.contains("neither the archive nor a Bitcoin peer has it"), "{refusal}");
 
     let newcomer = sidecar_beside(&archival, &folder.path().join("archival"), &[]);
     newcomer.join(&sidecars[0]);

@@ -23,7 +23,8 @@ const UNAFFECTED: &str = "\
     psbtbumpfee removeprunedfunds send sendall sendmany sendtoaddress setlabel setwalletflag signmessage \
     signrawtransactionwithwallet simulaterawtransaction unloadwallet walletcreatefundedpsbt walletlock \
     walletpassphrase walletpassphrasechange walletprocesspsbt enumeratesigners walletdisplayaddress \
-    getzmqnotifications";
+    getzmqnotifications addmultisigaddress dumpprivkey dumpwallet getunconfirmedbalance newkeypool sethdseed \
+    settxfee upgradewallet";
 
 #[test]
 #[ignore = "needs BITCOIND_EXE"]

@@ -197,7 +197,8 @@ fn a_member_that_nobody_reminds_says_that_it_has_lost_its_log() {
     for words in ["state.redb.damaged-1", "lost its group's log"] {
         let logged = member.log().len();
         member.restart();
-        assert!(member.status()["warnings"].to_string().contains(words));
+        let status = member.status();
+        assert!(status["warnings"].to_string().contains(words) && status["health"] == "unavailable", "{status:#}");
         assert!(!member.log()[logged..].contains("group create"));
         assert!(member.refusal(&["group", "create", "--seats", "2"]).contains("whose log it has lost"));
     }

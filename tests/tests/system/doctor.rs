@@ -167,8 +167,9 @@ fn real_core_doctor_prints_the_line_to_change_until_all_is_well() {
     let report = examine(&mut core, "prune=550", true);
     assert!(has(&report, "ok prune", "change line 1 to prune=1"), "{report}");
     let report = examine(&mut core, "prune=1\nrest=1\nblockfilterindex=1", true);
-    for check in ["node", "version", "prune", "txindex", "rest", "filter_index", "node_p2p", "datadir", "reachability"]
-    {
+    let (rest, words) = if gcblock_tests::core::version() < 30 { ("advice rest", "49 hours") } else { ("ok rest", "") };
+    assert!(has(&report, rest, words), "{report}");
+    for check in ["node", "version", "prune", "txindex", "filter_index", "node_p2p", "datadir", "reachability"] {
         assert!(has(&report, &format!("ok {check} "), ""), "{check}: {report}");
     }
 }

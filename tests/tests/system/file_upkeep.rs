@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt as _;
 use std::path::PathBuf;
 
 use gcblock_tests::sidecar::eventually;
+use serde_json::Value;
 
 use crate::files::{assert_gets, packs, plain_group, put, random_file, wait_for, wait_until_settled, wait_until_whole};
 use crate::schemes::warns;
@@ -79,5 +80,39 @@ fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
     }
     wait_for("the parity to be shed", || site.running().any(|member| member.log().contains("to make room")));
     site.running().for_each(|member| _ = member.after_audits(1));
+    assert_gets(&site.members[0], &id, &path);
+}
+
+#[test]
+#[ignore = "takes long"]
+fn long_run_an_expelled_member_is_not_cut_off_while_a_file_needs_it() {
+    let mut site = plain_group(4, &[]);
+    let path = random_file(&site, "notes", 50_000);
+    let id = put(&site.members[0], &path, &[]);
+    site.members.iter_mut().for_each(|member| member.kill());
+    for member in &mut site.members {
+        member.flags.extend(["--max-disk", "10MB"].map(str::to_owned));
+        member.restart();
+    }
+    eventually(|| {
+        Some(site.members[0].json(&["file", "show", &id])).filter(|it| it["margin"] == 0).ok_or(String::new())
+    });
+    wait_until_settled(&site);
+    let outcast = (1..4).find(|&member| !packs(&site.members[member]).is_empty()).unwrap();
+    let outcast_id = site.members[outcast].id();
+    site.members[0].run(&["group", "set", "--grace", "3s"]);
+    site.members[0].run(&["group", "expel", &outcast_id]);
+    site.members[0].run(&["group", "set", "--grace", "1h"]);
+    site.members[outcast].wait_until(|status| status["health"] == "unavailable");
+    let is_kept = |status: &Value| status["group"]["evicted"][0]["id"] == outcast_id;
+    assert!(is_kept(&site.members[0].after_audits(3)), "it is let go although the file needs it");
+    assert_gets(&site.members[0], &id, &path);
+
+    // Its own requests are refused by now, so the others must rebuild what it has.
+    site.add_pruned(&[]);
+    site.add_pruned(&[]);
+    site.add_pruned(&[]);
+    site.members[0].wait_until(|status| !is_kept(status));
+    site.members[outcast].kill();
     assert_gets(&site.members[0], &id, &path);
 }

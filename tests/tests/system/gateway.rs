@@ -214,7 +214,8 @@ fn real_core_gives_the_bridge_the_same_records_by_rest_and_by_rpc() {
     copy_chain(&with_rest, &without);
     let nodes = [&with_rest, &without].map(|core| bridge_bitcoin::Node::locate(&core.node_options()).unwrap());
     tokio::runtime::Runtime::new().unwrap().block_on(async {
-        assert!(nodes[0].survey().await.unwrap().has_rest_spent && !nodes[1].survey().await.unwrap().has_rest);
+        assert_eq!(nodes[0].survey().await.unwrap().has_rest_spent, gcblock_tests::core::version() >= 30);
+        assert!(!nodes[1].survey().await.unwrap().has_rest);
         let heights = Heights::new(Height(0), Height(104)).unwrap();
         let headers = nodes[0].headers(heights).await.unwrap().unwrap();
         assert_eq!(nodes[1].headers(heights).await.unwrap().as_ref(), Some(&headers));

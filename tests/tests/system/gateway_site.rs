@@ -37,10 +37,15 @@ impl Site {
         Self::start_with(&["-rest"], pruned_args, &[], history)
     }
 
-    /// The archival node has both of Core's indexes, and the gateway both of ours, which are whole.
+    /// The archival node has both of Core's indexes, and the gateway both of ours, which are whole. Before Core 31,
+    /// each has only the index of txids.
     pub(crate) fn start_indexed(history: impl FnOnce(&Core)) -> Self {
-        let archival_args = ["-rest", "-txindex", "-txospenderindex"];
-        let site = Self::start_with(&archival_args, &["-rest"], &["--txindex", "--spender-index"], history);
+        let (mut archival_args, mut flags) = (vec!["-rest", "-txindex"], vec!["--txindex"]);
+        if gcblock_tests::core::version() >= 31 {
+            archival_args.push("-txospenderindex");
+            flags.push("--spender-index");
+        }
+        let site = Self::start_with(&archival_args, &["-rest"], &flags, history);
         site.sidecar().wait_until(|status| status["indexes"].as_array().unwrap().iter().all(|it| it["whole"] == true));
         site
     }

@@ -59,6 +59,8 @@ fn long_run_an_expelled_member_reads_for_a_grace_period_and_is_let_go_only_when_
     assert!(site.members[0].refusal(&["group", "expel", &founder]).contains("group leave"));
     assert_eq!(site.members[0].json(&["group", "expel", &outcast])["expelled"], true);
     site.members[3].wait_until(|status| status["health"] == "at_risk" && warns(status, "was expelled"));
+    // It is online, and nobody has taken over.
+    assert_eq!(site.members[0].status()["archive"]["margin"], 0);
     site.assert_restores(&site.members[3], 0..=499);
     let ticket = site.members[0].run(&["group", "invite"]);
     assert!(site.members[3].refusal(&["group", "join", &ticket]).contains("expelled"));
@@ -149,4 +151,16 @@ fn those_whom_a_recovery_left_out_return_only_with_a_ticket() {
     assert_eq!(site.members[2].after_audits(2)["group"]["standing"], "evicted");
     site.assert_restores(&site.members[2], 0..=499);
     site.members[2].join(&site.members[0]);
+}
+
+#[test]
+fn a_member_that_is_away_is_not_expelled_while_blocks_wait_for_its_return() {
+    let mut site = pruned_group(4, &[]);
+    site.members[0].wait_until(|status| status["archive"]["segments"] == 8 && status["archive"]["margin"] == 1);
+    let away = site.members[2].id();
+    site.members[2..].iter_mut().for_each(|member| member.kill());
+    std::fs::remove_dir_all(site.members[3].datadir().join("fragments")).unwrap();
+    site.members[3].restart();
+    site.members[0].wait_until(|status| status["health"] == "unavailable" && status["group"]["stalled"] == false);
+    assert!(site.members[0].refusal(&["group", "expel", &away]).contains("cannot restore every block without it"));
 }

@@ -24,7 +24,7 @@ use crate::gateway::upstream::NoReply;
 use crate::http::{self, Response};
 use crate::json::{self, Object, Raw};
 use crate::node::rpc::{Refusal, code};
-use crate::wallet::{Failure, Intent, JobState, Jobs, LoadCall, Outcome, Start, Task, is_too_old};
+use crate::wallet::{Failure, Intent, JobState, Jobs, LoadCall, Outcome, Start, Task, has_lost_blocks, is_too_old};
 
 const METHODS: [&str; 6] =
     ["rescanblockchain", "importdescriptors", "importmulti", "abortrescan", "loadwallet", "restorewallet"];
@@ -288,8 +288,9 @@ fn finish_import(jobs: &Jobs, wallet: &str, answer: Result<Raw, Refusal>) -> io:
 }
 
 fn load(jobs: &Jobs, call: &Call, answer: Result<Raw, Refusal>) -> Step {
-    let wallet =
-        call.param::<String>(0, &["filename", "wallet_name"]).filter(|_| answer.as_ref().is_err_and(is_too_old));
+    let wallet = call
+        .param::<String>(0, &["filename", "wallet_name"])
+        .filter(|_| answer.as_ref().is_err_and(|it| is_too_old(it) || has_lost_blocks(it)));
     let Some(wallet) = wallet else { return Step::of_node(answer) };
     if jobs.statuses().iter().any(|job| job.wallet == wallet && job.is_load) {
         return Step::Done(Err(Refusal::new(code::WALLET, "Wallet already loading.")));

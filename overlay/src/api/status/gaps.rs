@@ -1,11 +1,12 @@
 //! The heights that the archive lacks.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::ops::Range;
 
-use grouping::{Census, Group};
+use grouping::{Census, Group, Segment, SegmentNo};
 use serde::{Deserialize, Serialize};
-use tfr::{Heights, RecordKind};
+use tfr::{Height, Heights, RecordKind};
 
 /// Blocks that are not archived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,10 +62,17 @@ pub(super) fn gaps(archived: &[Heights], pruned: &[Range<u32>]) -> Vec<Gap> {
 }
 
 /// The archived runs of blocks. The start of the lowest segment of a retracted branch is still the chain's, and is
-/// still read if it can be decoded.
-pub(super) fn runs_in_reach(group: &Group, census: &mut Census) -> Vec<Heights> {
+/// still read if it can be decoded. A segment that is `filling` has no margin yet, so it closes no gap that the node has.
+pub(super) fn runs_in_reach(
+    group: &Group,
+    census: &mut Census,
+    filling: &BTreeSet<SegmentNo>,
+    pruned: &[Range<u32>],
+) -> Vec<Heights> {
     let retracted: Vec<_> = group.catalog().retracted().filter(|it| it.extent.kind == RecordKind::Block).collect();
-    let mut runs = group.catalog().runs(RecordKind::Block);
+    let is_unsafe = |it: &Segment| filling.contains(&it.no) && count_within(&[it.extent.heights], pruned) > 0;
+    let sealed = group.catalog().from(RecordKind::Block, Height(0));
+    let mut runs: Vec<_> = sealed.filter(|it| !is_unsafe(it)).map(|it| it.extent.heights).collect();
     for segment in &retracted {
         let is_lowest = retracted.iter().all(|below| below.extent.last_hash != segment.extent.parent_hash);
         runs.extend((is_lowest && !census.is_write_off(segment)).then_some(segment.extent.heights));
@@ -75,8 +83,6 @@ pub(super) fn runs_in_reach(group: &Group, census: &mut Census) -> Vec<Heights> 
 
 #[cfg(test)]
 mod tests {
-    use tfr::Height;
-
     use super::*;
 
     fn of(archived: &[(u32, u32)], pruned: Range<u32>) -> Vec<(u32, u32, bool)> {

@@ -155,6 +155,9 @@ impl Reporter {
 
         let (mut census, packs) = (self.peers.online_census(group), &self.context.store.packs);
         let filling = self.filling_segments(group, &mut census);
+        // Expelled members keep a segment in reach, and add nothing to its margin.
+        let has_expelled = group.members().any(|(id, it)| it.expulsion.is_some() && group.has_access(id));
+        let mut stayers = has_expelled.then(|| self.peers.online_census(group).without_expelled());
         let mut archive = ArchiveStatus { segments_to_move: group.unmoved().count() as u64, ..Default::default() };
         let mut least = None;
         for kind in [RecordKind::Block, RecordKind::Spent] {
@@ -166,6 +169,7 @@ impl Reporter {
                     continue;
                 }
                 let (heights, margin) = (segment.extent.heights, census.best_margin(segment));
+                let margin = margin.map(|all| stayers.as_mut().map_or(all, |it| it.best_margin(segment).unwrap_or(0)));
                 let (first_height, last_height) = (heights.first().0, heights.last().0);
                 least = Some(least.map_or(margin, |least: Option<u16>| least.min(margin)));
                 archive.segments += 1;
@@ -188,7 +192,7 @@ impl Reporter {
         archive.margin = least.flatten();
         archive.first_height = archive.stretches.first().map(|stretch| stretch.first_height);
         archive.top_height = archive.stretches.last().map(|stretch| stretch.last_height);
-        archive.gaps = gaps(&runs_in_reach(group, &mut census), &pruned);
+        archive.gaps = gaps(&runs_in_reach(group, &mut census, &filling, &pruned), &pruned);
         let suppliers = self.peers.online(group).into_iter().filter(|(id, _)| group.is_present(*id));
         let nodes: Vec<_> = suppliers.filter_map(|(_, peer)| peer.node).collect();
         let unsealed =

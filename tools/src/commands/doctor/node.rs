@@ -123,7 +123,10 @@ impl Exam<'_> {
         match (self.survey.has_rest, self.survey.has_rest_spent) {
             (true, true) => check.ok("blocks and spent outputs are read by REST"),
             (true, false) => check
-                .advice("this node's REST has no spent outputs, so they are read by RPC, which is far slower")
+                .advice(
+                    "this node's REST has no spent outputs, so they are read by RPC: for all of mainnet, about \
+                     49 hours of its CPU in place of 20 minutes",
+                )
                 .fix("upgrade Bitcoin Core to version 30 or later"),
             (false, _) => check
                 .advice("it is off, so blocks and spent outputs are read by RPC, which is far slower")
