@@ -1,5 +1,6 @@
 //! Fetching some rows of some fragments from many holders at once, and turning to others when one fails or lags.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
@@ -23,6 +24,8 @@ const LEAST_PATIENCE: Duration = Duration::from_millis(30);
 
 /// In the background, a holder that is still sending may take this many times as long as the others.
 const SLOWEST_FACTOR: u32 = 10;
+
+const LOCAL_ROUND_TRIP: Duration = Duration::from_millis(5);
 
 /// Who waits for the slices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +94,8 @@ struct Gathering<'a> {
     code: &'a Code,
     bands: &'a [Band],
     pace: Pace,
+    /// On fast links a request costs more than its bytes, so each holder is asked for all that it can give.
+    asks_few: bool,
     offers: Vec<Offer>,
     have: Vec<BTreeMap<FragmentNo, Bytes>>,
     asked: BTreeMap<usize, Asked>,
@@ -139,10 +144,14 @@ impl Gathering<'_> {
                 lacking = self.unsure_first(lacking, overdue);
             }
             for fragment in lacking.iter() {
+                let uncovered = if self.asks_few { self.uncovered(&requests) } else { FragmentSet::new() };
                 let rank = |offer: &&&Offer| {
                     let asked = requests.get(&offer.member).map_or(&[][..], |asked| &asked.fragments);
                     let is_new = !asked.iter().any(|set| set.contains(fragment));
-                    (offer.tier, offer.distance, is_new, asked.get(band).map_or(0, |set| set.len()), offer.instability)
+                    let covers = offer.fragments.intersection(uncovered).len();
+                    let waste = self.asks_few.then_some((asked.is_empty(), Reverse(covers)));
+                    let load = asked.get(band).map_or(0, |set| set.len());
+                    (offer.tier, offer.distance, is_new, waste, load, offer.instability)
                 };
                 if let Some(offer) = offers.iter().filter(|offer| offer.fragments.contains(fragment)).min_by_key(rank) {
                     let fragments = vec![FragmentSet::new(); self.bands.len()];
@@ -153,6 +162,13 @@ impl Gathering<'_> {
             }
         }
         requests.into_values().collect()
+    }
+
+    /// The wanted fragments that neither this member has, nor a holder that is asked anyway.
+    fn uncovered(&self, requests: &BTreeMap<MemberId, Asked>) -> FragmentSet {
+        let wanted = self.bands.iter().fold(FragmentSet::new(), |all, band| all.union(band.wanted));
+        let at_hand = self.offers.iter().filter(|offer| offer.is_own() || requests.contains_key(&offer.member));
+        at_hand.fold(wanted, |left, offer| left.difference(offer.fragments))
     }
 
     /// Holds back what is sure to come until the rest has, so that trying for a segment out of reach moves no data.
@@ -219,6 +235,12 @@ impl Fetcher {
         holders.map(|offer| (offer.member, self.context.transport.bulk_progress(offer.member))).collect()
     }
 
+    /// A short round trip shows a local network, and the last read's rate shows that no uplink is capped.
+    fn are_links_fast(&self, offers: &[Offer]) -> bool {
+        let is_near = |offer: &Offer| self.peers.get(offer.member).round_trip.is_some_and(|it| it < LOCAL_ROUND_TRIP);
+        self.flow.is_fast() && offers.iter().filter(|it| it.tier == Tier::Claimed && !it.is_own()).all(is_near)
+    }
+
     /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
     ///
     /// Holders that fail are struck from `source`, so that its next rows do not wait for them again.
@@ -226,7 +248,9 @@ impl Fetcher {
         let (timing, code, coding) =
             (self.view.timing(), source.code.clone(), (source.manifest.clone(), source.digest));
         let (offers, have) = (std::mem::take(&mut source.offers), vec![BTreeMap::new(); bands.len()]);
-        let mut gathering = Gathering { code: &code, bands: &bands, pace, offers, have, asked: BTreeMap::new() };
+        let (began, asks_few) = (self.context.uptime(), pace == Pace::Urgent && self.are_links_fast(&offers));
+        let mut gathering =
+            Gathering { code: &code, bands: &bands, pace, asks_few, offers, have, asked: BTreeMap::new() };
         let (mut answers, mut requests_made) = (FuturesUnordered::new(), 0);
         let (mut wave_began, mut wave_len, mut overdue_at) = (Duration::ZERO, 0, None);
         let mut goes_to_plan = false;
@@ -315,6 +339,10 @@ impl Fetcher {
         }
         let Gathering { offers, have, .. } = gathering;
         source.offers = offers;
+        if pace == Pace::Urgent {
+            let len = have.iter().flat_map(BTreeMap::values).map(Bytes::len).sum();
+            self.flow.note_fetch(len, self.context.uptime() - began);
+        }
         self.context
             .offload(move || bands.iter().zip(have).map(|(band, have)| solve(&code, band, have)).collect())
             .await
@@ -347,6 +375,7 @@ mod tests {
                 code: &code,
                 bands: &[Band { rows: 0..1, wanted }],
                 pace: Pace::Patient,
+                asks_few: false,
                 offers: helpers.chain([offer(supplier, Tier::Likely)]).collect(),
                 have: vec![BTreeMap::new()],
                 asked: [(0, Asked { holder: slow, tier, fragments: vec![wanted], at, overdue: true, is_borne })].into(),
@@ -356,6 +385,31 @@ mod tests {
         assert_eq!(asked_next(&[slow, other], true), [other]);
         assert_eq!(asked_next(&[slow], true), []);
         assert_eq!(asked_next(&[slow], false), [supplier]);
+    }
+
+    #[test]
+    fn on_fast_links_the_fewest_holders_are_asked_and_else_the_load_is_spread() {
+        let code = Code::reed_solomon(6, 1).unwrap();
+        let offer = |seat: u16| Offer {
+            member: MemberId(grouping::PublicKey([seat as u8; 32])),
+            fragments: (seat..seat + 3).map(|no| FragmentNo(no % 6)).collect(),
+            tier: Tier::Claimed,
+            distance: (true, 0, 0),
+            instability: 0,
+        };
+        let holders_asked = |asks_few| {
+            let gathering = Gathering {
+                code: &code,
+                bands: &[Band { rows: 0..4, wanted: (0..6).map(FragmentNo).collect() }],
+                pace: Pace::Urgent,
+                asks_few,
+                offers: (0..6).map(offer).collect(),
+                have: vec![BTreeMap::new()],
+                asked: BTreeMap::new(),
+            };
+            gathering.next_requests(Duration::ZERO).len()
+        };
+        assert_eq!((holders_asked(true), holders_asked(false)), (2, 6));
     }
 
     #[test]

@@ -30,6 +30,12 @@ pub(super) struct Offer {
     pub(super) instability: u8,
 }
 
+impl Offer {
+    pub(super) fn is_own(&self) -> bool {
+        !self.distance.0
+    }
+}
+
 /// A coding, and those who may have its fragments.
 #[derive(Clone)]
 pub(crate) struct Source {

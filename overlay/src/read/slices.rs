@@ -39,7 +39,7 @@ pub(crate) struct Fetcher {
     pub(super) segments: Arc<Segments>,
     pub(super) priority: Arc<ReadPriority>,
     slice_server: Arc<SliceServer>,
-    flow: Flow,
+    pub(super) flow: Flow,
     pub(super) leftovers: Leftovers,
     background_progress: AtomicU64,
 }

@@ -11,7 +11,7 @@ use gcblock_tests::sidecar::Sidecar;
 use serde_json::json;
 
 use crate::client::Client;
-use crate::meter::{median, timed};
+use crate::meter::{cpu_seconds, median, timed};
 use crate::report::{number, table};
 
 /// More than the gateway's cache holds, so every read is cold.
@@ -42,17 +42,23 @@ impl Nodes {
         Self { archival, pruned, first, hashes }
     }
 
-    fn row(&self, seats: usize, down: usize, reader: &Sidecar) {
+    fn row(&self, seats: usize, down: usize, reader: &Sidecar, holders: &[Sidecar]) {
         let mut core = Client::new(self.archival.rpc_address(), &self.archival.cookie());
         let mut gateway = Client::of_gateway(reader, &self.pruned.cookie());
         let records_read = || number(&reader.status()["counters"]["records_read"]);
         let (before, [mut ours, mut theirs]) = (records_read(), [const { Vec::new() }; 2]);
+        let cpu = || [reader].into_iter().chain(holders).map(cpu_seconds).collect::<Vec<_>>();
+        let cpu_before = cpu();
         // Downward, so that the gateway reads nothing ahead.
         for hash in self.hashes.iter().rev().cycle().take(ROUNDS * self.hashes.len()) {
             theirs.push(core.time_getblock(hash) * 1e3);
             ours.push(gateway.time_getblock(hash) * 1e3);
             assert!(gateway.block_hex() == core.block_hex());
         }
+        let per_read = |(after, before): (f64, f64)| (after - before) * 1e3 / ours.len() as f64;
+        let cpu: Vec<_> = cpu().into_iter().zip(cpu_before).map(per_read).collect();
+        let (readers_cpu, busiest) = (cpu[0], cpu[1..].iter().copied().fold(0.0, f64::max));
+        let all_holders: f64 = cpu[1..].iter().sum();
         assert_eq!(records_read() - before, ours.len() as f64, "each block must come from the group");
 
         let [mut restoring, mut looping] = [const { Vec::new() }; 2];
@@ -71,7 +77,8 @@ impl Nodes {
         }
         let [ours, theirs, restoring, looping] = [ours, theirs, restoring, looping].map(|samples| median(&samples));
         println!(
-            "| {seats} | {down} | {theirs:.1} | {ours:.1} ({:.2}×) | {looping:.0} | {restoring:.0} ({:.2}×) |",
+            "| {seats} | {down} | {theirs:.1} | {ours:.1} ({:.2}×) | {looping:.0} | {restoring:.0} ({:.2}×) \
+             | {readers_cpu:.1} | {busiest:.1} | {all_holders:.1} |",
             ours / theirs,
             restoring / looping
         );
@@ -106,7 +113,7 @@ impl Nodes {
         }
         let reader = sidecars.pop().expect("it has members");
         let status = reader.wait_until(|status| status["node"]["prune_height"].as_u64() > Some(200));
-        self.row(seats, 0, &reader);
+        self.row(seats, 0, &reader, &sidecars);
 
         let tolerated = number(&status["group"]["tolerates"]) as usize;
         sidecars.drain(..tolerated).for_each(drop);
@@ -114,7 +121,7 @@ impl Nodes {
             let members = status["group"]["members"].as_array().into_iter().flatten();
             members.filter(|member| member["online"] == false).count() == tolerated
         });
-        self.row(seats, tolerated, &reader);
+        self.row(seats, tolerated, &reader, &sidecars);
     }
 }
 
@@ -123,7 +130,8 @@ pub(crate) fn run() {
         return println!("\nNOT RUN: the comparison with Bitcoin Core. Set BITCOIND_EXE to the path of bitcoind.");
     }
     let nodes = Nodes::new();
-    let columns = "Seats | Down | Core's getblock, ms | The gateway's, ms | Core in a loop, MB/s | restore, MB/s";
+    let columns = "Seats | Down | Core's getblock, ms | The gateway's, ms | Core in a loop, MB/s | restore, MB/s \
+                   | CPU for a read, ms: the reader | The busiest holder | All holders";
     table("Blocks of 1.5 MB, beside an archival Core", columns);
     [7, 22].into_iter().for_each(|seats| nodes.measure(seats));
 }
