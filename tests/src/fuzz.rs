@@ -20,12 +20,13 @@ pub struct Target {
     pub examples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     Target { name: "request", run: request, examples: || PATIENT.with(|it| distinct(&it.traffic.requests)) },
     Target { name: "reply", run: reply, examples: || PATIENT.with(|it| distinct(&it.traffic.replies)) },
     Target { name: "entry", run: entry, examples: || PATIENT.with(|it| it.entries().collect()) },
     Target { name: "stored", run: stored, examples: || PATIENT.with(|it| it.stored_items().collect()) },
     Target { name: "record", run: record, examples: records },
+    Target { name: "spent", run: spent, examples: spent_records },
     Target { name: "layout", run: layout, examples: layouts },
     Target { name: "run", run: index_run, examples: index_runs },
     Target { name: "text", run: text, examples: || vec![b"a;b\n0;1,5\n1,5;0\n".into(), b"gcblock1aaaaaaaa".into()] },
@@ -55,21 +56,50 @@ pub fn stored(bytes: &[u8]) {
 
 /// As a packed record, and as a record to pack, which must come back the same.
 pub fn record(bytes: &[u8]) {
-    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES] {
+    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES, Codec::COMPACT, Codec::AGAINST_BLOCK] {
         let whole = Record::unpack(bytes, codec).ok();
         let pieces: Result<Vec<_>, _> = Record::unpack_pieces(bytes, codec).collect();
         assert!(pieces.ok().map(|pieces| pieces.concat()) == whole);
         assert!(whole.is_none_or(|whole| Record::unpacked_len(bytes, codec) == Ok(whole.len())));
     }
-    assert_eq!(Record::unpack(Record::pack(bytes, Codec::FIELDS).packed(), Codec::FIELDS).as_deref(), Ok(bytes));
+    for codec in [Codec::FIELDS, Codec::COMPACT] {
+        assert_eq!(Record::unpack(Record::pack(bytes, codec).packed(), codec).as_deref(), Ok(bytes));
+    }
 }
 
 fn records() -> Vec<Vec<u8>> {
     let chain = StandInChain::generate_sized(6, 1, 800);
-    let forms = |block: bytes::Bytes| [Record::pack(&block, Codec::FIELDS).packed().to_vec(), block.to_vec()];
+    let forms = |block: bytes::Bytes| {
+        [Codec::NONE, Codec::FIELDS, Codec::COMPACT].map(|codec| Record::pack(&block, codec).packed().to_vec())
+    };
     let frame = |raw: &[u8]| Record::pack(raw, Codec::ZSTD).packed().to_vec();
     let run_of_frames = [frame(&vec![7; 1 << 20]).repeat(2), frame(b"the last piece")].concat();
     (0..6).flat_map(|height| forms(chain.block(Height(height)))).chain([run_of_frames]).collect()
+}
+
+/// A block's length in two bytes, the block, and what it spends: as a packed record, and as a record to pack.
+pub fn spent(bytes: &[u8]) {
+    let Some((&len, rest)) = bytes.split_first_chunk() else { return };
+    let Some((block, record)) = rest.split_at_checked(u16::from_le_bytes(len).into()) else { return };
+    let codec = Codec::AGAINST_BLOCK;
+    if let Ok(raw) = Record::unpack_with_block(record, codec, block) {
+        assert_eq!(Record::unpacked_len(record, codec), Ok(raw.len()));
+    }
+    let packed = Record::pack_spent(record, codec, block);
+    assert_eq!(Record::unpack_with_block(packed.packed(), codec, block).as_deref(), Ok(record));
+}
+
+fn spent_records() -> Vec<Vec<u8>> {
+    let chain = StandInChain::generate_sized(4, 1, 4000);
+    let forms = |height| {
+        let (block, spent) = (chain.block(height), chain.spent(height)?);
+        let example = |codec| {
+            [&(block.len() as u16).to_le_bytes()[..], &block, Record::pack_spent(&spent, codec, &block).packed()]
+                .concat()
+        };
+        Some([Codec::NONE, Codec::AGAINST_BLOCK].map(example))
+    };
+    (1..4).map(Height).filter_map(forms).flatten().collect()
 }
 
 /// A layout, then a manifest under it, then that segment's data.
@@ -85,6 +115,7 @@ pub fn layout(bytes: &[u8]) {
         && manifest.check(layout.code()).is_ok()
     {
         Body::from_data(&manifest, data.to_vec()).ok();
+        Body::from_data_without_blocks(&manifest, data.to_vec()).ok();
     }
 }
 

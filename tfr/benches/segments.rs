@@ -13,6 +13,7 @@ const LAYOUTS: [(Scheme, u16); 6] =
 fn main() -> Result<(), Box<dyn Error>> {
     let Some(blocks) = common::mainnet_blocks()? else { return Ok(()) };
     compression(&blocks);
+    spent_outputs(&common::mainnet_spent()?);
     encoding(&blocks)
 }
 
@@ -24,7 +25,7 @@ fn compression(blocks: &[Vec<u8>]) {
     let raw: usize = blocks.iter().map(Vec::len).sum();
     let title = format!("Codecs on {} blocks, {:.1} MB", blocks.len(), raw as f64 / 1e6);
     common::table(&title, "Codec | Bytes left | Hash and pack, MB/s | Beside zstd -3 alone | Unpack, MB/s");
-    for (name, codec) in [("1, zstd", Codec::ZSTD), ("2, fields", Codec::FIELDS)] {
+    for (name, codec) in [("1, zstd", Codec::ZSTD), ("2, fields", Codec::FIELDS), ("4, compact", Codec::COMPACT)] {
         let pack = || blocks.iter().map(|block| Record::pack(block, codec)).collect::<Vec<_>>();
         let records = pack();
         let unpack = || records.iter().for_each(|record| _ = black_box(Record::unpack(record.packed(), codec)));
@@ -32,6 +33,53 @@ fn compression(blocks: &[Vec<u8>]) {
         let [packing, peer, unpacking] = times.map(|seconds| raw as f64 / seconds / 1e6);
         let left = 100.0 * records.iter().map(|record| record.packed().len()).sum::<usize>() as f64 / raw as f64;
         println!("| {name} | {left:.1}% | {packing:.0} | {:.2}× | {unpacking:.0} |", packing / peer);
+    }
+}
+
+fn spent_outputs(pairs: &[common::Spending]) {
+    let columns = "Block | Spent outputs, over the block | Codecs | Both, over the block | Both, over both | Packing both, \
+                   beside zstd -3 | Unpacking the spent outputs, MB/s";
+    common::table("Blocks with their spent outputs", columns);
+    for pair in pairs {
+        spent_rows(&pair.height, &[pair]);
+    }
+    // Block 367891 is spam, which would flatter the sum.
+    let usual: Vec<_> = pairs.iter().filter(|pair| pair.height != "367891").collect();
+    if !usual.is_empty() {
+        spent_rows("All but spam", &usual);
+    }
+}
+
+fn spent_rows(name: &str, pairs: &[&common::Spending]) {
+    let (blocks, spent): (Vec<_>, Vec<_>) = pairs.iter().map(|it| (it.block.clone(), it.spent.clone())).unzip();
+    let [blocks_len, spent_len] = [&blocks, &spent].map(|records| records.iter().map(Vec::len).sum::<usize>() as f64);
+    for (for_blocks, for_spent) in [(Codec::FIELDS, Codec::ZSTD), (Codec::COMPACT, Codec::AGAINST_BLOCK)] {
+        let pack_one = |it: &&common::Spending| {
+            [Record::pack(&it.block, for_blocks), Record::pack_spent(&it.spent, for_spent, &it.block)]
+        };
+        let pack = || pairs.iter().map(pack_one).collect::<Vec<_>>();
+        let records = pack();
+        let unpack = || {
+            for ([_, spent], block) in records.iter().zip(&blocks) {
+                black_box(Record::unpack_with_block(spent.packed(), for_spent, block)).ok();
+            }
+        };
+        let [ours, peer, unpacking] = common::race([
+            &mut || _ = black_box(pack()),
+            &mut || [&blocks, &spent].into_iter().for_each(|records| zstd_alone(records)),
+            &mut || unpack(),
+        ]);
+        let left = 100.0 * records.iter().flatten().map(|record| record.packed().len()).sum::<usize>() as f64;
+        println!(
+            "| {name} | {:.1}% | {} and {} | {:.1}% | {:.1}% | {:.2}× | {:.0} |",
+            100.0 * spent_len / blocks_len,
+            for_blocks.0,
+            for_spent.0,
+            left / blocks_len,
+            left / (blocks_len + spent_len),
+            peer / ours,
+            spent_len / unpacking / 1e6
+        );
     }
 }
 

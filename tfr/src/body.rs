@@ -138,7 +138,24 @@ pub struct Body {
 
 impl Body {
     /// Takes the decoded rows of a checked manifest, and unpacks every record to see that they are its segment.
-    pub fn from_data(manifest: &Manifest, mut data: Vec<u8>) -> Result<Self, DecodeError> {
+    /// It fails if a record [needs its block](Record::needs_block).
+    pub fn from_data(manifest: &Manifest, data: Vec<u8>) -> Result<Self, DecodeError> {
+        Self::from_data_by(manifest, data, Record::digest_of_packed)
+    }
+
+    /// As [`from_data`](Self::from_data), but a record that needs its block counts with the digest that it states.
+    ///
+    /// That is enough for the data of a sealed manifest, whose checkers have unpacked it. For any other, the caller must
+    /// put each such record through [`Record::unpack_with_block`], which holds it to that digest.
+    pub fn from_data_without_blocks(manifest: &Manifest, data: Vec<u8>) -> Result<Self, DecodeError> {
+        Self::from_data_by(manifest, data, Record::stated_digest)
+    }
+
+    fn from_data_by(
+        manifest: &Manifest,
+        mut data: Vec<u8>,
+        digest_of: fn(&[u8], Codec) -> Result<Digest, UnpackError>,
+    ) -> Result<Self, DecodeError> {
         let data_len = usize::try_from(manifest.data_len()).map_err(|_| DecodeError::Truncated)?;
         if data.get(data_len..).ok_or(DecodeError::Truncated)?.iter().any(|&byte| byte != 0) {
             return Err(DecodeError::Padding);
@@ -154,7 +171,7 @@ impl Body {
             let len = Record::unpacked_len(packed, codec).map_err(bad_record)?;
             // Stopping here bounds the work that a segment of compression bombs can cause.
             bytes_left = bytes_left.checked_sub(len as u64).ok_or(DecodeError::RawBytes(raw_bytes))?;
-            digests.push(Record::digest_of_packed(packed, codec).map_err(bad_record)?);
+            digests.push(digest_of(packed, codec).map_err(bad_record)?);
         }
         if bytes_left != 0 {
             return Err(DecodeError::RawBytes(raw_bytes));
@@ -181,7 +198,7 @@ impl Body {
         self.raw_bytes
     }
 
-    /// The records in order of height, each ready for [`Record::unpack`].
+    /// The records in order of height, each ready for [`Record::unpack_with_block`].
     pub fn packed_records(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = self.data.as_slice();
         self.record_lens.iter().map_while(move |&len| rest.split_off(..len as usize))

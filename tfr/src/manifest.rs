@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockHash, Code, Codec, Digest, Height, Heights, LayoutId, MAX_RECORD_LEN, RecordKind, SegmentId};
 
-/// The most bytes in a segment, before compression, under every codec but [`Codec::FRAMES`].
+/// The most bytes in a segment, before compression, under every codec without [frames](Codec::has_frames).
 pub const MAX_SEGMENT_LEN: u64 = 192 << 20;
 /// The most records in a segment.
 pub const MAX_RECORDS: u32 = 10_000;

@@ -1,12 +1,16 @@
 //! What the benchmarks share: timing, tables and the way to their data.
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+mod spending;
+
 use std::error::Error;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use gcblock_tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
+
+pub(crate) use self::spending::Spending;
 
 const SEGMENT_BYTES: u64 = 64 << 20;
 
@@ -52,6 +56,11 @@ pub(crate) fn mainnet_blocks() -> io::Result<Option<Vec<Vec<u8>>>> {
     let mut paths = fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect::<io::Result<Vec<_>>>()?;
     paths.sort();
     paths.iter().map(fs::read).collect::<io::Result<_>>().map(Some)
+}
+
+/// The real blocks whose spent outputs are known.
+pub(crate) fn mainnet_spent() -> Result<Vec<Spending>, Box<dyn Error>> {
+    data("mainnet-spent").map_or(Ok(Vec::new()), |folder| spending::read(&folder))
 }
 
 /// Packs blocks, from height 1, until they run out or the segment is full.

@@ -2,13 +2,16 @@
 
 use std::ops::Range;
 
-use super::streams::{self, PATTERNS, Pattern, SHORTEST_REPEAT, STREAMS, Stream, tag};
+use super::scripts::{self, KEY_LENS, NESTED, OP_1, OP_CHECKMULTISIG, OP_CHECKSIG};
+use super::streams::{
+    self, Edition, PATTERNS, Pattern, SHORTEST_REPEAT, STREAMS, Stream, UNFRAMED, put_compact_size, tag,
+};
 
 /// `None` unless the streams, to their last byte, make exactly `len` bytes.
 ///
 /// Every step takes from a stream, and none writes much past `len`, so time and memory are bounded by those.
-pub(super) fn join(streams: [&[u8]; STREAMS], len: usize) -> Option<Vec<u8>> {
-    let mut joiner = Joiner { streams, len, block: Vec::with_capacity(len), ..Joiner::default() };
+pub(super) fn join(streams: [&[u8]; STREAMS], len: usize, edition: Edition) -> Option<Vec<u8>> {
+    let mut joiner = Joiner { streams, len, edition, block: Vec::with_capacity(len), ..Joiner::default() };
     joiner.copy(Stream::Noise, 80)?;
     for _ in 0..joiner.count()? {
         joiner.transaction()?;
@@ -20,10 +23,23 @@ pub(super) fn join(streams: [&[u8]; STREAMS], len: usize) -> Option<Vec<u8>> {
 struct Joiner<'a> {
     streams: [&'a [u8]; STREAMS],
     len: usize,
+    edition: Edition,
     block: Vec<u8>,
-    /// The items that can be repeated, each with the pattern that frames it.
-    items: Vec<(&'static Pattern, &'a [u8])>,
+    /// The items that can be repeated.
+    items: Vec<Item<'a>>,
+    /// Copies of the long keys and scripts of keys, since their place in the block may yet move.
+    built: Vec<u8>,
     transactions: Vec<Transaction>,
+    /// This transaction's inputs with a nested witness program, and where its hash is to go.
+    nested: Vec<(usize, Range<usize>)>,
+    /// Where the last item of each of its witnesses lies.
+    last_items: Vec<Range<usize>>,
+}
+
+#[derive(Clone)]
+enum Item<'a> {
+    Framed(&'static Pattern, &'a [u8]),
+    Built(Range<usize>),
 }
 
 struct Transaction {
@@ -42,34 +58,64 @@ impl<'a> Joiner<'a> {
         }
         let start = self.block.len();
         put_compact_size(&mut self.block, inputs);
-        for _ in 0..inputs {
-            self.input()?;
+        for no in 0..usize::try_from(inputs).ok()? {
+            self.input(no)?;
         }
         for _ in 0..self.count()? {
-            let digits = self.number(Stream::Amounts)?;
-            self.block.extend((digits / 10).checked_mul(10_u64.pow((digits % 10) as u32))?.to_le_bytes());
+            let satoshis = streams::long_amount(self.number(Stream::Amounts)?)?;
+            self.block.extend(satoshis.to_le_bytes());
             self.sized_item()?;
         }
         let body = start..self.block.len();
         for _ in 0..if has_witness { inputs } else { 0 } {
+            let mut last_len = 0;
             for _ in 0..self.count()? {
-                self.sized_item()?;
+                last_len = self.sized_item()?;
             }
+            self.last_items.push(self.block.len() - last_len..self.block.len());
         }
+        self.nested_hashes()?;
         let lock_time = self.copy(Stream::LockTimes, 4)?;
         self.transactions.push(Transaction { parts: [version, body, lock_time], id: None });
         Some(())
     }
 
-    fn input(&mut self) -> Option<()> {
+    fn input(&mut self, no: usize) -> Option<()> {
         self.item()?;
         let index = u32::try_from(self.number(Stream::OutputIndices)?).ok()?;
         self.block.extend(index.to_le_bytes());
+        let nested_forms = if self.edition == Edition::Compact { NESTED.len() as u64 } else { 0 };
         match self.number(Stream::Counts)?.checked_sub(1) {
-            Some(pushes) => self.script_of(pushes)?,
-            None => self.sized_item()?,
+            Some(form) if form < nested_forms => self.nested_program(no, NESTED[form as usize]),
+            Some(pushes) => self.script_of(pushes - nested_forms)?,
+            None => _ = self.sized_item()?,
         }
         self.copy(Stream::Sequences, 4).map(drop)
+    }
+
+    /// Leaves room for the hash, which comes once the witness has.
+    fn nested_program(&mut self, input: usize, (prefix, len): ([u8; 3], usize)) {
+        self.block.push((prefix.len() + len) as u8);
+        self.block.extend(prefix);
+        let start = self.block.len();
+        self.block.resize(start + len, 0);
+        self.nested.push((input, start..start + len));
+    }
+
+    fn nested_hashes(&mut self) -> Option<()> {
+        for index in 0..self.nested.len() {
+            let (input, place) = self.nested[index].clone();
+            let hash = &mut [0; 32][..place.len()];
+            match self.take(Stream::Tags, 1)?[0] {
+                tag::HASH_OF_WITNESS => scripts::put_program(hash, &self.block[self.last_items.get(input)?.clone()]),
+                tag::OTHER_HASH => hash.copy_from_slice(self.take(Stream::Noise, place.len() as u64)?),
+                _ => return None,
+            }
+            self.block[place].copy_from_slice(hash);
+        }
+        self.nested.clear();
+        self.last_items.clear();
+        Some(())
     }
 
     fn script_of(&mut self, pushes: u64) -> Option<()> {
@@ -87,9 +133,13 @@ impl<'a> Joiner<'a> {
         Some(())
     }
 
-    fn sized_item(&mut self) -> Option<()> {
+    /// Gives the item's length.
+    fn sized_item(&mut self) -> Option<usize> {
         let size = self.leave_a_byte();
-        self.item().map(|()| self.fill_in_size(size))
+        self.item()?;
+        let len = self.block.len() - size - 1;
+        self.fill_in_size(size);
+        Some(len)
     }
 
     /// For a length that is not known yet. One byte is nearly always enough, so what follows rarely has to move.
@@ -128,13 +178,14 @@ impl<'a> Joiner<'a> {
                     *id.get_or_insert_with(|| streams::transaction_id(parts.clone().map(|part| &self.block[part])));
                 self.block.extend(id);
             }
-            tag::REPEAT => {
-                let (pattern, middle) = self.earlier(self.items.len()).map(|earlier| self.items[earlier])?;
-                self.put_framed(pattern, middle);
-            }
+            tag::REPEAT => match self.earlier(self.items.len()).map(|earlier| self.items[earlier].clone())? {
+                Item::Framed(pattern, middle) => self.put_framed(pattern, middle),
+                Item::Built(copy) => self.block.extend_from_slice(&self.built[copy]),
+            },
+            tag @ tag::EVEN_LONG_KEY..=tag::MULTISIG if self.edition == Edition::Compact => self.item_of_keys(tag)?,
             tag::LITERAL => {
                 let len = self.number(Stream::Lengths)?;
-                self.take(Stream::Literals, len).map(|literal| self.new_item(&(&[], 0, &[]), literal))?;
+                self.take(Stream::Literals, len).map(|literal| self.new_item(&UNFRAMED, literal))?;
             }
             tag => {
                 let pattern = PATTERNS.get(usize::from(tag - tag::PATTERN))?;
@@ -142,6 +193,40 @@ impl<'a> Joiner<'a> {
             }
         }
         (self.block.len() <= self.len).then_some(())
+    }
+
+    /// A long key, or a script of keys. A script is numbered before its keys are.
+    fn item_of_keys(&mut self, tag: u8) -> Option<()> {
+        let (start, number) = (self.block.len(), self.items.len());
+        self.items.push(Item::Built(0..0));
+        match tag {
+            tag::PAY_TO_KEY => {
+                self.key()?;
+                self.block.push(OP_CHECKSIG);
+            }
+            tag::MULTISIG => {
+                let counts = self.take(Stream::Tags, 1)?[0];
+                self.block.push(OP_1 + counts / 16);
+                (0..=counts % 16).try_for_each(|_| self.key())?;
+                self.block.extend([OP_1 + counts % 16, OP_CHECKMULTISIG]);
+            }
+            _ => {
+                let x = self.take(Stream::Noise, 32)?.first_chunk()?;
+                self.block.extend(scripts::long_key(tag == tag::ODD_LONG_KEY, x)?);
+            }
+        }
+        let copy = self.built.len();
+        self.built.extend_from_slice(&self.block[start..]);
+        self.items[number] = Item::Built(copy..self.built.len());
+        Some(())
+    }
+
+    /// A key is never a script of keys, so this recurses once at most.
+    fn key(&mut self) -> Option<()> {
+        if matches!(*self.streams[Stream::Tags as usize].first()?, tag::PAY_TO_KEY | tag::MULTISIG) {
+            return None;
+        }
+        KEY_LENS.contains(&self.sized_item()?).then_some(())
     }
 
     #[inline]
@@ -156,7 +241,7 @@ impl<'a> Joiner<'a> {
     fn new_item(&mut self, pattern: &'static Pattern, middle: &'a [u8]) {
         self.put_framed(pattern, middle);
         if pattern.0.len() + middle.len() + pattern.2.len() >= SHORTEST_REPEAT {
-            self.items.push((pattern, middle));
+            self.items.push(Item::Framed(pattern, middle));
         }
     }
 
@@ -184,15 +269,4 @@ impl<'a> Joiner<'a> {
         self.block.extend(bytes);
         (self.block.len() <= self.len).then_some(start..self.block.len())
     }
-}
-
-fn put_compact_size(out: &mut Vec<u8>, size: u64) {
-    let (marker, len) = match size {
-        ..0xfd => return out.push(size as u8),
-        0xfd..=0xffff => (0xfd, 2),
-        0x1_0000..=0xffff_ffff => (0xfe, 4),
-        _ => (0xff, 8),
-    };
-    out.push(marker);
-    out.extend(&size.to_le_bytes()[..len]);
 }

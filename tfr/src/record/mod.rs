@@ -2,6 +2,8 @@
 
 mod frames;
 mod join;
+mod scripts;
+mod spent;
 mod split;
 mod streams;
 
@@ -11,11 +13,12 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zstd::bulk::{Compressor, Decompressor};
 
+use self::streams::{Edition, STREAMS};
 use crate::{Digest, RecordKind};
 
-/// The most bytes in a record, before compression, under every codec but [`Codec::FRAMES`].
+/// The most bytes in a record, before compression, under every codec but those with [long records](Codec::has_frames).
 pub const MAX_RECORD_LEN: usize = 64 << 20;
-/// The most bytes in a record under [`Codec::FRAMES`], which no valid block's spent outputs reach.
+/// The most bytes in a record under those codecs, which no valid block's spent outputs reach.
 ///
 /// A block has 1,000,000 bytes outside its witnesses, and an input takes at least 41. What it spends has 8 bytes of
 /// value, and a script of at most 10,000 after 3 of length. That makes less than 24,390 × 10,011 = 244,168,290.
@@ -40,12 +43,16 @@ impl Codec {
     pub const FIELDS: Self = Self(2);
     /// As [`ZSTD`](Self::ZSTD), and a record that is too long for that is a run of frames.
     pub const FRAMES: Self = Self(3);
+    /// As [`FIELDS`](Self::FIELDS), with keys in 33 bytes, and without the scripts that follow from witnesses.
+    pub const COMPACT: Self = Self(4);
+    /// Spent outputs, less what their block says of them. Any other record is as under [`FRAMES`](Self::FRAMES).
+    pub const AGAINST_BLOCK: Self = Self(5);
 
     /// What packs this kind best. A group's format level decides what it writes.
     pub fn preferred(kind: RecordKind) -> Self {
         match kind {
-            RecordKind::Block => Self::FIELDS,
-            RecordKind::Spent => Self::ZSTD,
+            RecordKind::Block => Self::COMPACT,
+            RecordKind::Spent => Self::AGAINST_BLOCK,
             // Files are encrypted, so they do not compress.
             RecordKind::File => Self::NONE,
         }
@@ -53,12 +60,31 @@ impl Codec {
 
     /// Whether this version can unpack it.
     pub fn is_known(self) -> bool {
-        matches!(self, Self::NONE | Self::ZSTD | Self::FIELDS | Self::FRAMES)
+        matches!(self, Self::NONE | Self::ZSTD | Self::FIELDS | Self::FRAMES | Self::COMPACT | Self::AGAINST_BLOCK)
+    }
+
+    /// Whether a record that is too long for one zstd frame is a run of them.
+    pub fn has_frames(self) -> bool {
+        matches!(self, Self::FRAMES | Self::AGAINST_BLOCK)
+    }
+
+    /// Whether [`Record::pack_spent`] has a use for the block, with a record of `len` bytes.
+    pub fn uses_block(self, len: usize) -> bool {
+        self == Self::AGAINST_BLOCK && spent::LENS.contains(&len)
+    }
+
+    /// The oldest codec that reads this record in the same way.
+    fn reading(self, packed: &[u8]) -> Self {
+        if self == Self::AGAINST_BLOCK && !Record::needs_block(packed, self) { Self::FRAMES } else { self }
+    }
+
+    fn edition(self) -> Edition {
+        if self == Self::COMPACT { Edition::Compact } else { Edition::Plain }
     }
 
     /// The most bytes in one of its records, before compression.
     pub fn max_record_len(self) -> usize {
-        if self == Self::FRAMES { MAX_LONG_RECORD_LEN } else { MAX_RECORD_LEN }
+        if self.has_frames() { MAX_LONG_RECORD_LEN } else { MAX_RECORD_LEN }
     }
 }
 
@@ -72,6 +98,8 @@ pub enum UnpackError {
     TooLong(u64),
     #[error("the record's compressed bytes are damaged")]
     Damaged,
+    #[error("the record can be unpacked only with its block")]
+    NeedsBlock,
 }
 
 /// A record that is ready to go into a segment.
@@ -93,41 +121,73 @@ impl Record {
     /// order and as they are on the wire. Wrong IDs cost space, and never a byte of the block.
     pub fn pack_block(raw: &[u8], codec: Codec, transaction_ids: &[[u8; 32]]) -> Self {
         let packed = match codec {
-            Codec::FRAMES if raw.len() > MAX_RECORD_LEN => frames::pack(raw),
-            Codec::ZSTD | Codec::FRAMES => compress(raw),
-            Codec::FIELDS => {
-                pack_fields(raw, transaction_ids).unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat())
-            }
+            _ if codec.has_frames() && raw.len() > MAX_RECORD_LEN => frames::pack(raw),
+            Codec::ZSTD | Codec::FRAMES | Codec::AGAINST_BLOCK => compress(raw),
+            Codec::FIELDS | Codec::COMPACT => pack_fields(raw, transaction_ids, codec.edition())
+                .unwrap_or_else(|| [&[0], compress(raw).as_slice()].concat()),
             _ => raw.to_vec(),
         };
         Self { digest: Self::digest_of(raw), raw_len: raw.len(), codec, packed }
     }
 
+    /// As [`pack`](Self::pack), for the outputs that `block` spends. The result may [need](Self::needs_block) those very
+    /// bytes to be unpacked, so the caller must have checked them against their header.
+    pub fn pack_spent(raw: &[u8], codec: Codec, block: &[u8]) -> Self {
+        if !codec.uses_block(raw.len()) {
+            return Self::pack(raw, codec);
+        }
+        let digest = Self::digest_of(raw);
+        let packed = spent::pack(raw, digest, block).unwrap_or_else(|| compress(raw));
+        Self { digest, raw_len: raw.len(), codec, packed }
+    }
+
+    /// The same record under the codec `to`. `block` may be empty unless one of the two codecs has a use for it.
+    pub fn repack(packed: Vec<u8>, from: Codec, to: Codec, block: &[u8]) -> Result<Self, UnpackError> {
+        let raw_len = Self::unpacked_len(&packed, from)?;
+        if raw_len > MAX_RECORD_LEN {
+            // It is a run of frames under any codec that has room for it, and is never unpacked whole.
+            let codec = if to.has_frames() { to } else { Codec::FRAMES };
+            return Ok(Self { digest: Self::digest_of_packed(&packed, from)?, raw_len, codec, packed });
+        }
+        Ok(Self::pack_spent(&Self::unpack_with_block(&packed, from, block)?, to, block))
+    }
+
     /// As [`pack`](Self::pack). A long record is packed where it lies, so it is never in memory twice.
     pub fn pack_owned(raw: Vec<u8>, codec: Codec) -> Self {
-        if codec != Codec::FRAMES || raw.len() <= MAX_RECORD_LEN {
+        if !codec.has_frames() || raw.len() <= MAX_RECORD_LEN {
             return Self::pack(&raw, codec);
         }
         Self { digest: Self::digest_of(&raw), raw_len: raw.len(), codec, packed: frames::pack_in_place(raw) }
     }
 
+    /// Whether only [`unpack_with_block`](Self::unpack_with_block) can unpack it. Such a record has at most 4 MiB.
+    pub fn needs_block(packed: &[u8], codec: Codec) -> bool {
+        codec == Codec::AGAINST_BLOCK && packed.first() == Some(&spent::MARK)
+    }
+
+    /// As [`unpack`](Self::unpack), for any record. Another block than its own gives an error, or the same bytes.
+    pub fn unpack_with_block(packed: &[u8], codec: Codec, block: &[u8]) -> Result<Vec<u8>, UnpackError> {
+        if Self::needs_block(packed, codec) { spent::unpack(packed, block) } else { Self::unpack(packed, codec) }
+    }
+
     /// The record's own bytes again.
     pub fn unpack(packed: &[u8], codec: Codec) -> Result<Vec<u8>, UnpackError> {
-        match codec {
+        match codec.reading(packed) {
             Codec::NONE => within(packed.len() as u64, MAX_RECORD_LEN).map(|_| packed.to_vec()),
             Codec::ZSTD => decompress(packed, MAX_RECORD_LEN),
-            Codec::FIELDS => match packed.strip_prefix(&[0]) {
+            Codec::FIELDS | Codec::COMPACT => match packed.strip_prefix(&[0]) {
                 Some(frame) => decompress(frame, MAX_RECORD_LEN),
-                None => unpack_fields(packed).ok_or(UnpackError::Damaged),
+                None => unpack_fields(packed, codec.edition()).ok_or(UnpackError::Damaged),
             },
             Codec::FRAMES => Self::unpack_owned(packed.to_vec(), codec),
+            Codec::AGAINST_BLOCK => Err(UnpackError::NeedsBlock),
             _ => Err(UnpackError::UnknownCodec(codec)),
         }
     }
 
     /// As [`unpack`](Self::unpack). A long record is unpacked where it lies, so it is never in memory twice.
     pub fn unpack_owned(packed: Vec<u8>, codec: Codec) -> Result<Vec<u8>, UnpackError> {
-        if codec != Codec::FRAMES {
+        if codec.reading(&packed) != Codec::FRAMES {
             return Self::unpack(&packed, codec);
         }
         match &frames::list(&packed)?[..] {
@@ -138,7 +198,7 @@ impl Record {
 
     /// The record's own bytes, in order: a long record's a mebibyte at a time, and any other's at once.
     pub fn unpack_pieces(packed: &[u8], codec: Codec) -> impl Iterator<Item = Result<Vec<u8>, UnpackError>> {
-        let run = (codec == Codec::FRAMES).then(|| frames::list(packed).ok()).flatten();
+        let run = (codec.reading(packed) == Codec::FRAMES).then(|| frames::list(packed).ok()).flatten();
         let whole = run.is_none().then(|| Self::unpack(packed, codec));
         whole
             .into_iter()
@@ -147,10 +207,13 @@ impl Record {
 
     /// The length that the record states for itself, and that unpacking holds it to. This allocates next to nothing.
     pub fn unpacked_len(packed: &[u8], codec: Codec) -> Result<usize, UnpackError> {
-        let stated = match (codec, packed) {
+        let stated = match (codec.reading(packed), packed) {
             (Codec::NONE, _) => packed.len() as u64,
-            (Codec::ZSTD, frame) | (Codec::FIELDS, [0, frame @ ..]) => first_frame(frame)?.1,
-            (Codec::FIELDS, mut streams) => streams::take_number(&mut streams).ok_or(UnpackError::Damaged)?,
+            (Codec::ZSTD, frame) | (Codec::FIELDS | Codec::COMPACT, [0, frame @ ..]) => first_frame(frame)?.1,
+            (Codec::FIELDS | Codec::COMPACT, mut streams) => {
+                streams::take_number(&mut streams).ok_or(UnpackError::Damaged)?
+            }
+            (Codec::AGAINST_BLOCK, mut record) => spent::Head::take(&mut record)?.len as u64,
             (Codec::FRAMES, _) => frames::raw_len(&frames::list(packed)?) as u64,
             _ => return Err(UnpackError::UnknownCodec(codec)),
         };
@@ -160,6 +223,14 @@ impl Record {
     /// The [`digest_of`](Self::digest_of) a packed record, which is never whole in memory if it is long.
     pub(crate) fn digest_of_packed(packed: &[u8], codec: Codec) -> Result<Digest, UnpackError> {
         Digest::tagged_pieces(DIGEST_PURPOSE, Self::unpack_pieces(packed, codec))
+    }
+
+    /// As [`digest_of_packed`](Self::digest_of_packed), but a record that needs its block is taken at its word.
+    pub(crate) fn stated_digest(mut packed: &[u8], codec: Codec) -> Result<Digest, UnpackError> {
+        if Self::needs_block(packed, codec) {
+            return Ok(spent::Head::take(&mut packed)?.digest);
+        }
+        Self::digest_of_packed(packed, codec)
     }
 
     /// What a segment's ID commits to for this record.
@@ -217,16 +288,16 @@ fn decompress(frame: &[u8], limit: usize) -> Result<Vec<u8>, UnpackError> {
 }
 
 /// The block's length, which is never 0, and then its streams.
-fn pack_fields(block: &[u8], transaction_ids: &[[u8; 32]]) -> Option<Vec<u8>> {
-    let streams = (block.len() <= MAX_SPLIT_LEN).then(|| split::split(block, transaction_ids))??;
+fn pack_fields(block: &[u8], transaction_ids: &[[u8; 32]], edition: Edition) -> Option<Vec<u8>> {
+    let streams = (block.len() <= MAX_SPLIT_LEN).then(|| split::split(block, transaction_ids, edition))??;
     let mut packed = Vec::with_capacity(block.len());
     streams::put_number(&mut packed, block.len() as u64);
     streams::store(&mut packed, &streams);
-    (packed.len() <= block.len() && unpack_fields(&packed)? == block).then_some(packed)
+    (packed.len() <= block.len() && unpack_fields(&packed, edition)? == block).then_some(packed)
 }
 
-fn unpack_fields(mut packed: &[u8]) -> Option<Vec<u8>> {
+fn unpack_fields(mut packed: &[u8], edition: Edition) -> Option<Vec<u8>> {
     let len = within(streams::take_number(&mut packed)?, MAX_SPLIT_LEN).ok()?;
-    let streams = streams::load(packed, 2 * len)?;
-    join::join(std::array::from_fn(|index| &*streams[index]), len)
+    let streams = streams::load(packed, STREAMS, 2 * len)?;
+    join::join(std::array::from_fn(|index| &*streams[index]), len, edition)
 }

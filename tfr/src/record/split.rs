@@ -7,7 +7,8 @@ use std::ops::ControlFlow;
 use bitcoin_slices::{Visit as _, Visitor, bsl};
 use foldhash::fast::RandomState;
 
-use super::streams::{self, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, tag, take};
+use super::scripts::{self, NESTED, little_endian};
+use super::streams::{self, Edition, PATTERNS, SHORTEST_REPEAT, STREAMS, Stream, short_amount, tag, take};
 
 /// Real blocks have an item that can be repeated for about this many bytes.
 const BYTES_AN_ITEM: usize = 80;
@@ -15,8 +16,8 @@ const BYTES_AN_ITEM: usize = 80;
 /// `None` if the bytes do not parse as a block. Transaction IDs beyond `known_ids` are worked out.
 ///
 /// Bytes after the block's end are lost, and so is an odd encoding: the caller joins the streams again and compares.
-pub(super) fn split(block: &[u8], known_ids: &[[u8; 32]]) -> Option<[Vec<u8>; STREAMS]> {
-    let mut splitter = Splitter { block, known_ids, ..Splitter::default() };
+pub(super) fn split(block: &[u8], known_ids: &[[u8; 32]], edition: Edition) -> Option<[Vec<u8>; STREAMS]> {
+    let mut splitter = Splitter { block, known_ids, edition, ..Splitter::default() };
     splitter.streams[Stream::Noise as usize].reserve(block.len());
     splitter.items.reserve(block.len() / BYTES_AN_ITEM);
     splitter.transaction_numbers.reserve(known_ids.len());
@@ -28,6 +29,7 @@ pub(super) fn split(block: &[u8], known_ids: &[[u8; 32]]) -> Option<[Vec<u8>; ST
 struct Splitter<'a> {
     block: &'a [u8],
     known_ids: &'a [[u8; 32]],
+    edition: Edition,
     streams: [Vec<u8>; STREAMS],
     /// The number of each item that can be repeated.
     items: HashMap<&'a [u8], usize, RandomState>,
@@ -38,6 +40,10 @@ struct Splitter<'a> {
     input_count_at: usize,
     /// Those of the script in hand.
     pushes: Vec<&'a [u8]>,
+    /// This transaction's inputs with a nested witness program, and its hash.
+    nested: Vec<(usize, &'a [u8])>,
+    /// The last item of each of its witnesses.
+    last_items: Vec<&'a [u8]>,
 }
 
 impl Visitor for Splitter<'_> {
@@ -56,10 +62,10 @@ impl Visitor for Splitter<'_> {
         self.number(Stream::Counts, (inputs as u64).saturating_mul(2));
     }
 
-    fn visit_tx_in(&mut self, _: usize, input: &bsl::TxIn) -> ControlFlow<()> {
+    fn visit_tx_in(&mut self, no: usize, input: &bsl::TxIn) -> ControlFlow<()> {
         self.spent_transaction(self.in_block(input.prevout().txid()));
         self.number(Stream::OutputIndices, input.prevout().vout().into());
-        self.input_script(self.in_block(input.script_sig()));
+        self.input_script(no, self.in_block(input.script_sig()));
         self.put(Stream::Sequences, &input.sequence().to_le_bytes());
         ControlFlow::Continue(())
     }
@@ -78,14 +84,20 @@ impl Visitor for Splitter<'_> {
     fn visit_witness_total_element(&mut self, items: usize) {
         self.streams[Stream::Counts as usize][self.input_count_at] |= 1;
         self.number(Stream::Counts, items as u64);
+        self.last_items.push(&[]);
     }
 
     fn visit_witness_element(&mut self, _: usize, item: &[u8]) {
-        self.item(self.in_block(item));
+        let item = self.in_block(item);
+        self.item(item);
+        if let Some(last) = self.last_items.last_mut() {
+            *last = item;
+        }
     }
 
     /// Comes after the transaction's parts.
     fn visit_transaction(&mut self, transaction: &bsl::Transaction) -> ControlFlow<()> {
+        self.nested_hashes();
         self.put(Stream::Versions, &transaction.version().to_le_bytes());
         self.put(Stream::LockTimes, &transaction.locktime().to_le_bytes());
         let known_id = self.known_ids.get(self.transactions).copied();
@@ -97,11 +109,9 @@ impl Visitor for Splitter<'_> {
 }
 
 impl<'a> Splitter<'a> {
-    /// The same bytes, for as long as the block lives. A visitor is lent its parts for one call only.
     #[inline]
     fn in_block(&self, part: &[u8]) -> &'a [u8] {
-        let start = part.as_ptr().addr() - self.block.as_ptr().addr();
-        &self.block[start..][..part.len()]
+        streams::part_of(self.block, part)
     }
 
     fn spent_transaction(&mut self, id: &'a [u8]) {
@@ -114,14 +124,58 @@ impl<'a> Splitter<'a> {
     }
 
     /// A script of pushes is stored as their count plus one; any other as 0, and then as one item.
-    fn input_script(&mut self, script: &'a [u8]) {
-        if find_pushes(script, &mut self.pushes).is_some() {
-            self.number(Stream::Counts, self.pushes.len() as u64 + 1);
+    /// Codec 4 puts the forms of nested witness programs between the two.
+    fn input_script(&mut self, input: usize, script: &'a [u8]) {
+        let nested_forms = if self.edition == Edition::Compact { NESTED.len() } else { 0 };
+        if nested_forms > 0
+            && let Some((form, hash)) = scripts::nested_program(script)
+        {
+            self.number(Stream::Counts, 1 + form as u64);
+            self.nested.push((input, hash));
+        } else if find_pushes(script, &mut self.pushes).is_some() {
+            self.number(Stream::Counts, (1 + nested_forms + self.pushes.len()) as u64);
             (0..self.pushes.len()).for_each(|index| self.item(self.pushes[index]));
         } else {
             self.number(Stream::Counts, 0);
             self.item(script);
         }
+    }
+
+    /// Only now that the witnesses have come is it known which hashes follow from them.
+    fn nested_hashes(&mut self) {
+        for index in 0..self.nested.len() {
+            let (input, hash) = self.nested[index];
+            let follows = self.last_items.get(input).is_some_and(|item| {
+                let derived = &mut [0; 32][..hash.len()];
+                scripts::put_program(derived, item);
+                derived == hash
+            });
+            if follows {
+                self.put(Stream::Tags, &[tag::HASH_OF_WITNESS]);
+            } else {
+                self.put(Stream::Tags, &[tag::OTHER_HASH]);
+                self.put(Stream::Noise, hash);
+            }
+        }
+        self.nested.clear();
+        self.last_items.clear();
+    }
+
+    /// Stores a long key or a script of keys, and says whether the item was one.
+    fn item_of_keys(&mut self, item: &'a [u8]) -> bool {
+        if let Some((is_odd, x)) = scripts::short_key(item) {
+            self.put(Stream::Tags, &[if is_odd { tag::ODD_LONG_KEY } else { tag::EVEN_LONG_KEY }]);
+            self.put(Stream::Noise, x);
+        } else if let Some(key) = scripts::paid_key(item) {
+            self.put(Stream::Tags, &[tag::PAY_TO_KEY]);
+            self.item(key);
+        } else if let Some((counts, keys)) = scripts::multisig(item) {
+            self.put(Stream::Tags, &[tag::MULTISIG, counts]);
+            keys.into_iter().for_each(|key| self.item(key));
+        } else {
+            return false;
+        }
+        true
     }
 
     fn item(&mut self, item: &'a [u8]) {
@@ -140,12 +194,13 @@ impl<'a> Splitter<'a> {
                 }
             }
         }
-        for (tag, &(prefix, len, suffix)) in (tag::PATTERN..).zip(&PATTERNS) {
-            // Comparing byte by byte saves two calls of `memcmp`.
-            let is_framed = || item[..prefix.len()].iter().eq(prefix) && item[prefix.len() + len..].iter().eq(suffix);
-            if item.len() == prefix.len() + len + suffix.len() && is_framed() {
+        if self.edition == Edition::Compact && self.item_of_keys(item) {
+            return;
+        }
+        for (tag, pattern) in (tag::PATTERN..).zip(&PATTERNS) {
+            if let Some(noise) = streams::unframed(item, pattern) {
                 self.put(Stream::Tags, &[tag]);
-                return self.put(Stream::Noise, &item[prefix.len()..][..len]);
+                return self.put(Stream::Noise, noise);
             }
         }
         self.put(Stream::Tags, &[tag::LITERAL]);
@@ -162,19 +217,6 @@ impl<'a> Splitter<'a> {
     fn number(&mut self, stream: Stream, number: u64) {
         streams::put_number(&mut self.streams[stream as usize], number);
     }
-}
-
-/// People like round amounts, so the last digit counts the zeros that were taken off. `None` if that overflows.
-fn short_amount(mut satoshis: u64) -> Option<u64> {
-    let mut zeros = 0;
-    while satoshis != 0 && satoshis.is_multiple_of(10) && zeros < 9 {
-        (satoshis, zeros) = (satoshis / 10, zeros + 1);
-    }
-    satoshis.checked_mul(10)?.checked_add(zeros)
-}
-
-fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 /// What a script pushes, if it does nothing else, and always with the shortest opcode for the length.

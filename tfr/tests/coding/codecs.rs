@@ -56,7 +56,7 @@ fn is_split(packed: &[u8]) -> bool {
 #[test]
 fn any_bytes_come_back_under_every_codec() {
     let mut rng = seeded(1);
-    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES] {
+    for codec in [Codec::NONE, Codec::ZSTD, Codec::FIELDS, Codec::FRAMES, Codec::COMPACT, Codec::AGAINST_BLOCK] {
         for len in [0, 1, 80, 81, 5000] {
             round_trip(&random_bytes(&mut rng, len), codec);
             round_trip(&vec![0; len], codec);
@@ -79,7 +79,9 @@ fn a_block_is_split_and_an_odd_one_falls_back() {
 fn the_largest_count_or_amount_anywhere_in_a_block_loses_nothing() {
     let block = small_block();
     for at in 0..block.len() {
-        round_trip(&[&block[..at], &[0xff; 9], &block[at + 1..]].concat(), Codec::FIELDS);
+        for codec in [Codec::FIELDS, Codec::COMPACT] {
+            round_trip(&[&block[..at], &[0xff; 9], &block[at + 1..]].concat(), codec);
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use gcblock_tfr::*;
 
 use crate::codecs::small_block;
+use crate::payments::block_and_spent;
 use crate::planned;
 use crate::segments::body;
 
@@ -32,6 +33,17 @@ fn packed_records() {
     let mebibyte_of_sevens = format!("28b52ffda000001000{}03001007", "02001007".repeat(7));
     let run = unpack(&format!("{mebibyte_of_sevens}28b52ffd20021100006763"), Codec::FRAMES);
     assert!(run == [&vec![7; 1 << 20][..], b"gc"].concat());
+}
+
+#[test]
+fn packed_records_of_level_3() {
+    let bytes = |text: &str| hex::decode(text.replace('\n', "")).unwrap();
+    let (block, spent) = block_and_spent(0, 16);
+    assert!(Record::unpack(&bytes(include_str!("golden/compact.hex")), Codec::COMPACT).unwrap() == block);
+    let packed = bytes(include_str!("golden/spent.hex"));
+    assert!(Record::unpack_with_block(&packed, Codec::AGAINST_BLOCK, &block).unwrap() == spent);
+    assert_eq!(Record::unpack(&bytes("0028b52ffd20021100006763"), Codec::COMPACT).unwrap(), b"gc");
+    assert_eq!(Record::unpack(&bytes("28b52ffd20021100006763"), Codec::AGAINST_BLOCK).unwrap(), b"gc");
 }
 
 #[test]

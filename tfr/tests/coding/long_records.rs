@@ -24,6 +24,10 @@ fn a_long_record_comes_back_by_every_way_and_takes_its_segment_to_codec_3() {
     assert!(pieces.map(Result::unwrap).eq(raw.chunks(MIB)));
     assert_eq!(Record::unpack(record.packed(), Codec::ZSTD), Err(UnpackError::Damaged));
 
+    let moved = Record::repack(record.packed().to_vec(), Codec::FRAMES, Codec::AGAINST_BLOCK, &[]).unwrap();
+    assert!(moved == Record::pack_owned(raw.clone(), Codec::AGAINST_BLOCK) && moved.packed() == record.packed());
+    assert!(Record::unpack_owned(moved.packed().to_vec(), Codec::AGAINST_BLOCK).unwrap() == raw);
+
     let mut builder = BodyBuilder::new(Codec::ZSTD);
     for record in [Record::pack(b"before", Codec::ZSTD), record, Record::pack(b"after", Codec::ZSTD)] {
         builder.push(record).unwrap();

@@ -4,16 +4,20 @@
 
 mod codecs;
 mod codes;
+mod compact;
 mod golden;
 mod index;
 mod long_records;
 mod margins;
 mod merkle_peer;
+mod payments;
 mod placement;
 mod proofs;
 mod schemes;
 mod seating;
 mod segments;
+#[path = "../../benches/common/spending.rs"]
+mod spending;
 
 use gcblock_tfr::{FragmentNo, FragmentSet, Layout, PlanRequest, Position, Scheme, Seat, Variant};
 use rand::rngs::StdRng;
