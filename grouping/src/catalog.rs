@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tfr::{Digest, Extent, Height, Heights, LayoutId, RecordKind, SegmentId, Variant};
+use tfr::{Codec, Digest, Extent, Height, Heights, LayoutId, RecordKind, SegmentId, Variant};
 
 use crate::{LogHeight, SegmentNo};
 
@@ -16,6 +16,7 @@ pub struct Coding {
     pub manifest: Digest,
     /// The entry that holds the manifest.
     pub logged_at: LogHeight,
+    pub codec: Codec,
     /// The compressed records' length.
     pub data_len: u64,
     pub fragment_len: u64,

@@ -38,6 +38,8 @@ pub enum Feature {
     FillingThePast,
     /// An open group admits members whose address it cannot see, and counts them all as one subnet.
     OnionMembers,
+    /// Blocks are packed tighter, and spent outputs against their blocks.
+    CompactCodecs,
 }
 
 impl Feature {
@@ -53,7 +55,7 @@ impl Feature {
             | Self::OpenLimitsForAll
             | Self::Allowances
             | Self::LongRecords => 2,
-            Self::FillingThePast | Self::OnionMembers => 3,
+            Self::FillingThePast | Self::OnionMembers | Self::CompactCodecs => 3,
         }
     }
 }
@@ -70,6 +72,8 @@ impl Rules {
     /// What new segments of this kind are packed with, unless a record needs [another](Self::codec_for).
     pub fn codec(self, kind: RecordKind) -> Codec {
         match kind {
+            RecordKind::Block if self.has(Feature::CompactCodecs) => Codec::COMPACT,
+            RecordKind::Spent if self.has(Feature::CompactCodecs) => Codec::AGAINST_BLOCK,
             RecordKind::Block => Codec::FIELDS,
             RecordKind::Spent => Codec::ZSTD,
             RecordKind::File => Codec::NONE,
@@ -83,7 +87,7 @@ impl Rules {
 
     /// What a record of `len` bytes is packed with, in a segment that was begun with `usual`. `None` if it is too long.
     pub fn codec_for(self, kind: RecordKind, len: usize, usual: Codec) -> Option<Codec> {
-        (len <= self.max_record_len(kind)).then_some(if len > MAX_RECORD_LEN { Codec::FRAMES } else { usual })
+        (len <= self.max_record_len(kind)).then_some(if len > usual.max_record_len() { Codec::FRAMES } else { usual })
     }
 
     /// Whether every member at this level can read such a segment. Its codec sets the limits on its size.
@@ -91,8 +95,15 @@ impl Rules {
         match manifest.codec {
             Codec::NONE | Codec::ZSTD | Codec::FIELDS => true,
             Codec::FRAMES => self.max_record_len(manifest.extent.kind) > MAX_RECORD_LEN,
+            Codec::COMPACT => self.has(Feature::CompactCodecs) && manifest.extent.kind == RecordKind::Block,
+            Codec::AGAINST_BLOCK => self.has(Feature::CompactCodecs) && manifest.extent.kind == RecordKind::Spent,
             _ => false,
         }
+    }
+
+    /// Whether a segment of this kind under `codec` would be packed tighter if it were sealed now.
+    pub fn has_better_than(self, codec: Codec, kind: RecordKind) -> bool {
+        self.has(Feature::CompactCodecs) && codec != self.codec(kind)
     }
 }
 
@@ -125,5 +136,30 @@ mod tests {
             assert!(rules.allows(&manifest(kind, usual)));
             assert_eq!(rules.allows(&manifest(kind, Codec::FRAMES)), may_be_long);
         }
+    }
+
+    #[test]
+    fn codecs_4_and_5_wait_for_level_3_and_keep_to_their_kinds() {
+        let (block, spent) = (RecordKind::Block, RecordKind::Spent);
+        for (kind, other, old, new) in
+            [(block, spent, Codec::FIELDS, Codec::COMPACT), (spent, block, Codec::ZSTD, Codec::AGAINST_BLOCK)]
+        {
+            let at_each_level = |question: &dyn Fn(Rules) -> bool| [1, 2, 3].map(Rules::of).map(question);
+            assert_eq!([1, 2, 3].map(|level| Rules::of(level).codec(kind)), [old, old, new]);
+            assert_eq!(at_each_level(&|rules| rules.allows(&manifest(kind, new))), [false, false, true]);
+            assert_eq!(at_each_level(&|rules| rules.allows(&manifest(kind, old))), [true; 3]);
+            assert_eq!(at_each_level(&|rules| rules.allows(&manifest(other, new))), [false; 3]);
+            assert_eq!(at_each_level(&|rules| rules.has_better_than(old, kind)), [false, false, true]);
+            assert!(!Rules::of(3).has_better_than(new, kind));
+        }
+    }
+
+    #[test]
+    fn a_draft_that_was_begun_before_the_raise_to_level_3_keeps_its_codec() {
+        let codec_for = |len, usual| Rules::of(3).codec_for(RecordKind::Spent, len, usual);
+        assert_eq!(codec_for(1000, Codec::ZSTD), Some(Codec::ZSTD));
+        assert_eq!(codec_for(MAX_LONG_RECORD_LEN, Codec::ZSTD), Some(Codec::FRAMES));
+        assert_eq!(codec_for(MAX_LONG_RECORD_LEN, Codec::AGAINST_BLOCK), Some(Codec::AGAINST_BLOCK));
+        assert_eq!(Rules::of(3).codec_for(RecordKind::Block, 1000, Codec::FIELDS), Some(Codec::FIELDS));
     }
 }

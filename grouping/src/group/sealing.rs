@@ -22,6 +22,12 @@ impl Group {
         ensure(has >= needs, Objection::TooFewChecks { has, needs })
     }
 
+    /// The chain's segments that a reshape would pack tighter, even if it kept the layout.
+    pub fn in_older_codecs(&self) -> impl Iterator<Item = &Segment> {
+        let is_older = |it: &&Segment| !it.retracted && self.rules().has_better_than(it.coding.codec, it.extent.kind);
+        self.catalog.iter().map(|segment| &**segment).filter(is_older)
+    }
+
     fn signers(&self, attestations: &[Attestation], at_least: Diligence) -> usize {
         let diligent = attestations.iter().filter(|it| it.diligence >= at_least && self.is_voter(it.member));
         diligent.map(|attestation| attestation.member).collect::<BTreeSet<_>>().len()
@@ -41,6 +47,7 @@ impl Group {
             variant: shape.layout().variant_of(manifest.id),
             manifest: manifest.digest(),
             logged_at: self.height.next(),
+            codec: manifest.codec,
             data_len: manifest.data_len(),
             fragment_len: manifest.fragment_len(),
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use grouping::{Group, Objection, Policy};
 use serde::{Deserialize, Serialize};
-use tfr::{Layout, PlanRequest};
+use tfr::{Layout, PlanRequest, RecordKind};
 
 use crate::context::{CommandError, Context};
 use crate::foundation::Foundation;
@@ -20,6 +20,9 @@ const DOUBLED_SEGMENTS: usize = 8;
 #[non_exhaustive]
 pub struct ReshapeCost {
     pub segments: u64,
+    /// Those of them that get a newer codec, and so take less than the figures below.
+    #[serde(default)]
+    pub segments_to_repack: u64,
     /// Between all members together.
     pub traffic_bytes: u64,
     pub share_before: f64,
@@ -66,7 +69,7 @@ impl Proposer {
     pub(crate) fn reshape_cost(&self, layout: &Layout) -> Result<ReshapeCost, CommandError> {
         let group = self.demand_say()?;
         let (before, unmoved) = (group.current_shape().layout(), group.unmoved().count());
-        if before == layout && !group.needs_reseating() {
+        if before == layout && !group.needs_reseating() && group.in_older_codecs().next().is_none() {
             return Err(CommandError::SameLayout);
         }
         if group.is_busy_reshaping() {
@@ -81,9 +84,15 @@ impl Proposer {
         let (disk_bytes_before, disk_bytes_after) = (part(packed, before.share()), part(packed, layout.share()));
         let fetched =
             decoders as f64 * (1.0 - before.share()) + members.saturating_sub(decoders) as f64 * layout.share();
+        // Whoever packs spent outputs against their blocks needs those too.
+        let spent = group.in_older_codecs().filter(|segment| segment.extent.kind == RecordKind::Spent);
+        let blocks = spent.filter_map(|segment| group.catalog().at(RecordKind::Block, segment.extent.heights.first()));
+        let blocks_len = blocks.map(|segment| segment.coding.data_len).sum();
+        let blocks_again = part(blocks_len, decoders as f64 * (1.0 - before.share().min(layout.share())));
         Ok(ReshapeCost {
             segments: lens.len() as u64,
-            traffic_bytes: part(packed, fetched),
+            segments_to_repack: group.in_older_codecs().count() as u64,
+            traffic_bytes: part(packed, fetched) + blocks_again,
             share_before: before.share(),
             share_after: layout.share(),
             disk_bytes_before,

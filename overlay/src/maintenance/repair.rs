@@ -176,7 +176,7 @@ impl Repairer {
         }
         if !segment.former.is_empty() {
             let _bench = self.drafts.occupy().await;
-            if let Some(body) = self.fetcher.fetch_sealed_body(segment).await
+            if let Some(body) = self.supplier.sealed_version(segment, manifest.codec).await
                 && let Some(encoded) = self.segments.reproduce(body, &manifest, code).await
             {
                 return self.segments.store_encoded(encoded, code, Stage::Sealed, lacking).await;

@@ -84,7 +84,7 @@ impl Node {
         hash: BlockHash,
     ) -> Result<bool, ChainError> {
         Ok(match self.node_client.ask(self.context.chain.record_within(kind, hash, MAX_RECORD_LEN)).await? {
-            Some(Bounded::Whole(raw)) => self.pack(kind, height, header, raw, Codec::NONE).await.is_err(),
+            Some(Bounded::Whole(raw)) => self.pack(kind, height, header, raw, Codec::NONE, None).await.is_err(),
             // A long record is too dear to fetch at each heartbeat. Sealing finds it again if it is still bad.
             Some(Bounded::TooLong(len)) => len > MAX_LONG_RECORD_LEN,
             None => false,
@@ -111,7 +111,8 @@ impl Node {
         self.context.telemetry.set_warning(Topic::NodeData, warning);
     }
 
-    /// Checks and compresses one of the node's records, for a segment that was begun with the codec `usual`.
+    /// Checks and compresses one of the node's records, for a segment that was begun with the codec `usual`. Spent
+    /// outputs come with their checked `block`, if that codec has a use for it.
     pub(crate) async fn pack(
         &self,
         kind: RecordKind,
@@ -119,8 +120,25 @@ impl Node {
         header: Header,
         raw: Bytes,
         usual: Codec,
+        block: Option<Bytes>,
     ) -> Result<Record, Flaw> {
         let codec = self.view.group().rules().codec_for(kind, raw.len(), usual).ok_or(Flaw::of_length(raw.len()))?;
+        let record = self.pack_with(kind, height, header, raw, codec, block).await?;
+        if kind == RecordKind::Block {
+            self.checked_blocks.note(self.context.chain.link(&header).hash, &record);
+        }
+        Ok(record)
+    }
+
+    async fn pack_with(
+        &self,
+        kind: RecordKind,
+        height: Height,
+        header: Header,
+        raw: Bytes,
+        codec: Codec,
+        block: Option<Bytes>,
+    ) -> Result<Record, Flaw> {
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         if kind == RecordKind::Block && self.context.index.lacks(&self.context.index.keyed(), height) {
             let uptime = self.context.uptime();
@@ -137,7 +155,7 @@ impl Node {
         }
         let pack = move || {
             let position = Position { chain: &*chain, chain_name: &chain_name, height, header: &header };
-            (KindRules::of(kind).pack)(position, raw, codec)
+            (KindRules::of(kind).pack)(position, raw, codec, block)
         };
         self.context.offload(pack).await.map_err(Flaw::Corrupt)
     }

@@ -1,5 +1,6 @@
 //! Keeping track of the node: whether it answers, what it holds, and whether that is the archive's chain.
 
+mod blocks;
 mod client;
 mod flaws;
 mod fork;
@@ -22,6 +23,7 @@ use crate::ports::{ChainError, Header, NodeInfo};
 use crate::runtime::idle;
 use crate::view::View;
 use crate::wire::NodeSpan;
+use blocks::CheckedBlocks;
 pub(crate) use client::NodeClient;
 use flaws::Flaws;
 use fork::Fork;
@@ -39,6 +41,7 @@ pub(crate) struct Node {
     node_client: Arc<NodeClient>,
     fork: Mutex<Option<Fork>>,
     flaws: Flaws,
+    checked_blocks: CheckedBlocks,
     history: Mutex<History>,
     /// The segments known to equal the node's data, and those of them that are not stored as such yet.
     matched: Mutex<(BTreeSet<SegmentId>, Vec<SegmentId>)>,
@@ -57,6 +60,7 @@ impl Node {
             node_client: node_client.clone(),
             fork: Mutex::default(),
             flaws: Flaws::default(),
+            checked_blocks: CheckedBlocks::default(),
             history: Mutex::new(History::load(context)?),
             matched: Mutex::new((context.store.table.matched()?.into_iter().collect(), Vec::new())),
             headers: Mutex::new(LruCache::new(HEADER_RUNS_CACHED)),

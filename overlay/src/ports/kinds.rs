@@ -29,9 +29,11 @@ pub(crate) struct KindRules {
     /// Whether members keep a file of headers beside each segment.
     pub(crate) keeps_headers: bool,
     pub(crate) check: fn(Position<'_>, &[u8]) -> Result<(), String>,
-    /// Checks a record, and packs it.
-    pub(crate) pack: fn(Position<'_>, Bytes, Codec) -> Result<Record, String>,
+    pub(crate) pack: Pack,
 }
+
+/// Checks a record, and packs it. Spent outputs come with their checked block, if the codec has a use for that.
+type Pack = fn(Position<'_>, Bytes, Codec, Option<Bytes>) -> Result<Record, String>;
 
 const NOT_OF_THE_CHAIN: &str = "a piece of a file belongs to no block";
 
@@ -42,27 +44,33 @@ impl KindRules {
                 origin: Origin::Node,
                 keeps_headers: true,
                 check: |at, raw| at.chain.check_block(at.chain_name, at.height, at.header, raw),
-                pack: |at, raw, codec| at.chain.pack_block(at.chain_name, at.height, at.header, &raw, codec),
+                pack: |at, raw, codec, _| at.chain.pack_block(at.chain_name, at.height, at.header, &raw, codec),
             },
             RecordKind::Spent => Self {
                 origin: Origin::Node,
                 keeps_headers: false,
                 check: |at, raw| at.chain.check_spent(raw),
-                pack: |at, raw, codec| at.chain.check_spent(&raw).map(|()| Record::pack_owned(raw.into(), codec)),
+                pack: |at, raw, codec, block| {
+                    at.chain.check_spent(&raw)?;
+                    Ok(match block {
+                        Some(block) => Record::pack_spent(&raw, codec, &block),
+                        None => Record::pack_owned(raw.into(), codec),
+                    })
+                },
             },
             // Its cipher is its check.
             RecordKind::File => Self {
                 origin: Origin::Owner,
                 keeps_headers: false,
                 check: |_, _| Err(NOT_OF_THE_CHAIN.to_owned()),
-                pack: |_, _, _| Err(NOT_OF_THE_CHAIN.to_owned()),
+                pack: |_, _, _, _| Err(NOT_OF_THE_CHAIN.to_owned()),
             },
         }
     }
 
     /// Unpacks a record and checks it. A long one is never whole in memory, whatever it claims to unpack to.
     pub(crate) fn check_packed(kind: RecordKind, at: Position<'_>, packed: &[u8], codec: Codec) -> Result<(), String> {
-        if (kind, codec) != (RecordKind::Spent, Codec::FRAMES) {
+        if kind != RecordKind::Spent || !codec.has_frames() {
             return (Self::of(kind).check)(at, &Record::unpack(packed, codec).map_err(|error| error.to_string())?);
         }
         let mut damage = Ok(());

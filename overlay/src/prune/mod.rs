@@ -331,8 +331,8 @@ impl Pruner {
         let lowest_held = if heights.first() < self.node.low_blocks().end() { Height(0) } else { first_block };
         if lowest_held <= heights.first() {
             let _bench = self.drafts.occupy().await;
-            // Only the ID matters, so blocks are spared their codec. Spent outputs need theirs if a record is long.
-            let codec = if kind == RecordKind::Block { Codec::NONE } else { self.view.group().rules().codec(kind) };
+            // Only the ID matters, so blocks are spared their codec. Spent outputs need one if a record is long.
+            let codec = if kind == RecordKind::Block { Codec::NONE } else { Codec::ZSTD };
             match self.supplier.own_version(segment, codec).await {
                 Err(WorkError::NotInNode { .. }) => {}
                 outcome => return outcome.map(drop),

@@ -72,6 +72,15 @@ impl Source {
         self
     }
 
+    /// Asks this member only for what the others cannot give.
+    pub(super) fn sparing(mut self, member: Option<MemberId>) -> Self {
+        for offer in self.offers.iter_mut().filter(|offer| Some(offer.member) == member) {
+            (offer.tier, offer.distance) = (offer.tier.max(Tier::Likely), (true, u16::MAX, u32::MAX));
+            self.has_last_resort = true;
+        }
+        self
+    }
+
     /// Takes these from this member's own disk.
     pub(crate) fn holding(mut self, me: MemberId, fragments: FragmentSet) -> Self {
         self.offers.push(Offer { member: me, fragments, tier: Tier::Claimed, distance: (false, 0, 0), instability: 0 });

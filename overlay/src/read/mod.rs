@@ -1,6 +1,7 @@
 //! Getting slices, headers and records out of the group, and giving them to it. None of it waits for agreement.
 
 mod absence;
+mod blocks;
 mod cache;
 mod flow;
 mod gather;

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
 use grouping::{Coding, Group, Segment};
 use parking_lot::Mutex;
-use tfr::{BlockHash, Height, Heights, RecordKind};
+use tfr::{BlockHash, Codec, Extent, Height, Heights, Record, RecordKind};
 use tokio::task::JoinSet;
 
+use super::blocks::{BlockFeed, LatestReads};
 use super::cache::Cache;
 use super::gather::Pace;
 use super::long::{LongTurn, LongTurns};
@@ -47,6 +48,12 @@ fn not_archived(group: &Group, kind: RecordKind, height: Height) -> ReadError {
     })
 }
 
+/// The last height of the batch that starts at `first`.
+pub(super) fn batch_from(segment: &Segment, first: Height) -> Height {
+    let count = BATCH_BYTES * segment.extent.heights.count() / segment.raw_bytes.max(1);
+    Height(first.0.saturating_add(count.clamp(1, u32::MAX.into()) as u32 - 1)).min(segment.extent.heights.last())
+}
+
 fn whole(record: Bounded) -> Bytes {
     record.whole().expect("it was read without a limit")
 }
@@ -67,6 +74,7 @@ pub(crate) struct Reader {
     pub(super) priority: Arc<ReadPriority>,
     fetcher: Arc<Fetcher>,
     pub(super) cache: Mutex<Cache>,
+    pub(super) latest_reads: LatestReads,
     long_turns: LongTurns,
 }
 
@@ -84,18 +92,29 @@ impl Reader {
             priority: priority.clone(),
             fetcher: fetcher.clone(),
             cache: Mutex::default(),
+            latest_reads: LatestReads::default(),
             long_turns: LongTurns::default(),
         })
     }
 
     /// The headers at `heights` of the branch that `segment` is on.
     async fn headers_in(&self, segment: &Segment, heights: Heights) -> Option<Vec<Header>> {
-        let (group, own) = (self.view.group(), segment.extent);
+        self.headers_under(segment.extent, segment.retracted, heights).await
+    }
+
+    /// The same for any extent, if one sealed segment has all its blocks.
+    pub(crate) async fn headers_under(
+        &self,
+        own: Extent,
+        may_be_retracted: bool,
+        heights: Heights,
+    ) -> Option<Vec<Header>> {
+        let group = self.view.group();
         let encloses = |blocks: &&Arc<Segment>| {
             blocks.extent.kind == RecordKind::Block && blocks.extent.heights.overlap(own.heights) == Some(own.heights)
         };
         let in_chain = group.catalog().at(RecordKind::Block, own.heights.first());
-        let retracted = group.catalog().retracted().filter(|_| segment.retracted);
+        let retracted = group.catalog().retracted().filter(|_| may_be_retracted);
         let extents: Vec<_> = in_chain.into_iter().chain(retracted).filter(encloses).map(|it| it.extent).collect();
         for blocks in extents {
             let Ok(headers) = self.find_headers(blocks, None).await else { continue };
@@ -168,14 +187,10 @@ impl Reader {
         }
         let span = unpacker.usual_span()?;
         let usual_len = segment.raw_bytes * heights.count() / segment.extent.heights.count();
-        let _flow = self.fetcher.read_turn(usual_len.min(BATCH_BYTES).max(span.end - span.start)).await;
-        let unpack = async |data: Bytes| {
-            let unpacker = unpacker.clone();
-            self.context.offload(move || unpacker.usual(&data)).await
-        };
+        let flow = self.fetcher.read_turn(usual_len.min(BATCH_BYTES).max(span.end - span.start)).await;
         if let Some((member, data)) = self.fetch_cached(&source, &span).await {
             // Only blocks are cached, and none is long.
-            if let Some(run) = unpack(data).await.ok().filter(|run| !run.records.is_empty()) {
+            if let Some(run) = self.unpack(&unpacker, data).await.ok().filter(|run| !run.records.is_empty()) {
                 self.context.telemetry.count(Counter::CachedReads, run.records.len());
                 return Some(Ok(run));
             }
@@ -183,11 +198,37 @@ impl Reader {
             self.peers.shun(member, self.context.uptime());
         }
         let data = Bytes::from(self.fetcher.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
-        let run = unpack(data.clone()).await;
+        // Reading their blocks takes turns of its own.
+        let _flow = (source.manifest.codec != Codec::AGAINST_BLOCK).then_some(flow);
+        let run = self.unpack(&unpacker, data.clone()).await;
         if run.as_ref().is_ok_and(|run| run.stopped_at_len.is_none()) {
             self.cache(coding.manifest, span.start, data);
         }
         Some(run)
+    }
+
+    /// The usual records in `data`, each with its block if it needs that.
+    async fn unpack(&self, unpacker: &Arc<Unpacker>, data: Bytes) -> Result<Run, ReadError> {
+        let (packed, stopped_at_len) = unpacker.cut(data)?;
+        let needs_block = |packed: &Bytes| Record::needs_block(packed, unpacker.manifest.codec);
+        let Some(last) = packed.iter().rposition(needs_block) else {
+            let unpacker = unpacker.clone();
+            let unpack = move || packed.iter().enumerate().map(|(index, it)| unpacker.one(index, it, &[])).collect();
+            let records: Result<_, _> = self.context.offload(unpack).await;
+            return Ok(Run { records: records?, stopped_at_len });
+        };
+        let height = |index: usize| Height(unpacker.first.0 + index as u32);
+        let (mut blocks, mut records) = (BlockFeed::new(self, height(last)), Vec::new());
+        for (index, packed) in packed.into_iter().enumerate() {
+            let block = if needs_block(&packed) {
+                blocks.block(height(index), unpacker.headers[index]).await?
+            } else {
+                Bytes::new()
+            };
+            let unpacker = unpacker.clone();
+            records.push(self.context.offload(move || unpacker.one(index, &packed, &block)).await?);
+        }
+        Ok(Run { records, stopped_at_len })
     }
 
     /// One record, unless it has more than `limit` bytes, which is no less than a usual record has.
@@ -261,7 +302,7 @@ impl Reader {
 
     /// The first records at `heights`, as far as they can be had together. The rest are for
     /// [`record_like`](Self::record_like): they are long, or only retracted segments can give them.
-    async fn first_records(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
+    pub(super) async fn first_records(&self, segment: &Segment, heights: Heights) -> Result<Vec<Restored>, ReadError> {
         let error = match self.records_in(segment, heights, None).await {
             Ok(run) => return Ok(run.records),
             Err(error) => error,
@@ -303,11 +344,7 @@ impl Reader {
         let (group, mut batches, mut next) = (self.view.group(), Vec::new(), Some(heights.first()));
         while let Some(first) = next {
             let (segment, last) = match group.catalog().at(kind, first) {
-                Some(segment) => {
-                    let count = BATCH_BYTES * segment.extent.heights.count() / segment.raw_bytes.max(1);
-                    let last = Height(first.0.saturating_add(count.clamp(1, u32::MAX.into()) as u32 - 1));
-                    (segment.clone(), last.min(segment.extent.heights.last()).min(heights.last()))
-                }
+                Some(segment) => (segment.clone(), batch_from(segment, first).min(heights.last())),
                 // A retracted segment serves only the blocks that the node says are still in the chain.
                 None => match self.node_client.hash_at(first).await {
                     Ok(Some(hash)) => (self.segments_of(kind, first, hash).await?.swap_remove(0), first),
@@ -347,12 +384,16 @@ impl Reader {
         hash: BlockHash,
         limit: usize,
     ) -> Result<Bounded, ReadError> {
+        let shared = (kind == RecordKind::Block).then(|| self.latest_reads.announce(hash));
         if self.view.group().catalog().at(kind, height).is_none() {
             self.await_log_for(kind, Heights::single(height)).await;
         }
         let searched = self.view.group();
         let record = self.record_within(kind, height, hash, limit).await;
         let record = record.map_err(|error| self.final_only_if_known(&searched, error))?;
+        if let (Some(shared), Bounded::Whole(block)) = (shared, &record) {
+            shared.send_replace(Some(block.clone()));
+        }
         self.context.telemetry.count(Counter::RecordsRead, matches!(record, Bounded::Whole(_)).into());
         Ok(record)
     }

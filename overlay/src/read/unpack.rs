@@ -41,30 +41,39 @@ impl Unpacker {
         self.manifest.record_lens.iter().skip(skipped).take(self.headers.len()).map(|&len| len as usize)
     }
 
-    /// What to fetch for [`usual`](Self::usual).
+    /// What to fetch for [`cut`](Self::cut).
     pub(super) fn usual_span(&self) -> Option<Range<u64>> {
         let (start, mut total) = (self.manifest.record_span(self.first)?.start, 0);
         let len: usize = self.packed_lens().take_while(|&len| fits(&mut total, len)).sum();
         Some(start..start + len as u64)
     }
 
-    /// Stops before a long record, by the length that it states, so a compression bomb is never unpacked here.
-    pub(super) fn usual(&self, mut data: &[u8]) -> Result<Run, ReadError> {
+    /// The packed records in `data`, and the length of the next if that is too long to go with them.
+    ///
+    /// It goes by the length that each states, so a compression bomb is never unpacked.
+    pub(super) fn cut(&self, mut data: Bytes) -> Result<(Vec<Bytes>, Option<usize>), ReadError> {
         let (mut records, mut total) = (Vec::new(), 0);
         for (index, packed_len) in self.packed_lens().enumerate() {
-            let Some(packed) = data.split_off(..packed_len) else {
-                return Ok(Run { records, stopped_at_len: Some(packed_len) });
-            };
-            let len = Record::unpacked_len(packed, self.manifest.codec).map_err(|error| self.failed(index, error))?;
-            if !fits(&mut total, len) {
-                return Ok(Run { records, stopped_at_len: Some(len) });
+            if packed_len > data.len() {
+                return Ok((records, Some(packed_len)));
             }
-            let raw = Record::unpack(packed, self.manifest.codec).map_err(|error| self.failed(index, error))?;
-            let check = KindRules::of(self.manifest.extent.kind).check;
-            check(self.position(index), &raw).map_err(|why| self.failed(index, why))?;
-            records.push(self.restored(index, raw.into()));
+            let packed = data.split_to(packed_len);
+            let len = Record::unpacked_len(&packed, self.manifest.codec).map_err(|error| self.failed(index, error))?;
+            if !fits(&mut total, len) {
+                return Ok((records, Some(len)));
+            }
+            records.push(packed);
         }
-        Ok(Run { records, stopped_at_len: None })
+        Ok((records, None))
+    }
+
+    /// One of the records that [`cut`](Self::cut) gave. `block` may be empty unless the record needs it.
+    pub(super) fn one(&self, index: usize, packed: &[u8], block: &[u8]) -> Result<Restored, ReadError> {
+        let raw = Record::unpack_with_block(packed, self.manifest.codec, block);
+        let (raw, check) =
+            (raw.map_err(|error| self.failed(index, error))?, KindRules::of(self.manifest.extent.kind).check);
+        check(self.position(index), &raw).map_err(|why| self.failed(index, why))?;
+        Ok(self.restored(index, raw.into()))
     }
 
     /// The first record alone. It is checked before it is given the memory that it asks for.

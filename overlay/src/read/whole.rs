@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use grouping::Segment;
+use grouping::{MemberId, Segment};
 use tfr::{Body, Code, Digest, FragmentSet};
 
 use super::gather::{Band, Pace};
@@ -55,16 +55,17 @@ impl Fetcher {
         unfinished.rows.remove(&Piece::Data)
     }
 
-    /// `None` unless `data` hashes to the segment's ID.
+    /// `None` unless `data` hashes to the segment's ID. Records that need their block are taken at their word, so for
+    /// a draft the caller must confirm them.
     pub(crate) async fn body_of(&self, source: &Source, data: Vec<u8>) -> Option<Body> {
         let manifest = source.manifest.clone();
-        self.context.offload(move || Body::from_data(&manifest, data).ok()).await
+        self.context.offload(move || Body::from_data_without_blocks(&manifest, data).ok()).await
     }
 
-    /// The records of a sealed segment, from whichever of its codings can give them.
-    pub(crate) async fn fetch_sealed_body(&self, segment: &Segment) -> Option<Body> {
+    /// The records of a sealed segment, from whichever of its codings can give them. `spared` is asked last.
+    pub(crate) async fn fetch_sealed_body(&self, segment: &Segment, spared: Option<MemberId>) -> Option<Body> {
         for coding in segment.codings() {
-            if let Some(mut source) = self.source(segment, coding).await
+            if let Some(mut source) = self.source(segment, coding).await.map(|source| source.sparing(spared))
                 && let Some(data) = self.fetch_data(&mut source).await
                 && let Some(body) = self.body_of(&source, data).await
             {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use grouping::{Attestation, Diligence, Segment};
+use grouping::{Attestation, Diligence, Group, Segment};
 use parking_lot::Mutex;
-use tfr::{Body, Codec, Digest, Encoded, Manifest};
+use tfr::{Body, Codec, Digest, Encoded, Manifest, RecordKind};
 
 use super::background::Background;
 use super::from_node::{Fallback, Tally};
+use super::recode::Recoder;
 use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Branch, Node, NodeClient};
@@ -29,7 +30,7 @@ pub(crate) struct Supplier {
     peers: Arc<Peers>,
     drafts: Arc<DraftCache>,
     pub(super) segments: Arc<Segments>,
-    fetcher: Arc<Fetcher>,
+    pub(super) fetcher: Arc<Fetcher>,
     pub(super) reader: Arc<Reader>,
     pub(super) tally: Mutex<Option<Tally>>,
     jobs: Background<Job, (), (Arc<Manifest>, Attestation)>,
@@ -102,9 +103,10 @@ impl Supplier {
             }
             Job::Move(id) => {
                 let segment = group.catalog().by_id(id).ok_or(WorkError::UnknownSegment)?;
-                let body = match self.own_version(segment, group.rules().codec(segment.extent.kind)).await {
+                let codec = self.codec_to_move(&group, segment);
+                let body = match self.own_version(segment, codec).await {
                     Ok(body) => body,
-                    Err(_) => self.fetcher.fetch_sealed_body(segment).await.ok_or(WorkError::OutOfReach)?,
+                    Err(_) => self.sealed_version(segment, codec).await.ok_or(WorkError::OutOfReach)?,
                 };
                 (body, Diligence::Checked)
             }
@@ -126,6 +128,26 @@ impl Supplier {
         self.drafts.keep(encoded, Role::Supplier, self.context.uptime());
         self.segments.note_judgement(digest, diligence, Basis::of(&group, digest));
         Ok((manifest, Attestation::new(group.id(), digest, diligence, &self.context.identity)))
+    }
+
+    /// Spent outputs are packed against blocks only if the checkers will be able to get those.
+    fn codec_to_move(&self, group: &Arc<Group>, segment: &Segment) -> Codec {
+        let codec = group.rules().codec(segment.extent.kind);
+        let blocks =
+            group.catalog().at(RecordKind::Block, segment.extent.heights.first()).filter(|_| !segment.retracted);
+        let has_blocks = || blocks.is_some_and(|blocks| self.peers.online_census(group).best_margin(blocks).is_some());
+        if codec == Codec::AGAINST_BLOCK && !has_blocks() { Codec::ZSTD } else { codec }
+    }
+
+    /// A sealed segment's records from the group, under `codec`, or as they are if that takes blocks that are not there.
+    pub(crate) async fn sealed_version(&self, segment: &Segment, codec: Codec) -> Option<Body> {
+        let body = self.fetcher.fetch_sealed_body(segment, None).await?;
+        // A long record would take the segment to the same codec again.
+        if body.codec() == codec || (body.codec(), codec) == (Codec::FRAMES, Codec::ZSTD) {
+            return Some(body);
+        }
+        let repacked = Recoder::new(self, &body, None).repack(codec).await;
+        Some(repacked.inspect_err(|error| tracing::debug!(%error, "a segment keeps its codec")).unwrap_or(body))
     }
 
     /// A sealed segment's records from our own node, if it has the same ones.

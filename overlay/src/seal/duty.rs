@@ -35,7 +35,7 @@ pub(crate) struct Sealer {
     pub(super) view: Arc<View>,
     pub(super) node: Arc<Node>,
     pub(super) peers: Arc<Peers>,
-    consensus: Arc<Consensus>,
+    pub(super) consensus: Arc<Consensus>,
     pub(crate) supplier: Arc<Supplier>,
     pub(crate) attester: Arc<Attester>,
     pub(super) hand: Hand,

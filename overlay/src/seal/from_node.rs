@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 
+use bytes::Bytes;
 use futures::{Stream, StreamExt as _, stream};
 use tfr::{BlockHash, Body, BodyBuilder, Codec, Extent, Height, Heights, Record, RecordKind};
 
@@ -51,6 +52,21 @@ impl Supplier {
         }
     }
 
+    /// A checked block: the node's if that is sound, and else the archive's.
+    async fn block(&self, height: Height, header: Header) -> Result<Bytes, WorkError> {
+        match self.node.checked_block(height, header).await {
+            Some(block) => Ok(block),
+            None => self.read_block(height, &header).await,
+        }
+    }
+
+    /// From any segment that has it, retracted or not.
+    pub(super) async fn read_block(&self, height: Height, header: &Header) -> Result<Bytes, WorkError> {
+        let hash = self.context.chain.link(header).hash;
+        let block = self.reader.record_within(RecordKind::Block, height, hash, USUAL_RECORD_LEN).await;
+        block.ok().and_then(Bounded::whole).ok_or(WorkError::OutOfReach)
+    }
+
     /// One of the node's records, checked and compressed, or else its length if that is over `limit`.
     async fn packed_record(
         &self,
@@ -62,7 +78,10 @@ impl Supplier {
         self.node.check_not_too_long(kind, height, &header)?;
         let flawed = |flaw| self.node.note_flaw(kind, height, header, flaw);
         match self.raw_record((kind, fallback), height, self.context.chain.link(&header).hash, limit).await? {
-            Bounded::Whole(raw) => self.node.pack(kind, height, header, raw, codec).await.map(Ok).map_err(flawed),
+            Bounded::Whole(raw) => {
+                let block = if codec.uses_block(raw.len()) { Some(self.block(height, header).await?) } else { None };
+                self.node.pack(kind, height, header, raw, codec, block).await.map(Ok).map_err(flawed)
+            }
             Bounded::TooLong(len) if len > self.view.group().rules().max_record_len(kind) => {
                 Err(flawed(Flaw::of_length(len)))
             }

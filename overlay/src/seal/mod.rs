@@ -12,6 +12,7 @@ mod moves;
 mod ordering;
 mod pace;
 mod past;
+mod recode;
 mod round;
 mod setbacks;
 mod signing;

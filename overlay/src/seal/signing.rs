@@ -6,7 +6,7 @@ use futures::future::OptionFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt as _, StreamExt as _};
 use grouping::{Attestation, Group, MemberId};
-use tfr::FragmentSet;
+use tfr::{Codec, FragmentSet, RecordKind};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::duty::Sealer;
@@ -71,6 +71,9 @@ impl Sealer {
             let (mut orders, is_copying) = round.plan(|id| group.is_voter(id), group.quorum().checks(), now);
             let needs_uplink = orders.iter().any(|(_, order)| matches!(order.task, Task::Copy(_)));
             let has_more_to_do = !orders.is_empty() || round.is_waiting();
+            if self.awaits_blocks(&group, drafted, place) {
+                orders.retain(|(_, order)| !matches!(order.task, Task::Check { .. }));
+            }
             if needs_uplink && !has_had_uplink {
                 uplink_wait.get_or_insert_with(|| self.uplink_turn(drafted).boxed());
                 orders.clear();
@@ -112,6 +115,16 @@ impl Sealer {
                 () = hand_changes.raised_or(timing.pause()) => {}
             }
         }
+    }
+
+    /// Whether a check would need blocks that are still on their way into the log, where a pruned member finds them.
+    fn awaits_blocks(&self, logged: &Group, drafted: &Drafted, place: Place) -> bool {
+        let first = drafted.manifest.extent.heights.first();
+        let has_blocks = |group: &Group| group.catalog().at(RecordKind::Block, first).is_some();
+        drafted.manifest.codec == Codec::AGAINST_BLOCK
+            && !drafted.is_move()
+            && !has_blocks(logged)
+            && (place == Place::Later || has_blocks(&self.consensus.outlook()))
     }
 
     fn end_by_log(&self, group: &Group, drafted: &Drafted, place: Place) -> Option<Outcome> {

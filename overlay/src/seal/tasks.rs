@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use grouping::{Attestation, BadRow, Diligence, Evidence, Group, MemberId};
-use tfr::{Body, Code, Encoded, FragmentSet, Manifest, merkle};
+use tfr::{Body, Code, Encoded, FragmentSet, Manifest, Record, merkle};
 
 use super::attest::{Assignment, Attester};
+use super::recode::Recoder;
 use crate::node::{Branch, lowest_supplied};
 use crate::ports::{Header, KindRules, Position};
 use crate::read::Source;
@@ -172,7 +173,7 @@ impl Attester {
     async fn check(&self, work: &Work<'_>, headers: Option<Arc<Vec<Header>>>) -> Result<(), WorkError> {
         let _bench = self.drafts.occupy().await;
         if let Some(segment) = work.group.catalog().by_id(work.manifest.id).filter(|_| work.is_moving)
-            && let Some(body) = self.fetcher.fetch_sealed_body(segment).await
+            && let Some(body) = self.supplier.sealed_version(segment, work.manifest.codec).await
             && let Some(encoded) = self.segments.reproduce(body, work.manifest, work.code).await
         {
             return self.keep(work, encoded).await;
@@ -197,10 +198,10 @@ impl Attester {
 
     /// Fetches the author's data, and recomputes the ID and every root.
     async fn recompute(&self, work: &Work<'_>) -> Result<Arc<Encoded>, WorkError> {
-        let body = match self.fetch_body(self.everyone(work)).await? {
+        let body = match self.fetch_body(work, self.everyone(work)).await? {
             Some(body) => body,
             // It may have been decoded from wrong parity, and evidence of that takes the true data.
-            None => self.fetch_body(work.supplier()).await?.ok_or(WorkError::Disagrees)?,
+            None => self.fetch_body(work, work.supplier()).await?.ok_or(WorkError::Disagrees)?,
         };
         let encoded = self.segments.encode_like(body, work.manifest, work.code).await;
         if encoded.manifest() == &**work.manifest {
@@ -214,9 +215,12 @@ impl Attester {
     }
 
     /// `Ok(None)` if the data does not hash to the segment's ID.
-    async fn fetch_body(&self, mut source: Source) -> Result<Option<Body>, WorkError> {
+    async fn fetch_body(&self, work: &Work<'_>, mut source: Source) -> Result<Option<Body>, WorkError> {
         let data = self.fetcher.fetch_data(&mut source).await.ok_or(WorkError::OutOfReach)?;
-        Ok(self.fetcher.body_of(&source, data).await)
+        let Some(body) = self.fetcher.body_of(&source, data).await else { return Ok(None) };
+        let spared = Some(work.author().member).filter(|&author| author != self.view.me());
+        let is_confirmed = Recoder::new(&self.supplier, &body, spared).confirm().await?;
+        Ok(is_confirmed.then_some(body))
     }
 
     async fn find_bad_row(&self, source: &mut Source, code: &Code, right: &Encoded) -> Option<BadRow> {
@@ -230,14 +234,15 @@ impl Attester {
         Some(BadRow { row, data: code.data().iter().map(proven).collect(), parity, leaf, proof })
     }
 
-    /// Checks records that our node lacks against its headers.
+    /// Checks records that our node lacks against its headers. Those that need their block were checked with it.
     async fn check_records(&self, encoded: Arc<Encoded>, headers: Arc<Vec<Header>>) -> Result<(), WorkError> {
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         let check = move || {
             let (body, extent) = (encoded.body(), encoded.manifest().extent);
             extent.heights.iter().zip(headers.iter()).zip(body.packed_records()).all(|((height, header), packed)| {
                 let position = Position { chain: &*chain, chain_name: &chain_name, height, header };
-                KindRules::check_packed(extent.kind, position, packed, body.codec()).is_ok()
+                Record::needs_block(packed, body.codec())
+                    || KindRules::check_packed(extent.kind, position, packed, body.codec()).is_ok()
             })
         };
         if self.context.offload(check).await { Ok(()) } else { Err(WorkError::Disagrees) }

@@ -9,6 +9,7 @@ mod bad_input;
 mod bridge;
 mod call_coverage;
 mod churn;
+mod codecs;
 mod damaged_store;
 mod doctor;
 mod file_upkeep;

@@ -99,6 +99,10 @@ pub(super) fn describe(cost: &ReshapeCost, group: &GroupStatus) -> String {
         ("  Traffic", format!("up to {} in all, for {} segments", size(cost.traffic_bytes), cost.segments)),
     ];
     let mut text = output::table(rows.map(|(name, text)| [name.to_owned(), text])).trim_end().to_owned();
+    if cost.segments_to_repack > 0 {
+        let segments = cost.segments_to_repack;
+        text.push_str(&format!("\n{segments} of the segments get a newer codec, so the disk after will be less."));
+    }
     if cost.share_after >= 1.0 {
         text.push_str(&format!("\n{NO_SAVING}"));
     }
