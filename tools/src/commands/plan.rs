@@ -20,8 +20,8 @@ use crate::output::rough_duration;
 
 /// Mainnet's blocks and spent outputs.
 const MAINNET_BYTES: f64 = 800e9;
-/// What compression leaves of them, from the sample in docs/benchmarks.md.
-const PACKED_PART: f64 = 0.73;
+/// What compression leaves of them, from the samples of both in docs/benchmarks.md.
+const PACKED_PART: f64 = 0.62;
 /// The part of its supplier's uplink that a backlog is sealed at, from the same page.
 const SEALED_PART: f64 = 0.9;
 
