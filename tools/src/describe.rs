@@ -54,8 +54,7 @@ pub(crate) fn gateway(Report { listeners, .. }: &Report) -> Vec<String> {
 /// What the gateway's clients, and commands such as `restore`, have drawn from the group. `None` before the first.
 pub(crate) fn reads(Counters { records_read, reads_failed, read_fetched_bytes, .. }: &Counters) -> Option<String> {
     let (read, fetched) = (counted(*records_read, "record"), size(*read_fetched_bytes));
-    let failed =
-        (*reads_failed > 0).then(|| format!("; {} failed", counted(*reads_failed, "read"))).unwrap_or_default();
+    let failed = if *reads_failed > 0 { format!("; {} failed", counted(*reads_failed, "read")) } else { String::new() };
     (records_read + reads_failed > 0).then(|| {
         format!("{read} of blocks and spent outputs restored since the start, with {fetched} from members{failed}")
     })
