@@ -211,7 +211,7 @@ impl Record {
             (Codec::NONE, _) => packed.len() as u64,
             (Codec::ZSTD, frame) | (Codec::FIELDS | Codec::COMPACT, [0, frame @ ..]) => first_frame(frame)?.1,
             (Codec::FIELDS | Codec::COMPACT, mut streams) => {
-                streams::take_number(&mut streams).ok_or(UnpackError::Damaged)?
+                take_block_len(&mut streams, codec.edition()).ok_or(UnpackError::Damaged)?
             }
             (Codec::AGAINST_BLOCK, mut record) => spent::Head::take(&mut record)?.len as u64,
             (Codec::FRAMES, _) => frames::raw_len(&frames::list(packed)?) as u64,
@@ -296,8 +296,14 @@ fn pack_fields(block: &[u8], transaction_ids: &[[u8; 32]], edition: Edition) -> 
     (packed.len() <= block.len() && unpack_fields(&packed, edition)? == block).then_some(packed)
 }
 
+/// Under codec 4 the streams may be no longer than their block. What codec 2 accepts is frozen.
+fn take_block_len(packed: &mut &[u8], edition: Edition) -> Option<u64> {
+    let packed_len = packed.len() as u64;
+    streams::take_number(packed).filter(|&len| matches!(edition, Edition::Plain) || packed_len <= len)
+}
+
 fn unpack_fields(mut packed: &[u8], edition: Edition) -> Option<Vec<u8>> {
-    let len = within(streams::take_number(&mut packed)?, MAX_SPLIT_LEN).ok()?;
+    let len = within(take_block_len(&mut packed, edition)?, MAX_SPLIT_LEN).ok()?;
     let streams = streams::load(packed, STREAMS, 2 * len)?;
     join::join(std::array::from_fn(|index| &*streams[index]), len, edition)
 }

@@ -27,14 +27,59 @@ fn packed_spent(spent: &[u8], block: &[u8]) -> Vec<u8> {
     record.packed().to_vec()
 }
 
-/// Eleven streams that are stored as they are, after the length that they claim to make.
+/// Eleven streams, after the length that they claim to make. Only the last, which is all zeros, is compressed.
 fn from_streams(len: usize, streams: [&[u8]; 11]) -> Vec<u8> {
     let mut packed = postcard::to_stdvec(&len).unwrap();
-    for stream in streams {
+    for stream in &streams[..10] {
         packed.extend(postcard::to_stdvec(&(2 * stream.len())).unwrap());
-        packed.extend(stream);
+        packed.extend(*stream);
     }
-    packed
+    [packed, stored_as_frame(streams[10], 0)].concat()
+}
+
+/// A stream as a zstd frame, with this many empty blocks before the one that holds it all.
+fn stored_as_frame(stream: &[u8], empty_blocks: usize) -> Vec<u8> {
+    let mut frame = [&[0x28, 0xb5, 0x2f, 0xfd, 0xa0][..], &(stream.len() as u32).to_le_bytes()].concat();
+    frame.extend([0; 3].repeat(empty_blocks));
+    let is_run = !stream.is_empty() && stream.iter().all(|&byte| byte == stream[0]);
+    frame.extend(&((stream.len() as u32) << 3 | u32::from(is_run) << 1 | 1).to_le_bytes()[..3]);
+    frame.extend(if is_run { &stream[..1] } else { stream });
+    [postcard::to_stdvec(&(2 * frame.len() + 1)).unwrap(), frame].concat()
+}
+
+/// The same record, with padding in its last stream. Its stated length begins at `head_len`.
+fn padded(packed: &[u8], head_len: usize, empty_blocks: usize) -> Vec<u8> {
+    let (_, mut rest) = postcard::take_from_bytes::<usize>(&packed[head_len..]).unwrap();
+    loop {
+        let (header, after) = postcard::take_from_bytes::<usize>(rest).unwrap();
+        if after.len() == header / 2 {
+            return [&packed[..packed.len() - rest.len()], &stored_as_frame(after, empty_blocks)].concat();
+        }
+        rest = &after[header / 2..];
+    }
+}
+
+#[test]
+fn spent_outputs_that_are_padded_past_their_own_length_are_refused() {
+    let (block, spent) = block_and_spent(7, 40);
+    let packed = packed_spent(&spent, &block);
+    let room = (spent.len() - padded(&packed, HEAD_LEN, 0).len()) / 3;
+    assert!(Record::unpack_with_block(&padded(&packed, HEAD_LEN, room - 1), SPENT, &block).unwrap() == spent);
+    for too_long in [room + 1, 2 << 20].map(|empty_blocks| padded(&packed, HEAD_LEN, empty_blocks)) {
+        assert_eq!(Record::unpacked_len(&too_long, SPENT), Err(UnpackError::Damaged));
+        assert_eq!(Record::unpack_with_block(&too_long, SPENT, &block), Err(UnpackError::Damaged));
+    }
+}
+
+#[test]
+fn a_block_that_is_padded_past_its_own_length_is_refused_under_codec_4() {
+    let (block, _) = block_and_spent(7, 40);
+    let packed = packed_block(&block, Codec::COMPACT);
+    let room = (block.len() - padded(&packed, 0, 0).len()) / 3;
+    assert!(Record::unpack(&padded(&packed, 0, room - 1), Codec::COMPACT).unwrap() == block);
+    let too_long = padded(&packed, 0, room + 1);
+    assert_eq!(Record::unpacked_len(&too_long, Codec::COMPACT), Err(UnpackError::Damaged));
+    assert_eq!(Record::unpack(&too_long, Codec::COMPACT), Err(UnpackError::Damaged));
 }
 
 #[test]

@@ -57,11 +57,17 @@ pub(super) struct Head {
 }
 
 impl Head {
+    /// `packed` is the whole record. It may be no longer than what it unpacks to: padding could take it past
+    /// [`LENS`], and readers would then treat it as a long record, which they unpack without its block.
     pub(super) fn take(packed: &mut &[u8]) -> Result<Self, UnpackError> {
+        let packed_len = packed.len();
         let rest = packed.strip_prefix(&[MARK]).ok_or(UnpackError::Damaged)?;
         let (digest, rest) = rest.split_first_chunk().ok_or(UnpackError::Damaged)?;
         *packed = rest;
         let len = within(streams::take_number(packed).ok_or(UnpackError::Damaged)?, *LENS.end())?;
+        if packed_len > len {
+            return Err(UnpackError::Damaged);
+        }
         Ok(Self { digest: Digest(*digest), len })
     }
 }
@@ -74,7 +80,7 @@ pub(super) fn pack(raw: &[u8], digest: Digest, block: &[u8]) -> Option<Vec<u8>> 
     streams::store(&mut packed, &split::split(raw, &block, &mut hashes)?);
     let mut stored = &packed[..];
     let len = Head::take(&mut stored).ok()?.len;
-    (packed.len() <= raw.len() && join(stored, len, &block, &mut hashes)? == raw).then_some(packed)
+    (join(stored, len, &block, &mut hashes)? == raw).then_some(packed)
 }
 
 /// The digest makes sure that another block gives an error, and never other outputs.
