@@ -22,6 +22,13 @@ pub struct Coding {
     pub fragment_len: u64,
 }
 
+impl Coding {
+    /// Whether its records may be unpacked only with [their blocks](Catalog::blocks_of).
+    pub fn needs_blocks(&self) -> bool {
+        self.codec == Codec::AGAINST_BLOCK
+    }
+}
+
 /// A sealed segment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -43,6 +50,11 @@ impl Segment {
     /// The newest first.
     pub fn codings(&self) -> impl Iterator<Item = &Coding> {
         [&self.coding].into_iter().chain(self.former.iter().rev())
+    }
+
+    /// Whether `former` gives the records without their blocks, and the newest coding does not.
+    pub fn needs_blocks_unlike(&self, former: &Coding) -> bool {
+        self.coding.needs_blocks() && !former.needs_blocks()
     }
 }
 
@@ -89,6 +101,24 @@ impl Catalog {
     pub fn at(&self, kind: RecordKind, height: Height) -> Option<&Arc<Segment>> {
         let (_, &no) = self.in_chain.range((kind, Height(0))..=(kind, height)).next_back()?;
         self.get(no).filter(|segment| segment.extent.heights.contains(height))
+    }
+
+    /// The segment that holds the blocks of these spent outputs. `None` only if they are retracted, and it takes headers
+    /// to tell which branch they are on.
+    pub fn blocks_of(&self, spent: &Segment) -> Option<&Arc<Segment>> {
+        let Extent { heights, last_hash, .. } = spent.extent;
+        let in_chain = self.at(RecordKind::Block, heights.first());
+        if !spent.retracted {
+            return in_chain;
+        }
+        let encloses = |it: &&Arc<Segment>| {
+            it.extent.kind == RecordKind::Block && it.extent.heights.overlap(heights) == Some(heights)
+        };
+        let (ending_together, longer): (Vec<_>, Vec<_>) = (in_chain.into_iter().chain(self.retracted()))
+            .filter(encloses)
+            .partition(|it| it.extent.heights.last() == heights.last());
+        let same_branch = ending_together.into_iter().find(|it| it.extent.last_hash == last_hash);
+        same_branch.or(if let [only] = longer[..] { Some(only) } else { None })
     }
 
     /// The chain's segments that end at or above `height`, upward.
@@ -167,4 +197,46 @@ pub fn join_runs(runs: impl IntoIterator<Item = Heights>) -> Vec<Heights> {
         }
     }
     joined
+}
+
+#[cfg(test)]
+mod tests {
+    use tfr::BlockHash;
+
+    use super::*;
+
+    /// Adds a segment from height 0 to `last`, on the branch of this name.
+    fn add(catalog: &mut Catalog, kind: RecordKind, last: u32, branch: u8, retracted: bool) -> Segment {
+        let (no, heights) = (catalog.next_no(), Heights::new(Height(0), Height(last)).unwrap());
+        let name = Digest([no.0 as u8; 32]);
+        let (parent_hash, last_hash) = (BlockHash(Digest([0; 32])), BlockHash(Digest([branch; 32])));
+        let coding = Coding {
+            layout: LayoutId(0),
+            variant: Variant(0),
+            manifest: name,
+            logged_at: LogHeight(0),
+            codec: Codec::preferred(kind),
+            data_len: 1,
+            fragment_len: 1,
+        };
+        let (id, extent) = (SegmentId(name), Extent { kind, heights, parent_hash, last_hash });
+        let segment = Segment { no, id, extent, raw_bytes: 1, confirmed: 1, retracted, coding, former: Vec::new() };
+        catalog.put(segment.clone());
+        segment
+    }
+
+    #[test]
+    fn spent_outputs_are_matched_with_the_blocks_of_their_own_branch_or_with_none() {
+        let mut catalog = Catalog::default();
+        let blocks_of = |catalog: &Catalog, spent| catalog.blocks_of(spent).map(|blocks| blocks.no);
+        let old_blocks = add(&mut catalog, RecordKind::Block, 9, 1, true);
+        let [old_spent, old_part] = [9, 4].map(|last| add(&mut catalog, RecordKind::Spent, last, 1, true));
+        assert_eq!(blocks_of(&catalog, &old_part), Some(old_blocks.no));
+
+        let blocks = add(&mut catalog, RecordKind::Block, 9, 2, false);
+        let spent = add(&mut catalog, RecordKind::Spent, 4, 2, false);
+        assert_eq!(blocks_of(&catalog, &spent), Some(blocks.no));
+        assert_eq!(blocks_of(&catalog, &old_spent), Some(old_blocks.no));
+        assert_eq!(blocks_of(&catalog, &old_part), None);
+    }
 }

@@ -241,6 +241,12 @@ impl Group {
         self.catalog.iter().filter(move |segment| segment.coding.layout == current && !segment.former.is_empty())
     }
 
+    /// The blocks that a segment of the chain has needed since its last move, and did not need before.
+    pub fn blocks_newly_needed(&self, segment: &Segment) -> Option<&Arc<Segment>> {
+        let is_new = !segment.retracted && segment.needs_blocks_unlike(segment.former.last()?);
+        if is_new { self.catalog.blocks_of(segment) } else { None }
+    }
+
     /// The segments that are not in the current layout, retracted ones included.
     pub fn in_former_layouts(&self) -> impl Iterator<Item = &Arc<Segment>> {
         let current = self.current_shape().id();

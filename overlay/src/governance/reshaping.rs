@@ -128,10 +128,11 @@ impl Reshaper {
         })
     }
 
-    /// The members that lack fragments of segments that have moved.
+    /// The members that lack fragments of segments that have moved, or of the blocks that those have come to need.
     fn laggards(&self, group: &Arc<Group>) -> Vec<String> {
         let census = self.peers.online_census(group);
-        let laggards: BTreeSet<_> = group.moved().flat_map(|segment| census.laggards(segment)).collect();
+        let blocks = group.moved().filter_map(|segment| group.blocks_newly_needed(segment));
+        let laggards: BTreeSet<_> = group.moved().chain(blocks).flat_map(|segment| census.laggards(segment)).collect();
         laggards.into_iter().map(|id| format!("{id:.8}")).collect()
     }
 

@@ -164,7 +164,7 @@ impl Collector {
         let (group, mut margins, mut found) = (margins.group.clone(), margins.for_deleting(), Vec::new());
         for segment in group.catalog().iter() {
             for coding in [&segment.coding].into_iter().chain(&segment.former) {
-                let fragments = deletable(self.pack_facts(&group, segment, coding), || margins.of(segment));
+                let fragments = deletable(self.pack_facts(&group, segment, coding), || margins.behind(segment, coding));
                 if !fragments.is_empty() {
                     found.push((*coding, fragments));
                 }

@@ -64,6 +64,19 @@ impl Margins {
         }
     }
 
+    /// What deleting fragments of `coding` rests on. A former coding that needs no blocks is replaced only by the
+    /// newest one together with those, so this is whichever of the two falls short.
+    pub(crate) fn behind(&mut self, segment: &Segment, coding: &Coding) -> SegmentMargins {
+        let own = self.of(segment);
+        if !own.suffice() || !segment.needs_blocks_unlike(coding) {
+            return own;
+        }
+        match self.group.catalog().blocks_of(segment).cloned() {
+            Some(blocks) => self.of(&blocks),
+            None => SegmentMargins { receipts: None, online: None, ..own },
+        }
+    }
+
     /// The seated members that are offline, or do not hold all that they must.
     pub(crate) fn laggards(&self, segment: &Segment) -> Vec<MemberId> {
         self.online.laggards(segment).collect()

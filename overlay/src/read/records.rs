@@ -62,6 +62,16 @@ fn no_header(height: Height) -> ReadError {
     ReadError::Unavailable(format!("no member online has the header at {height}"))
 }
 
+/// Why a coding gave no records.
+enum Miss {
+    /// Too few of its fragments can be had.
+    OutOfReach,
+    /// Its records need a block that cannot be had. Another coding may need none.
+    NoBlock(ReadError),
+    /// Its records fail a check.
+    Unsound(ReadError),
+}
+
 /// Turns slices into verified blocks and spent outputs.
 pub(crate) struct Reader {
     pub(super) context: Arc<Context>,
@@ -138,10 +148,21 @@ impl Reader {
         for is_last_try in [false, true] {
             if let Some(headers) = self.headers_in(&segment, heights).await {
                 has_headers = true;
+                let mut no_block = None;
                 for coding in segment.codings() {
-                    if let Some(records) = self.records_from(&segment, coding, heights, &headers, turn).await {
-                        return records;
+                    if no_block.is_some() && coding.needs_blocks() {
+                        continue;
                     }
+                    match self.records_from(&segment, coding, heights, &headers, turn).await {
+                        Ok(run) => return Ok(run),
+                        Err(Miss::OutOfReach) => {}
+                        Err(Miss::NoBlock(error)) => no_block = Some(error),
+                        Err(Miss::Unsound(error)) => return Err(error),
+                    }
+                }
+                // The search for the block has had its second try.
+                if let Some(error) = no_block {
+                    return Err(error);
                 }
             }
             if !is_last_try {
@@ -165,7 +186,6 @@ impl Reader {
         }))
     }
 
-    /// `None` if this coding's fragments are out of reach.
     async fn records_from(
         &self,
         segment: &Segment,
@@ -173,60 +193,63 @@ impl Reader {
         heights: Heights,
         headers: &[Header],
         turn: Option<&LongTurn>,
-    ) -> Option<Result<Run, ReadError>> {
-        let mut source = self.fetcher.source(segment, coding).await?;
+    ) -> Result<Run, Miss> {
+        let mut source = self.fetcher.source(segment, coding).await.ok_or(Miss::OutOfReach)?;
         let (chain, chain_name) = (self.context.chain.clone(), self.view.group().chain().to_owned());
         let (manifest, first, headers) = (source.manifest.clone(), heights.first(), headers.to_vec());
         let unpacker = Arc::new(Unpacker { chain, chain_name, manifest, first, headers });
         if let Some(turn) = turn {
             // It comes a few megabytes at a time, so usual reads go on beside it.
             let _flow = self.fetcher.read_turn(USUAL_RECORD_LEN as u64).await;
-            let span = source.manifest.record_span(first)?;
-            let (data, turn) = (self.fetcher.fetch_span(&mut source, span, Pace::Urgent).await?, turn.clone());
-            return Some(self.context.offload(move || unpacker.long(data, turn)).await);
+            let span = source.manifest.record_span(first).ok_or(Miss::OutOfReach)?;
+            let data = self.fetcher.fetch_span(&mut source, span, Pace::Urgent).await.ok_or(Miss::OutOfReach)?;
+            let turn = turn.clone();
+            return self.context.offload(move || unpacker.long(data, turn)).await.map_err(Miss::Unsound);
         }
-        let span = unpacker.usual_span()?;
+        let span = unpacker.usual_span().ok_or(Miss::OutOfReach)?;
         let usual_len = segment.raw_bytes * heights.count() / segment.extent.heights.count();
         let flow = self.fetcher.read_turn(usual_len.min(BATCH_BYTES).max(span.end - span.start)).await;
         if let Some((member, data)) = self.fetch_cached(&source, &span).await {
             // Only blocks are cached, and none is long.
             if let Some(run) = self.unpack(&unpacker, data).await.ok().filter(|run| !run.records.is_empty()) {
                 self.context.telemetry.count(Counter::CachedReads, run.records.len());
-                return Some(Ok(run));
+                return Ok(run);
             }
             self.peers.note_answer(member, false);
             self.peers.shun(member, self.context.uptime());
         }
-        let data = Bytes::from(self.fetcher.fetch_span(&mut source, span.clone(), Pace::Urgent).await?);
+        let data = self.fetcher.fetch_span(&mut source, span.clone(), Pace::Urgent).await.ok_or(Miss::OutOfReach)?;
+        let data = Bytes::from(data);
         // Reading their blocks takes turns of its own.
         let _flow = (source.manifest.codec != Codec::AGAINST_BLOCK).then_some(flow);
         let run = self.unpack(&unpacker, data.clone()).await;
         if run.as_ref().is_ok_and(|run| run.stopped_at_len.is_none()) {
             self.cache(coding.manifest, span.start, data);
         }
-        Some(run)
+        run
     }
 
     /// The usual records in `data`, each with its block if it needs that.
-    async fn unpack(&self, unpacker: &Arc<Unpacker>, data: Bytes) -> Result<Run, ReadError> {
-        let (packed, stopped_at_len) = unpacker.cut(data)?;
+    async fn unpack(&self, unpacker: &Arc<Unpacker>, data: Bytes) -> Result<Run, Miss> {
+        let (packed, stopped_at_len) = unpacker.cut(data).map_err(Miss::Unsound)?;
         let needs_block = |packed: &Bytes| Record::needs_block(packed, unpacker.manifest.codec);
         let Some(last) = packed.iter().rposition(needs_block) else {
             let unpacker = unpacker.clone();
             let unpack = move || packed.iter().enumerate().map(|(index, it)| unpacker.one(index, it, &[])).collect();
             let records: Result<_, _> = self.context.offload(unpack).await;
-            return Ok(Run { records: records?, stopped_at_len });
+            return Ok(Run { records: records.map_err(Miss::Unsound)?, stopped_at_len });
         };
         let height = |index: usize| Height(unpacker.first.0 + index as u32);
         let (mut blocks, mut records) = (BlockFeed::new(self, height(last)), Vec::new());
         for (index, packed) in packed.into_iter().enumerate() {
             let block = if needs_block(&packed) {
-                blocks.block(height(index), unpacker.headers[index]).await?
+                blocks.block(height(index), unpacker.headers[index]).await.map_err(Miss::NoBlock)?
             } else {
                 Bytes::new()
             };
             let unpacker = unpacker.clone();
-            records.push(self.context.offload(move || unpacker.one(index, &packed, &block)).await?);
+            let record = self.context.offload(move || unpacker.one(index, &packed, &block)).await;
+            records.push(record.map_err(Miss::Unsound)?);
         }
         Ok(Run { records, stopped_at_len })
     }

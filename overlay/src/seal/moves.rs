@@ -1,8 +1,9 @@
 //! Which segment moves to the current layout next, and who can draft it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use grouping::{Census, Group, MemberId, Segment};
+use grouping::{Census, Group, MemberId, Segment, SegmentNo};
 use tfr::SegmentId;
 
 use super::duty::Sealer;
@@ -11,6 +12,27 @@ use crate::wire::{Job, NodeSpan};
 
 /// Moved segments whose old fragments cannot be deleted yet. This bounds the spare disk that a reshape needs.
 const MAX_DOUBLED: usize = 4;
+
+/// The segments that have moved to the current layout, and whose old fragments must stay for now.
+#[derive(Default)]
+struct Doubled {
+    count: usize,
+    /// The segments of blocks that some of them wait for.
+    awaited: BTreeSet<SegmentNo>,
+}
+
+impl Doubled {
+    /// Takes in a segment that has moved. `weak_blocks` are blocks that it has come to need, and that lack their margin.
+    fn note(&mut self, has_margin: bool, weak_blocks: Option<SegmentNo>) {
+        self.count += usize::from(!has_margin || weak_blocks.is_some());
+        self.awaited.extend(weak_blocks);
+    }
+
+    /// Awaited blocks may pass the limit: they may get their margin only by moving, and nothing else would end the wait.
+    fn lets_move(&self, segment: SegmentNo, in_hand: usize) -> bool {
+        in_hand + self.count < MAX_DOUBLED || self.awaited.contains(&segment)
+    }
+}
 
 /// This member and the voters online, and what they can get hold of.
 struct Movers {
@@ -44,9 +66,11 @@ impl Sealer {
         is_allowed: impl Fn(&(MemberId, Job)) -> bool,
     ) -> Option<(MemberId, Job)> {
         let mut unmoved: Vec<_> = outlook.in_former_layouts().filter(|it| !in_hand.contains(&it.id)).collect();
-        if unmoved.is_empty() || in_hand.len() + self.doubled_segments(outlook) >= MAX_DOUBLED {
+        if unmoved.is_empty() {
             return None;
         }
+        let doubled = self.doubled(outlook);
+        unmoved.retain(|segment| doubled.lets_move(segment.no, in_hand.len()));
         // A reshape does not wait for retracted segments, so they go first.
         unmoved.sort_by_key(|segment| !segment.retracted);
         let mut movers = self.movers(&self.view.group());
@@ -62,9 +86,34 @@ impl Sealer {
         group.unmoved().any(|segment| !movers.of(segment).is_empty())
     }
 
-    /// Segments that have moved to the current layout, and whose new fragments are not safe yet.
+    /// Segments that have moved to the current layout, and whose new fragments, or the blocks that those need, are not safe
+    /// yet.
     pub(crate) fn doubled_segments(&self, group: &Group) -> usize {
-        let mut margins = self.peers.recent_margins().by_tolerance();
-        group.moved().filter(|segment| !margins.of(segment).suffice()).count()
+        self.doubled(group).count
+    }
+
+    fn doubled(&self, group: &Group) -> Doubled {
+        let (mut margins, mut doubled) = (self.peers.recent_margins().by_tolerance(), Doubled::default());
+        for segment in group.moved() {
+            let weak_blocks = group.blocks_newly_needed(segment).filter(|blocks| !margins.of(blocks).suffice());
+            doubled.note(margins.of(segment).suffice(), weak_blocks.map(|blocks| blocks.no));
+        }
+        doubled
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spent_outputs_that_wait_for_their_blocks_hold_up_every_move_but_that_of_those_blocks() {
+        let (blocks, other, mut doubled) = (SegmentNo(0), SegmentNo(9), Doubled::default());
+        doubled.note(true, None);
+        doubled.note(false, None);
+        (2..MAX_DOUBLED).for_each(|_| doubled.note(true, Some(blocks)));
+        assert!(doubled.lets_move(other, 0) && !doubled.lets_move(other, 1));
+        doubled.note(true, Some(blocks));
+        assert!(doubled.lets_move(blocks, 0) && !doubled.lets_move(other, 0));
     }
 }
