@@ -67,6 +67,16 @@ impl Census {
         segment.codings().filter_map(|coding| self.margin_of(segment, coding)).max()
     }
 
+    /// As [`best_margin`](Self::best_margin), but a coding that needs its blocks has no more margin than they have.
+    pub fn readable_margin(&mut self, segment: &Segment) -> Option<u16> {
+        let group = self.group.clone();
+        let readable = |coding: &Coding| {
+            let own = self.margin_of(segment, coding);
+            if coding.needs_blocks() { own.min(self.best_margin(group.catalog().blocks_of(segment)?)) } else { own }
+        };
+        segment.codings().filter_map(readable).max()
+    }
+
     /// Whether it has left the chain, and these holders cannot decode it. A segment that is retracted before it has
     /// its margin stays so for good, since no node has it any more.
     pub fn is_write_off(&mut self, segment: &Segment) -> bool {

@@ -31,7 +31,8 @@ impl Filling {
 }
 
 impl Reporter {
-    /// A segment stops filling for good once it has its margin, or once every member online has its part.
+    /// A segment stops filling for good once it has its margin, or once every member online has its part. Spent
+    /// outputs that need their blocks are held to the margin of those, so they fill for at least as long.
     pub(super) fn filling_segments(&self, group: &Group, census: &mut Census) -> BTreeSet<SegmentNo> {
         let (uptime, longest, around) =
             (self.context.uptime(), self.view.timing().transfer(), self.peers.around(group));
@@ -55,9 +56,17 @@ impl Reporter {
                 state.segments.insert(segment.no, uptime);
             }
         }
-        state.segments.retain(|&no, since| {
-            uptime < *since + longest && group.catalog().get(no).is_none_or(|segment| is_filling(segment))
-        });
-        state.segments.keys().copied().collect()
+        // Blocks have lower numbers than their spent outputs, so they are judged first.
+        let mut filling = BTreeSet::new();
+        for (&no, _) in state.segments.iter().filter(|(_, since)| uptime < **since + longest) {
+            let awaits_blocks = |it: &Segment| {
+                it.coding.needs_blocks() && group.catalog().blocks_of(it).is_some_and(|it| filling.contains(&it.no))
+            };
+            if group.catalog().get(no).is_none_or(|segment| awaits_blocks(segment) || is_filling(segment)) {
+                filling.insert(no);
+            }
+        }
+        state.segments.retain(|no, _| filling.contains(no));
+        filling
     }
 }

@@ -165,7 +165,7 @@ impl Reporter {
                 if filling.contains(&segment.no) {
                     continue;
                 }
-                let (heights, margin) = (segment.extent.heights, census.best_margin(segment));
+                let (heights, margin) = (segment.extent.heights, census.readable_margin(segment));
                 let (first_height, last_height) = (heights.first().0, heights.last().0);
                 least = Some(least.map_or(margin, |least: Option<u16>| least.min(margin)));
                 archive.segments += 1;
