@@ -72,12 +72,20 @@ impl Source {
         self
     }
 
-    /// Asks this member only for what the others cannot give.
+    /// Asks this member only for what the others online cannot give. They are taken to hold their part, since receipts
+    /// lag behind a seal: in its tier, they would not be preferred to it if that took decoding, nor be waited for.
     pub(super) fn sparing(mut self, member: Option<MemberId>) -> Self {
-        for offer in self.offers.iter_mut().filter(|offer| Some(offer.member) == member) {
-            (offer.tier, offer.distance) = (offer.tier.max(Tier::Likely), (true, u16::MAX, u32::MAX));
-            self.has_last_resort = true;
+        if !self.offers.iter().any(|offer| Some(offer.member) == member) {
+            return self;
         }
+        for offer in &mut self.offers {
+            if Some(offer.member) == member {
+                (offer.tier, offer.distance) = (offer.tier.max(Tier::Likely), (true, u16::MAX, u32::MAX));
+            } else if offer.tier == Tier::Likely {
+                offer.tier = Tier::Claimed;
+            }
+        }
+        self.has_last_resort = true;
         self
     }
 
@@ -150,5 +158,30 @@ impl Fetcher {
         offers.iter_mut().for_each(|offer| offer.fragments = offer.fragments.intersection(code.all()));
         offers.retain(|offer| !offer.fragments.is_empty());
         Some(Source::new(coding.manifest, manifest, code, offers))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tfr::{BlockHash, BodyBuilder, Codec, Encoded, Extent, Height, Heights, LayoutId, Record, RecordKind};
+
+    use super::*;
+
+    #[test]
+    fn every_other_holder_online_comes_a_tier_before_a_spared_supplier() {
+        let (code, hash) = (Code::reed_solomon(2, 2).unwrap(), BlockHash(Digest([0; 32])));
+        let mut body = BodyBuilder::new(Codec::NONE);
+        body.push(Record::pack(b"block", Codec::NONE)).unwrap();
+        let heights = Heights::single(Height(0));
+        let extent = Extent { kind: RecordKind::Block, heights, parent_hash: hash, last_hash: hash };
+        let manifest = Arc::new(Encoded::new(body.finish(extent).unwrap(), LayoutId(0), &code, 0).manifest().clone());
+
+        let (member, fragments) = (|no| MemberId(grouping::PublicKey([no; 32])), code.all());
+        let offer = |(no, tier)| Offer { member: member(no), fragments, tier, distance: (true, 0, 0), instability: 0 };
+        let tiers = [Tier::Claimed, Tier::Claimed, Tier::Likely, Tier::Offline];
+        let source = Source::new(manifest.digest(), manifest, code, (0..).zip(tiers).map(offer).collect());
+        let sparing = |spared| source.clone().sparing(spared).offers.iter().map(|it| it.tier).collect::<Vec<_>>();
+        assert_eq!(sparing(Some(member(0))), [Tier::Likely, Tier::Claimed, Tier::Claimed, Tier::Offline]);
+        assert_eq!([None, Some(member(9))].map(sparing), [tiers; 2]);
     }
 }
