@@ -9,8 +9,9 @@ use gcblock_tests::sidecar::{Sidecar, eventually};
 use gcblock_tests::site::Site;
 use rustix::process::Signal;
 use serde_json::Value;
-use tfr::Height;
+use tfr::{Height, RecordKind};
 
+use crate::codecs::manifest_in;
 use crate::operator::control_address;
 use crate::schemes::{number, warns};
 
@@ -88,13 +89,15 @@ fn packs_that_are_deleted_or_cut_short_are_noticed_without_a_read_and_count_agai
     let site = group_without_nodes();
     let packs: Vec<_> =
         site.members[..3].iter().map(|it| (first_pack(it), fs::read(first_pack(it)).unwrap())).collect();
+    // Spent outputs are out of reach along with their blocks.
+    let lost = if manifest_in(&packs[0].1).extent.kind == RecordKind::Block { 2 } else { 1 };
     // Stopped members cannot repair one pack from the others before those have gone too.
     site.members.iter().for_each(|member| member.signal(Signal::STOP));
     fs::remove_file(&packs[0].0).unwrap();
     fs::remove_file(&packs[1].0).unwrap();
     fs::write(&packs[2].0, &packs[2].1[..packs[2].1.len() / 2]).unwrap();
     site.members.iter().for_each(|member| member.signal(Signal::CONT));
-    site.members[3].wait_until(|status| status["archive"]["unavailable_segments"] == 1);
+    site.members[3].wait_until(|status| status["archive"]["unavailable_segments"] == lost);
     site.members[0].wait_until(|status| has_event(status, "1 file is missing or cut short"));
 
     fs::write(&packs[0].0, &packs[0].1).unwrap();
