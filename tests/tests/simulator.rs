@@ -25,7 +25,6 @@ fn storms_break_no_promise() {
         "hoarded seals offered",
         "indexes copied",
         "forged runs offered",
-        "filters emptied",
         "blocks from Bitcoin peers",
         "newcomers who found the group in the directory",
     ] {
@@ -33,15 +32,18 @@ fn storms_break_no_promise() {
     }
 }
 
-/// These seeds have a liar who offers true runs. Whether it is then asked for a piece of one is left to chance.
+/// These seeds have a liar who offers true runs. Whether it is then asked for a piece of one, or for filters, is left
+/// to chance.
 #[test]
-fn a_liar_that_changes_pieces_of_runs_misleads_nobody() {
-    let meets_it = |seed| {
+fn a_liar_that_changes_pieces_of_runs_or_empties_filters_misleads_nobody() {
+    let mut unmet = vec!["pieces of runs changed", "filters emptied"];
+    let meets_the_last = |seed| {
         let run = simulate(seed, Some(4), None);
         assert_eq!(run.broken, None, "seed {seed}");
-        run.counts.contains_key("pieces of runs changed")
+        unmet.retain(|what| !run.counts.contains_key(what));
+        unmet.is_empty()
     };
-    assert!((3..).step_by(14).take(50).any(meets_it));
+    assert!((3..).step_by(14).take(50).any(meets_the_last), "there were no {unmet:?}");
 }
 
 /// Seed 4 has an open group.
