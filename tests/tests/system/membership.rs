@@ -29,6 +29,9 @@ fn approve_the_proposal(member: &Sidecar) {
 fn a_replacement_covers_the_dead_members_seat_at_once_and_takes_it_when_that_is_evicted() {
     let mut site = pruned_group(4, &[]);
     let dead = site.members[2].id();
+    // After a seal, a member counts as short of its share until the founder's next round. A decision takes one.
+    site.members[0].wait_until(|status| status["archive"]["segments"] == 8 && status["archive"]["margin"] == 1);
+    site.members[0].run(&["group", "set", "--grace", "70h"]);
     assert!(site.members[0].refusal(&["group", "evict", &dead]).contains("online and holds its share"));
     site.members[2].kill();
     site.members[0].wait_until(|status| status["archive"]["margin"] == 0);
@@ -56,6 +59,8 @@ fn long_run_an_expelled_member_reads_for_a_grace_period_and_is_let_go_only_when_
     assert!(site.members[0].refusal(&["group", "expel", &founder]).contains("group leave"));
     assert_eq!(site.members[0].json(&["group", "expel", &outcast])["expelled"], true);
     site.members[3].wait_until(|status| status["health"] == "at_risk" && warns(status, "was expelled"));
+    // It is online, and nobody has taken over.
+    assert_eq!(site.members[0].status()["archive"]["margin"], 0);
     site.assert_restores(&site.members[3], 0..=499);
     let ticket = site.members[0].run(&["group", "invite"]);
     assert!(site.members[3].refusal(&["group", "join", &ticket]).contains("expelled"));
@@ -98,7 +103,7 @@ fn tickets_can_be_reserved_to_the_authority_and_a_long_line_of_them_is_named() {
     assert!(site.members[3].refusal(&["group", "join", &earlier_ticket]).contains("only tickets of its authority"));
 
     site.members[0].run(&["group", "set", "--authority", "quorum"]);
-    site.members[1].wait_until(|status| status["group"]["policy_revision"] == 1);
+    site.members[1..3].iter().for_each(|member| _ = member.wait_until(|it| it["group"]["policy_revision"] == 1));
     let ticket = site.members[1].run(&["group", "invite"]);
     site.members[3].refusal(&["group", "join", &ticket]);
     [0, 2].into_iter().for_each(|member| approve_the_proposal(&site.members[member]));
@@ -146,4 +151,16 @@ fn those_whom_a_recovery_left_out_return_only_with_a_ticket() {
     assert_eq!(site.members[2].after_audits(2)["group"]["standing"], "evicted");
     site.assert_restores(&site.members[2], 0..=499);
     site.members[2].join(&site.members[0]);
+}
+
+#[test]
+fn a_member_that_is_away_is_not_expelled_while_blocks_wait_for_its_return() {
+    let mut site = pruned_group(4, &[]);
+    site.members[0].wait_until(|status| status["archive"]["segments"] == 8 && status["archive"]["margin"] == 1);
+    let away = site.members[2].id();
+    site.members[2..].iter_mut().for_each(|member| member.kill());
+    std::fs::remove_dir_all(site.members[3].datadir().join("fragments")).unwrap();
+    site.members[3].restart();
+    site.members[0].wait_until(|status| status["health"] == "unavailable" && status["group"]["stalled"] == false);
+    assert!(site.members[0].refusal(&["group", "expel", &away]).contains("cannot restore every block without it"));
 }
