@@ -168,8 +168,9 @@ impl Reporter {
                 if filling.contains(&segment.no) {
                     continue;
                 }
-                let (heights, margin) = (segment.extent.heights, census.best_margin(segment));
-                let margin = margin.map(|all| stayers.as_mut().map_or(all, |it| it.best_margin(segment).unwrap_or(0)));
+                let (heights, margin) = (segment.extent.heights, census.readable_margin(segment));
+                let margin =
+                    margin.map(|all| stayers.as_mut().map_or(all, |it| it.readable_margin(segment).unwrap_or(0)));
                 let (first_height, last_height) = (heights.first().0, heights.last().0);
                 least = Some(least.map_or(margin, |least: Option<u16>| least.min(margin)));
                 archive.segments += 1;
