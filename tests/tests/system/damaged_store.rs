@@ -92,7 +92,6 @@ fn assert_is_set_aside(damage: impl FnOnce(&Path)) {
     site.members[1].signal(Signal::TERM);
     site.members[1].wait();
     let (old_key, packs) = (rows(&datadir, b"rvote key"), packs_in(&datadir));
-    if files_under(&datadir.join("fragments")).keys().any(|p| p.extension().unwrap() == "draft") {}
     damage(&datadir);
     let damaged = fs::read(datadir.join("state.redb")).unwrap();
 
