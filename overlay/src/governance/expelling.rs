@@ -50,9 +50,9 @@ pub(crate) fn need_for(peers: &Peers, group: &Arc<Group>, member: MemberId) -> O
     // What is out of reach with it is no reason to keep it. While it is away, it may have whatever is its share.
     let (mut with, is_away) = (peers.online_census_and(group, member), !peers.around(group).contains(&member));
     let mut may_help =
-        |it: &Segment| with.best_margin(it).is_some() || (is_away && !group.assigned(member, it).is_empty());
+        |it: &Segment| with.readable_margin(it).is_some() || (is_away && !group.assigned(member, it).is_empty());
     let mut without = peers.online_census(group).without(member).without_expelled();
-    let can_restore_now = in_chain().all(|it| without.best_margin(it).is_some() || !may_help(it));
+    let can_restore_now = in_chain().all(|it| without.readable_margin(it).is_some() || !may_help(it));
     let facts = Without {
         can_ever_restore,
         can_restore_now,

@@ -67,7 +67,14 @@ impl OwnRecord {
 
     /// The segments and stripes that are not safe enough without this member yet.
     pub(super) fn to_hand_over(&self, group: &Arc<Group>, leaving: Leaving) -> u64 {
-        let segments = not_handed_over(&self.peers, group, leaving, |segment| self.has_part_in(segment));
+        // Old spent outputs that need no blocks are replaced only by the new ones together with those.
+        let stands_in = |it: &&Arc<Segment>| {
+            it.former.iter().any(|old| it.needs_blocks_unlike(old) && self.context.store.packs.has_file(old.manifest))
+        };
+        let awaited = group.catalog().iter().filter(stands_in).filter_map(|it| group.catalog().blocks_of(it));
+        let awaited: BTreeSet<_> = awaited.map(|blocks| blocks.no).collect();
+        let is_meant = |segment: &Segment| self.has_part_in(segment) || awaited.contains(&segment.no);
+        let segments = not_handed_over(&self.peers, group, leaving, is_meant);
         segments as u64 + self.file_server.file_stripes_held()
     }
 

@@ -83,7 +83,7 @@ impl Trimmer {
         let (mut changes, mut done) = (self.context.changed.listen(), None);
         loop {
             let Some(node) = self.node_to_trim() else {
-                self.context.telemetry.set_warning(Topic::NodeGrowth, None);
+                self.context.telemetry.set_warning(Topic::NodeGrowth, self.wait_for_group());
                 idle(sleep(if self.has_archive() { LONGEST_REST } else { 4 * PAUSE })).await;
                 continue;
             };
@@ -105,12 +105,23 @@ impl Trimmer {
         view.standing(&group) != Standing::Left && group.catalog().iter().next().is_some()
     }
 
-    /// The group may have begun to seal while this member was down.
+    /// The group may have begun to seal while this member was down or cut off.
     fn may_have_missed_a_seal(&self) -> bool {
         self.view.as_ref().zip(self.peers.as_ref()).is_some_and(|(view, peers)| {
             let group = view.group();
             view.standing(&group).has_access()
-                && (!peers.is_initial_probe_done(&group) || peers.latest_height(&group) > group.height())
+                && (!peers.is_initial_probe_done(&group) || !peers.is_log_current(&group))
+        })
+    }
+
+    fn wait_for_group(&self) -> Option<String> {
+        let (view, peers) = self.view.as_ref().zip(self.peers.as_ref())?;
+        let is_cut_off = peers.is_initial_probe_done(&view.group()) && !peers.has_quorum(&view.group());
+        let waits = self.context.settings.prune_to.is_some() && !self.has_archive() && self.may_have_missed_a_seal();
+        (waits && is_cut_off).then(|| {
+            "`--prune-to` waits, and the node grows: too few members are online to tell whether the group has begun to \
+             archive."
+                .to_owned()
         })
     }
 

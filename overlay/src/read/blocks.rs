@@ -10,7 +10,7 @@ use tfr::{BlockHash, Height, Heights, RecordKind};
 use tokio::sync::watch;
 
 use super::records::{Reader, Restored, batch_from};
-use crate::ports::{Header, ReadError, USUAL_RECORD_LEN};
+use crate::ports::{Header, ReadError};
 
 const READS_KEPT: usize = 4;
 
@@ -91,8 +91,7 @@ impl<'a> BlockFeed<'a> {
             }
         }
         // A retracted segment may have it.
-        let block = self.reader.record_within(RecordKind::Block, height, hash, USUAL_RECORD_LEN).await?;
-        block.whole().ok_or_else(|| ReadError::Unavailable("it is longer than any valid block".to_owned()))
+        self.reader.block(height, hash).await
     }
 }
 

@@ -316,6 +316,13 @@ impl Reader {
         Err(failure.unwrap_or_else(|| not_archived(&self.view.group(), kind, height)))
     }
 
+    /// A block from any segment that has it, even if it was sealed with padding.
+    pub(crate) async fn block(&self, height: Height, hash: BlockHash) -> Result<Bytes, ReadError> {
+        let block = whole(self.record_within(RecordKind::Block, height, hash, usize::MAX).await?);
+        // The bytes of a long read hold its turn, which the caller may need next.
+        Ok(Bytes::copy_from_slice(&block))
+    }
+
     /// The record at `height` of the branch that `segment` is on, however long, from any segment that has it.
     async fn record_like(&self, segment: &Segment, height: Height) -> Result<Restored, ReadError> {
         let hash = self.hash_in(segment, height).await.ok_or_else(|| no_header(height))?;

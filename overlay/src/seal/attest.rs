@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use grouping::{Attestation, Diligence, Group, MAX_ROW_LEN};
-use tfr::{Digest, Height, Manifest};
+use tfr::{Digest, Height, Manifest, RecordKind};
 
 use super::background::Background;
 use super::draft::Supplier;
@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::foundation::Foundation;
 use crate::node::{Node, NodeClient};
 use crate::peers::Peers;
-use crate::ports::KindRules;
+use crate::ports::{KindRules, USUAL_RECORD_LEN};
 use crate::read::{Fetcher, Meter, Reader};
 use crate::runtime::WorkError;
 use crate::segments::{DraftCache, Segments};
@@ -46,6 +46,11 @@ impl Assignment {
     }
 }
 
+/// No valid block packs to so much, but a zstd frame can be padded at will. Each read would pay for that.
+fn has_padded_block(kind: RecordKind, packed_lens: &[u32]) -> bool {
+    kind == RecordKind::Block && packed_lens.iter().any(|&len| len as usize > USUAL_RECORD_LEN)
+}
+
 /// What can be told from a draft's manifest alone.
 pub(super) fn check_offer(
     group: &Group,
@@ -62,6 +67,7 @@ pub(super) fn check_offer(
         && group.rules().allows(manifest)
         && KindRules::is_of_chain(manifest.extent.kind)
         && u64::from(manifest.slice_size) * u64::from(code.data_fragments()) <= MAX_ROW_LEN
+        && !has_padded_block(manifest.extent.kind, &manifest.record_lens)
         && author.diligence >= Diligence::Checked
         && group.has_access(author.member)
         && author.attests(group.id(), digest);

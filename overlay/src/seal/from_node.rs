@@ -63,8 +63,7 @@ impl Supplier {
     /// From any segment that has it, retracted or not.
     pub(super) async fn read_block(&self, height: Height, header: &Header) -> Result<Bytes, WorkError> {
         let hash = self.context.chain.link(header).hash;
-        let block = self.reader.record_within(RecordKind::Block, height, hash, USUAL_RECORD_LEN).await;
-        block.ok().and_then(Bounded::whole).ok_or(WorkError::OutOfReach)
+        self.reader.block(height, hash).await.map_err(|_| WorkError::OutOfReach)
     }
 
     /// One of the node's records, checked and compressed, or else its length if that is over `limit`.

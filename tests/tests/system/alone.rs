@@ -146,3 +146,18 @@ fn a_node_that_waits_for_a_group_is_warned_of_and_kept_to_a_size_only_on_request
     assert!(status["node"]["disk_bytes"].as_u64() > Some(size * 9 / 10), "{status}");
     assert!(!warns(&status, "Nothing prunes"));
 }
+
+#[test]
+fn a_member_that_cannot_tell_whether_its_group_archives_does_not_prune_to_a_size() {
+    let mut site = Site::new(StandInChain::generate(400, 1));
+    (0..2).for_each(|_| _ = site.add(&[]));
+    site.found(&["--seats", "4"]);
+    crate::files::wait_until_settled(&site);
+    site.members[1].kill();
+    site.members[0].flags.extend(["--prune-to".into(), "1kB".into()]);
+    site.members[0].restart();
+    site.members[0].wait_until(|status| warns(status, "`--prune-to` waits"));
+    assert_eq!(site.members[0].node.first_block(), Height(0));
+    site.members[1].restart();
+    site.members[0].wait_until(|status| status["node"]["prune_height"].as_u64() > Some(0));
+}

@@ -265,3 +265,23 @@ fn packs_of_two_chains_need_a_choice() {
     assert_eq!(blocks, [&blk::frame_header(blk::magic("main").unwrap(), genesis.len())[..], &genesis].concat());
     assert_refuses("0", &[&main.path().join("absent")], &[], "cannot read");
 }
+
+/// Members refuse to sign such a segment, but those of the first release did not.
+#[test]
+fn a_block_that_was_sealed_with_megabytes_of_padding_restores() {
+    let (chain, folder) = (StandInChain::generate_sized(3, 1, 1000), TempDir::new().unwrap());
+    // What these two save pays for the padding.
+    let blocks = [chain.block(Height(0)).to_vec(), vec![0; 3 << 20], vec![0; 3 << 20]];
+    let Segment { encoded, code } = Segment::claiming(&chain, 0..=2, &blocks);
+    let len = blocks[0].len() as u32;
+    let frame_head = [&[0x28, 0xb5, 0x2f, 0xfd, 0xa0][..], &len.to_le_bytes()].concat();
+    let (empty_blocks, last_block_head) = (vec![0; 3 * 1_500_000], &(len << 3 | 1).to_le_bytes()[..3]);
+    let padded = [&[0][..], &frame_head, &empty_blocks, last_block_head, &blocks[0]].concat();
+    let mut manifest = encoded.manifest().clone();
+    manifest.record_lens[0] = padded.len() as u32;
+    let data = [padded, Record::pack(&blocks[1], Codec::FIELDS).packed().repeat(2)].concat();
+    let body = tfr::Body::from_data(&manifest, data).unwrap();
+    let segment = Segment { encoded: Encoded::with_slice_size(body, LayoutId(0), &code, 4096, 0), code };
+    _ = [0, 1].map(|fragment| segment.write(folder.path(), fragment));
+    assert_restores(&chain, 0..=0, &[folder.path()], &[]);
+}

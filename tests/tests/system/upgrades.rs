@@ -14,11 +14,13 @@ use serde_json::{Value, json};
 use tfr::Digest;
 
 use crate::damaged_store::{commit, rows};
+use crate::files::put;
 use crate::operator::files_under;
 
 /// In a fixture, beside the data directory: what it must still show.
 const EXPECTED: &str = "expected.json";
 const DATADIR: &str = "datadir";
+const FILE: &str = "notes.txt";
 
 fn copy_folder(from: &Path, to: &Path) {
     for (path, bytes) in files_under(from) {
@@ -31,14 +33,18 @@ fn copy_folder(from: &Path, to: &Path) {
 fn observed(sidecar: &Sidecar, blocks: &[u8]) -> Value {
     let status = sidecar.status();
     let (group, archive) = (&status["group"], &status["archive"]);
-    json!({
+    let mut observed = json!({
         "id": status["id"],
         "group": group["id"],
         "members": group["members"].as_array().unwrap().iter().map(|member| &member["id"]).collect::<Vec<_>>(),
         "grace": sidecar.json(&["group", "set"])["grace"],
         "raw_bytes": archive["raw_bytes"],
         "blocks": Digest::tagged("fixture", blocks).to_string(),
-    })
+    });
+    if status["files"]["own_files"] == 1 {
+        observed["file"] = sidecar.run(&["file", "get", FILE, "--out", "-"]).into();
+    }
+    observed
 }
 
 /// With neither its node nor the other member, so that every byte comes from the fixture.
@@ -56,7 +62,7 @@ fn assert_opens(fixture: &Path) {
 #[test]
 fn every_kept_data_directory_opens_and_restores() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/upgrades");
-    assert!(fixtures.join("format-1").is_dir());
+    assert!(["format-1", "format-3"].iter().all(|name| fixtures.join(name).is_dir()));
     fs::read_dir(fixtures).unwrap().for_each(|fixture| assert_opens(&fixture.unwrap().path()));
 }
 
@@ -69,7 +75,10 @@ fn a_data_directory_written_today_would_do_as_a_fixture() {
     site.members[0].run(&["group", "set", "--grace", "5days"]);
     site.wait_for_pruning(19);
     site.wait_for_margin(1);
+    fs::write(site.folder().join(FILE), "Kept for good.").unwrap();
+    put(&site.members[0], &site.folder().join(FILE), &["--private"]);
     let expected = observed(&site.members[0], &site.blk_file(0..=19));
+    assert_eq!(expected["file"], "Kept for good.");
     site.members[0].signal(Signal::TERM);
     site.members[0].wait();
     site.members[1].kill();

@@ -26,7 +26,7 @@ impl Decoder {
 
     /// The block at `height`, from slices that are proven against the manifest. `None` if too few of them are.
     pub fn record(&mut self, height: Height) -> Option<Vec<u8>> {
-        let span = self.manifest.record_span(height).filter(|span| span.end - span.start <= USUAL_RECORD_LEN as u64)?;
+        let span = self.manifest.record_span(height)?;
         let (k, slice_size) = (u64::from(self.code.data_fragments()), u64::from(self.manifest.slice_size));
         let (mut next, end) = (span.start / slice_size, span.end.div_ceil(slice_size));
         let mut data = Vec::with_capacity(((end - next) * slice_size) as usize);
