@@ -76,7 +76,7 @@ fn rot_is_found_and_repaired_and_a_lost_disk_refills_itself() {
             fs::write(file, bytes).unwrap();
         }
     }
-    assert!(member.refusal(&["verify"]).contains("segments are damaged"));
+    assert!(member.refusal(&["verify"]).contains("this disk has damage"));
     member.wait_until(|status| is_whole(status, 4) && member.try_run(&["verify"]).is_ok());
 
     let member = &mut site.members[2];

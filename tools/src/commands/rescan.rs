@@ -115,8 +115,9 @@ fn summary(wallet: &str, rescanned: &Rescanned) -> String {
     };
     let resumed = resumed_at.map(|height| format!(" It went on from height {height}.")).unwrap_or_default();
     format!(
-        "The wallet {wallet:?} is up to date, with {transactions} transactions.{resumed}\n\
+        "The wallet {wallet:?} is up to date, with {}.{resumed}\n\
          The node was lent {} blocks ({}) {how}, and will prune them again.",
+        output::counted(*transactions, "transaction"),
         put_back.blocks,
         ByteSize(put_back.bytes)
     )

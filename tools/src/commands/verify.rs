@@ -5,7 +5,7 @@ use overlay::Verification;
 
 use crate::client::Client;
 use crate::control::Call;
-use crate::output;
+use crate::output::{self, counted};
 
 #[derive(Args)]
 pub(crate) struct VerifyArgs {
@@ -26,7 +26,8 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
     let damaged = found.damaged.len() as u64 + found.damaged_file_fragments;
     anyhow::ensure!(
         damaged == 0,
-        "{damaged} segments are damaged on this disk; the sidecar repairs them from the group"
+        "this disk has damage in {}; the sidecar repairs that from the group",
+        counted(damaged, "segment")
     );
     let damaged = found.damaged_index_runs;
     anyhow::ensure!(damaged == 0, "{damaged} runs of the indexes were damaged; the sidecar makes them again");
@@ -35,11 +36,15 @@ pub(crate) async fn run(VerifyArgs { deep }: VerifyArgs, client: &Client, json: 
 
 fn text(found: &Verification) -> String {
     let verdict = if found.damaged.is_empty() { "all are sound" } else { "these are damaged" };
-    let mut lines = vec![format!("Read {} fragments of {} segments: {verdict}.", found.fragments, found.segments)];
+    let mut lines = vec![format!(
+        "Read {} of {}: {verdict}.",
+        counted(found.fragments, "fragment"),
+        counted(found.segments, "segment")
+    )];
     for damage in &found.damaged {
         let headers = if damage.headers { ", and the headers" } else { "" };
         let (first, last) = (damage.first_height, damage.last_height);
-        lines.push(format!("  {} of {first}..{last}: {} fragments{headers}", damage.kind, damage.fragments));
+        lines.push(format!("  {} of {first}..{last}: {}{headers}", damage.kind, counted(damage.fragments, "fragment")));
     }
     if found.file_fragments > 0 {
         let (all, damaged) = (found.file_fragments, found.damaged_file_fragments);

@@ -137,10 +137,17 @@ impl Exam<'_> {
     fn filters(&self, needs: &Needs<'_>) -> Finding {
         let check = Check("filter_index");
         let cost = "so a wallet's rescan must fetch every block";
+        let kept = needs.served_indexes.iter().find(|index| index.name == IndexKind::Filters.name());
+        let are_whole = kept.is_some_and(|index| index.whole);
         match self.survey.filter_index_synced {
             Some(true) => check.ok("a wallet's rescan fetches only the blocks that match"),
             Some(false) => check.ok("it is being built, and Core prunes no block that it still needs"),
-            None if needs.served_indexes.iter().any(|index| index.name == IndexKind::Filters.name()) => {
+            None if !needs.is_in_group && self.info.first_block > Height(0) && !are_whole => {
+                check.advice(format!("it is off, {cost}; Core cannot be given it now that blocks are pruned")).fix(
+                    "do not set blockfilterindex, or Core will not start; in a group, --filter-index gets the filters",
+                )
+            }
+            None if kept.is_some() => {
                 check.ok("the sidecar keeps the filters, so a wallet's rescan fetches only the blocks that match")
             }
             None if self.info.first_block > Height(0) => check

@@ -155,6 +155,7 @@ async fn report_joined(client: &Client, search: Option<Nearest>, json: bool) -> 
         let place =
             level.zip(seat).map(|(level, seat)| format!(", in seat {seat} of level {level}")).unwrap_or_default();
         let next = match group.vacant_seats {
+            1 if !group.archiving => "Archiving begins once 1 more has joined.".to_owned(),
             vacant if vacant > 0 && !group.archiving => format!("Archiving begins once {vacant} more have joined."),
             _ => "`gcblock status` shows how filling its share goes.".to_owned(),
         };
