@@ -47,10 +47,10 @@ pub(crate) fn need_for(peers: &Peers, group: &Arc<Group>, member: MemberId) -> O
             let without = shape.without(member);
             (0..shape.layout().variants()).all(|variant| without.full_margin(Variant(variant)).is_some())
         });
-    // What is out of reach with it is no reason to keep it. While it is away, it may have whatever is its share.
-    let (mut with, is_away) = (peers.online_census_and(group, member), !peers.around(group).contains(&member));
-    let mut may_help =
-        |it: &Segment| with.readable_margin(it).is_some() || (is_away && !group.assigned(member, it).is_empty());
+    // What is out of reach with it is no reason to keep it, unless one who is away may yet bring that back.
+    let (mut with, around) = (peers.online_census(group), peers.around(group));
+    let is_anyone_away = group.seniority().iter().chain([&member]).any(|id| !around.contains(id));
+    let mut may_help = |it: &Segment| is_anyone_away || with.readable_margin(it).is_some();
     let mut without = peers.online_census(group).without(member).without_expelled();
     let can_restore_now = in_chain().all(|it| without.readable_margin(it).is_some() || !may_help(it));
     let facts = Without {

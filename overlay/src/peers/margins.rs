@@ -116,12 +116,6 @@ impl Peers {
         self.census(group, |_, peer| peer.stands_by_receipt(now, timing))
     }
 
-    /// The same, with `member`'s last receipt even if it is offline.
-    pub(crate) fn online_census_and(&self, group: &Arc<Group>, member: MemberId) -> Census {
-        let (now, timing) = (self.context.now(), self.view.timing());
-        self.census(group, |id, peer| id == member || peer.stands_by_receipt(now, timing))
-    }
-
     /// Margins by the last heartbeats. They cost nothing, and show whether a roll call is worth making.
     pub(crate) fn recent_margins(&self) -> Margins {
         self.margins(&self.online(&self.view.group()).into_iter().map(|(id, _)| id).collect())

@@ -154,7 +154,7 @@ fn those_whom_a_recovery_left_out_return_only_with_a_ticket() {
 }
 
 #[test]
-fn a_member_that_is_away_is_not_expelled_while_blocks_wait_for_its_return() {
+fn nobody_is_expelled_while_blocks_wait_for_a_members_return() {
     let mut site = pruned_group(4, &[]);
     site.members[0].wait_until(|status| status["archive"]["segments"] == 8 && status["archive"]["margin"] == 1);
     let away = site.members[2].id();
@@ -162,5 +162,8 @@ fn a_member_that_is_away_is_not_expelled_while_blocks_wait_for_its_return() {
     std::fs::remove_dir_all(site.members[3].datadir().join("fragments")).unwrap();
     site.members[3].restart();
     site.members[0].wait_until(|status| status["health"] == "unavailable" && status["group"]["stalled"] == false);
-    assert!(site.members[0].refusal(&["group", "expel", &away]).contains("cannot restore every block without it"));
+    for member in [away, site.members[1].id()] {
+        let refusal = site.members[0].refusal(&["group", "expel", &member]);
+        assert!(refusal.contains("cannot restore every block without it"), "{refusal}");
+    }
 }
