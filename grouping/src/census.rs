@@ -42,6 +42,10 @@ impl Census {
         self
     }
 
+    pub fn counts(&self, member: MemberId) -> bool {
+        self.receipts.iter().any(|(holder, _)| *holder == member)
+    }
+
     /// Who holds which fragments.
     pub fn holders(&self, segment: &Segment, coding: &Coding) -> impl Iterator<Item = (MemberId, FragmentSet)> {
         self.receipts.iter().filter_map(move |(member, receipt)| {

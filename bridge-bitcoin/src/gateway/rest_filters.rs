@@ -70,7 +70,8 @@ async fn headers(
     format: &str,
     share: Share,
 ) -> Result<Result<Response, NoFilter>, Miss> {
-    let place = match history.place(parse_block_hash(name).ok_or(Miss::Unknown)?).await {
+    let hash = parse_block_hash(name).ok_or(Miss::Unknown)?;
+    let place = match history.place(hash).await {
         Err(Miss::Unknown) => None,
         place => Some(place?),
     };
@@ -80,7 +81,11 @@ async fn headers(
     });
     let mut headers = Ok(Vec::new());
     if let Some(heights) = heights {
-        headers = history.filters(heights, history.hash_at(heights.last()).await?, FilterPart::HEADER).await?;
+        let last = history.hash_at(heights.last()).await?;
+        // It may have left the best chain just now.
+        if history.hash_at(heights.first()).await? == hash {
+            headers = history.filters(heights, last, FilterPart::HEADER).await?;
+        }
     }
     Ok(headers.map(|headers| match format {
         "json" => json(Content::json(&headers.iter().map(|header| header_to_hex(header)).collect::<Vec<_>>()), share),

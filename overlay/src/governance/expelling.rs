@@ -12,7 +12,7 @@ use crate::peers::Peers;
 pub(crate) enum Need {
     #[error("the others could never restore every block without it; invite another member first")]
     Seat,
-    #[error("the members online cannot restore every block without it; wait for those that are away, or replace them")]
+    #[error("the members online cannot restore every block without it; wait until `gcblock status` shows a margin")]
     Fragments,
     #[error("too few voters are online to agree on anything without it; wait for those that are away, or evict them")]
     Vote,
@@ -47,10 +47,10 @@ pub(crate) fn need_for(peers: &Peers, group: &Arc<Group>, member: MemberId) -> O
             let without = shape.without(member);
             (0..shape.layout().variants()).all(|variant| without.full_margin(Variant(variant)).is_some())
         });
-    // What is out of reach with it is no reason to keep it, unless one who is away may yet bring that back.
-    let (mut with, around) = (peers.online_census(group), peers.around(group));
-    let is_anyone_away = group.seniority().iter().chain([&member]).any(|id| !around.contains(id));
-    let mut may_help = |it: &Segment| is_anyone_away || with.readable_margin(it).is_some();
+    // What is out of reach with it is no reason to keep it, but that is known only once every holder is counted.
+    let mut with = peers.online_census(group);
+    let is_all_counted = group.members().all(|(id, _)| with.counts(id) || !group.has_access(id));
+    let mut may_help = |it: &Segment| !is_all_counted || with.readable_margin(it).is_some();
     let mut without = peers.online_census(group).without(member).without_expelled();
     let can_restore_now = in_chain().all(|it| without.readable_margin(it).is_some() || !may_help(it));
     let facts = Without {

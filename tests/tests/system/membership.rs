@@ -162,8 +162,13 @@ fn nobody_is_expelled_while_blocks_wait_for_a_members_return() {
     std::fs::remove_dir_all(site.members[3].datadir().join("fragments")).unwrap();
     site.members[3].restart();
     site.members[0].wait_until(|status| status["health"] == "unavailable" && status["group"]["stalled"] == false);
-    for member in [away, site.members[1].id()] {
-        let refusal = site.members[0].refusal(&["group", "expel", &member]);
-        assert!(refusal.contains("cannot restore every block without it"), "{refusal}");
-    }
+    let assert_both_are_kept = || {
+        for member in [&away, &site.members[1].id()] {
+            let refusal = site.members[0].refusal(&["group", "expel", member]);
+            assert!(refusal.contains("restore every block without it"), "{refusal}");
+        }
+    };
+    assert_both_are_kept();
+    site.members[0].run(&["group", "evict", &away]);
+    assert_both_are_kept();
 }
