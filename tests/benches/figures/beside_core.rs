@@ -19,6 +19,8 @@ const BLOCKS: u32 = 60;
 /// About 1.5 MB.
 const TXS_A_BLOCK: usize = 2700;
 const ROUNDS: usize = 5;
+/// In bytes. Heartbeats and audits send less in the time of one read.
+const LEAST_REPLY: f64 = 20e3;
 
 struct Nodes {
     archival: Core,
@@ -61,6 +63,14 @@ impl Nodes {
         let all_holders: f64 = cpu[1..].iter().sum();
         assert_eq!(records_read() - before, ours.len() as f64, "each block must come from the group");
 
+        let sent = || holders.iter().map(|it| number(&it.status()["counters"]["sent_bytes"])).collect::<Vec<_>>();
+        let holders_asked = |hash: &String| {
+            let before = sent();
+            gateway.time_getblock(hash);
+            sent().iter().zip(before).filter(|(after, before)| *after - before > LEAST_REPLY).count() as f64
+        };
+        let asked = median(&self.hashes.iter().rev().take(9).map(holders_asked).collect::<Vec<_>>());
+
         let [mut restoring, mut looping] = [const { Vec::new() }; 2];
         for _ in 0..ROUNDS {
             let mut bytes = 0;
@@ -78,7 +88,7 @@ impl Nodes {
         let [ours, theirs, restoring, looping] = [ours, theirs, restoring, looping].map(|samples| median(&samples));
         println!(
             "| {seats} | {down} | {theirs:.1} | {ours:.1} ({:.2}×) | {looping:.0} | {restoring:.0} ({:.2}×) \
-             | {readers_cpu:.1} | {busiest:.1} | {all_holders:.1} |",
+             | {asked} | {readers_cpu:.1} | {busiest:.1} | {all_holders:.1} |",
             ours / theirs,
             restoring / looping
         );
@@ -131,7 +141,7 @@ pub(crate) fn run() {
     }
     let nodes = Nodes::new();
     let columns = "Seats | Down | Core's getblock, ms | The gateway's, ms | Core in a loop, MB/s | restore, MB/s \
-                   | CPU for a read, ms: the reader | The busiest holder | All holders";
+                   | Holders asked | CPU for a read, ms: the reader | The busiest holder | All holders";
     table("Blocks of 1.5 MB, beside an archival Core", columns);
     [7, 22].into_iter().for_each(|seats| nodes.measure(seats));
 }

@@ -83,7 +83,8 @@ fn compare_index_info(site: &Site) {
         let indexes = site.archival.call("getindexinfo", json!([])).unwrap();
         indexes.as_object().unwrap().values().all(|index| index["best_block_height"] == site.archival.height())
     });
-    assert_eq!(compare(site, &singly_and_as_a_batch(params.map(|params| ("getindexinfo", params)).into())), 4);
+    let mended = compare(site, &singly_and_as_a_batch(params.map(|params| ("getindexinfo", params)).into()));
+    assert_eq!(mended, if gcblock_tests::core::version() >= 31 { 4 } else { 3 });
 }
 
 #[test]

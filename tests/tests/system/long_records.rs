@@ -176,7 +176,7 @@ fn real_core_and_the_gateway_agree_on_a_block_that_spends_huge_scripts() {
     let calls = calls.map(|(method, params)| json!({ "id": 1, "method": method, "params": params }));
     let batch = json!([calls[4], calls[2], calls[3], calls[4]]);
     let mut requests: Vec<_> = calls.iter().chain([&batch]).map(|call| ("/".to_owned(), Some(call))).collect();
-    requests.push((format!("/rest/spenttxouts/{hash}.json"), None));
+    requests.extend((gcblock_tests::core::version() >= 30).then(|| (format!("/rest/spenttxouts/{hash}.json"), None)));
     for (path, body) in requests {
         let mut theirs = json_reply(site.archival.rpc_address(), &site.archival.cookie(), &path, body);
         drop_origins(&mut theirs.1);
