@@ -70,6 +70,8 @@ impl Nodes {
             sent().iter().zip(before).filter(|(after, before)| *after - before > LEAST_REPLY).count() as f64
         };
         let asked = median(&self.hashes.iter().rev().take(9).map(holders_asked).collect::<Vec<_>>());
+        // The rest push those out of the cache.
+        self.hashes.iter().rev().skip(9).for_each(|hash| _ = gateway.time_getblock(hash));
 
         let [mut restoring, mut looping] = [const { Vec::new() }; 2];
         for _ in 0..ROUNDS {
