@@ -151,7 +151,10 @@ impl Gathering<'_> {
                     let covers = offer.fragments.intersection(uncovered).len();
                     let waste = self.asks_few.then_some((asked.is_empty(), Reverse(covers)));
                     let load = asked.get(band).map_or(0, |set| set.len());
-                    (offer.tier, offer.distance, is_new, waste, load, offer.instability)
+                    // A busy machine's round trips vary by more than a request costs.
+                    let (is_peer, level, round_trip) = offer.distance;
+                    let distance = (is_peer, level, round_trip.saturating_sub(2 * u32::from(self.asks_few)));
+                    (offer.tier, distance, is_new, waste, load, offer.instability)
                 };
                 if let Some(offer) = offers.iter().filter(|offer| offer.fragments.contains(fragment)).min_by_key(rank) {
                     let fragments = vec![FragmentSet::new(); self.bands.len()];
@@ -237,8 +240,9 @@ impl Fetcher {
 
     /// A short round trip shows a local network, and the last read's rate shows that no uplink is capped.
     fn are_links_fast(&self, offers: &[Offer]) -> bool {
-        let is_near = |offer: &Offer| self.peers.get(offer.member).round_trip.is_some_and(|it| it < LOCAL_ROUND_TRIP);
-        self.flow.is_fast() && offers.iter().filter(|it| it.tier == Tier::Claimed && !it.is_own()).all(is_near)
+        let holders = offers.iter().filter(|it| it.tier == Tier::Claimed && !it.is_own());
+        let mut round_trips = holders.filter_map(|offer| self.peers.get(offer.member).round_trip);
+        self.flow.is_fast() && round_trips.any(|it| it < LOCAL_ROUND_TRIP)
     }
 
     /// For each band, its wanted fragments, lowest first. `None` if the holders that answer have too few.
