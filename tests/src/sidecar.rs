@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 /// Generous, since tests share few cores. It bounds a hang, and measures nothing.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// The `gcblock` command with no settings from outside: `GCBLOCK_EXE`, or the one that was built with this test.
 pub fn gcblock() -> Command {
