@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use gcblock_tests::sim::{Plot, Promise, Sabotage, simulate, simulate_plot};
 
 #[test]
-fn storms_break_no_promise() {
+#[ignore = "takes long"]
+fn long_run_storms_break_no_promise() {
     let mut happened = BTreeSet::new();
     for seed in 0..40 {
         let run = simulate(seed, None, None);

@@ -44,7 +44,8 @@ fn a_pruned_group_restores_with_members_gone_and_resumes_after_a_restart() {
 }
 
 #[test]
-fn the_archive_starts_where_the_nodes_do_and_grows_down_to_an_archival_newcomer() {
+#[ignore = "takes long"]
+fn long_run_the_archive_starts_where_the_nodes_do_and_grows_down_to_an_archival_newcomer() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     for first_block in [210, 120, 222, 222] {
         site.add_with(&[], |node| node.first_block = Height(first_block));
@@ -68,7 +69,8 @@ fn the_archive_starts_where_the_nodes_do_and_grows_down_to_an_archival_newcomer(
 }
 
 #[test]
-fn a_node_that_must_not_be_pruned_archives_and_keeps_everything() {
+#[ignore = "takes long"]
+fn long_run_a_node_that_must_not_be_pruned_archives_and_keeps_everything() {
     let mut site = Site::new(StandInChain::generate(510, 1));
     site.add(&[]);
     site.add(&["--no-prune"]);

@@ -64,7 +64,8 @@ fn long_run_refilling_a_seat_by_copying_moves_little_more_than_the_seat() {
 }
 
 #[test]
-fn rot_is_found_and_repaired_and_a_lost_disk_refills_itself() {
+#[ignore = "takes long"]
+fn long_run_rot_is_found_and_repaired_and_a_lost_disk_refills_itself() {
     let mut site = Site::group(4, &["--audit-every", "1h"]);
     site.wait_for_pruning(499);
     let member = &site.members[1];
@@ -98,7 +99,8 @@ fn rot_is_found_and_repaired_and_a_lost_disk_refills_itself() {
 }
 
 #[test]
-fn a_silent_duty_node_is_replaced_and_returns_from_a_new_address() {
+#[ignore = "takes long"]
+fn long_run_a_silent_duty_node_is_replaced_and_returns_from_a_new_address() {
     let mut site = Site::group(4, &["--grace", "3s"]);
     site.wait_for_pruning(499);
     let founder = site.members[0].id();

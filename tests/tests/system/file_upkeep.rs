@@ -11,7 +11,8 @@ use crate::files::{assert_gets, packs, plain_group, put, random_file, wait_for, 
 use crate::schemes::warns;
 
 #[test]
-fn files_are_repaired_and_moved_and_return_to_an_owner_with_only_its_key() {
+#[ignore = "takes long"]
+fn long_run_files_are_repaired_and_moved_and_return_to_an_owner_with_only_its_key() {
     let mut site = plain_group(4, &[]);
     let (path, owner) = (random_file(&site, "channel.backup", 4_100_000), site.members[1].id());
     let (private, open) = (put(&site.members[1], &path, &["--allow", &owner]), put(&site.members[1], &path, &[]));
@@ -49,7 +50,8 @@ fn files_are_repaired_and_moved_and_return_to_an_owner_with_only_its_key() {
 }
 
 #[test]
-fn members_that_force_their_leave_hand_over_their_files_first_although_one_has_rotted() {
+#[ignore = "takes long"]
+fn long_run_members_that_force_their_leave_hand_over_their_files_first_although_one_has_rotted() {
     let mut site = plain_group(6, &[]);
     let path = random_file(&site, "snapshot", 30_000_000);
     let id = put(&site.members[0], &path, &[]);

@@ -89,7 +89,8 @@ fn low_blocks_that_do_not_start_at_genesis_are_archived_too() {
 }
 
 #[test]
-fn spent_outputs_past_level_1_s_limit_are_named_and_wait_for_a_waiver_or_level_2() {
+#[ignore = "takes long"]
+fn long_run_spent_outputs_past_level_1_s_limit_are_named_and_wait_for_a_waiver_or_level_2() {
     let mut site = Site::new(StandInChain::generate(510, 1).with_huge_spend(Height(120)));
     (0..3).for_each(|_| _ = site.add(&[]));
     site.found(&["--seats", "3", "--format-level", "1"]);

@@ -47,7 +47,8 @@ fn survive_kills(kills: u32) {
 }
 
 #[test]
-fn kills_at_random_moments_lose_nothing() {
+#[ignore = "takes long"]
+fn long_run_kills_at_random_moments_lose_nothing() {
     survive_kills(30);
 }
 

@@ -25,7 +25,8 @@ fn wait_until_restored(site: &Site, member: usize, top: u32) {
 }
 
 #[test]
-fn a_reorganisation_into_the_archive_is_sealed_again() {
+#[ignore = "takes long"]
+fn long_run_a_reorganisation_into_the_archive_is_sealed_again() {
     let mut site = Site::group(4, &["--segment-blocks", "250"]);
     site.wait_for_pruning(499);
     // The nodes have pruned the start of the first segment, which only the archive can now supply.

@@ -123,7 +123,8 @@ fn a_bft_reader_gets_blocks_from_a_member_that_has_read_them() {
 }
 
 #[test]
-fn lrc_neighbours_split_the_encoding_and_exchange_the_results() {
+#[ignore = "takes long"]
+fn long_run_lrc_neighbours_split_the_encoding_and_exchange_the_results() {
     // Only voters split the work, so nothing is deep enough to be sealed until all of them vote.
     let flags = ["--scheme", "lrc", "--split-encoding", "--depth", "600"];
     let mut site = Site::group(6, &[&flags[..], &FEW_SEGMENTS].concat());
