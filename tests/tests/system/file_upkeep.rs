@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt as _;
 use std::path::PathBuf;
 
 use gcblock_tests::sidecar::eventually;
+use gcblock_tests::site::Site;
 use serde_json::Value;
 
 use crate::files::{assert_gets, packs, plain_group, put, random_file, wait_for, wait_until_settled, wait_until_whole};
@@ -70,8 +71,8 @@ fn long_run_members_that_force_their_leave_hand_over_their_files_first_although_
     site.members[0].wait_until(|status| warns(status, "survive fewer losses than the group"));
 }
 
-#[test]
-fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
+/// Four members that have no room left for files, with the path and the ID of one that they took before.
+fn short_of_room_with_a_file() -> (Site, PathBuf, String) {
     let mut site = plain_group(4, &[]);
     let path = random_file(&site, "notes", 50_000);
     let id = put(&site.members[0], &path, &[]);
@@ -80,6 +81,12 @@ fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
         member.flags.extend(["--max-disk", "10MB"].map(str::to_owned));
         member.restart();
     }
+    (site, path, id)
+}
+
+#[test]
+fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
+    let (site, path, id) = short_of_room_with_a_file();
     wait_for("the parity to be shed", || site.running().any(|member| member.log().contains("to make room")));
     site.running().for_each(|member| _ = member.after_audits(1));
     assert_gets(&site.members[0], &id, &path);
@@ -88,14 +95,7 @@ fn members_that_are_all_short_of_room_do_not_shed_a_file_between_them() {
 #[test]
 #[ignore = "takes long"]
 fn long_run_an_expelled_member_is_not_cut_off_while_a_file_needs_it() {
-    let mut site = plain_group(4, &[]);
-    let path = random_file(&site, "notes", 50_000);
-    let id = put(&site.members[0], &path, &[]);
-    site.members.iter_mut().for_each(|member| member.kill());
-    for member in &mut site.members {
-        member.flags.extend(["--max-disk", "10MB"].map(str::to_owned));
-        member.restart();
-    }
+    let (mut site, path, id) = short_of_room_with_a_file();
     eventually(|| {
         Some(site.members[0].json(&["file", "show", &id])).filter(|it| it["margin"] == 0).ok_or(String::new())
     });
